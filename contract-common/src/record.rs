@@ -1,0 +1,77 @@
+//! What the ring buffer holds: a [`Head`], then what its kind adds.
+
+use bytemuck::{Pod, Zeroable};
+
+/// Values of [`Head::kind`].
+pub mod kind {
+    /// A uprobe fired. Its site's values follow, then its texts.
+    pub const PROBE: u8 = 0;
+    /// A [`Stack`](super::Stack) follows.
+    pub const STACK: u8 = 1;
+    /// Two futex words follow; the second may be 0.
+    pub const FUTEX_WAKE: u8 = 2;
+    pub const FUTEX_WOKEN: u8 = 3;
+    /// The new thread's id and thread pointer follow.
+    pub const THREAD_START: u8 = 4;
+    /// The thread pointer follows.
+    pub const THREAD_END: u8 = 5;
+    /// The new process's id follows.
+    pub const FORK: u8 = 6;
+    pub const EXEC: u8 = 7;
+    pub const SIGNAL_START: u8 = 8;
+    pub const SIGNAL_END: u8 = 9;
+    /// As [`PROBE`], and the thread's next record is the [`STACK`] at this call.
+    pub const PROBE_BEFORE_STACK: u8 = 10;
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+pub struct Head {
+    pub kind: u8,
+    /// One bit for each value that could not be read.
+    pub unreadable: u8,
+    pub watch: u16,
+    pub site: u32,
+    pub tid: u32,
+    pub window: u32,
+    /// The watch's count of lost records, read once this one had its place in the ring.
+    pub losses: u64,
+    /// The address of the call's return address, which pairs an exit with its entry.
+    pub frame: u64,
+    pub return_address: u64,
+    /// The frame of the innermost watched call that is still running, or 0.
+    pub parent_frame: u64,
+}
+
+/// Nested calls beyond this depth all report the same [`Head::parent_frame`].
+pub const TRACKED_DEPTH: usize = 8;
+/// Values in the smallest record.
+pub const FEW_VALUES: usize = 2;
+/// The longest string that can be compared.
+pub const MAX_TEXT_BYTES: usize = 256;
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Text {
+    /// The length, or one of the constants below.
+    pub length: u64,
+    pub bytes: [u8; MAX_TEXT_BYTES + 8],
+}
+
+impl Text {
+    pub const NOT_RESIDENT: u64 = u64::MAX;
+    pub const TOO_LONG: u64 = u64::MAX - 1;
+}
+
+pub const STACK_BYTES: usize = 16 * 1024;
+
+/// The top of a thread's stack, from which user space finds the calls that it is already inside.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Stack {
+    pub thread_name: [u8; 16],
+    pub rbp: u64,
+    pub length: u64,
+    /// Starts at [`Head::frame`].
+    pub bytes: [u8; STACK_BYTES],
+}

@@ -1,0 +1,48 @@
+//! Which processes are watched, and how much of each.
+
+use bytemuck::{Pod, Zeroable};
+
+pub const MAX_WATCHES: u32 = 1024;
+pub const MAX_THREADS: u32 = 65_536;
+
+/// The groups of probes that go on and off together: the low bits of [`Watch::window`].
+pub mod tier {
+    pub const CALLS: u8 = 1;
+    pub const LOCKS: u8 = 2;
+    pub const BITS: u32 = 2;
+}
+
+/// Written by user space only.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+pub struct Watch {
+    /// A serial number above the tier bits. Records carry it, so that stragglers from an earlier
+    /// window can be told apart.
+    pub window: u32,
+    /// Not 0 when the monitor is the process's ptrace tracer.
+    pub traced: u32,
+}
+
+/// Facts about the host, found by user space before the programs load.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+pub struct Host {
+    /// The monitor's PID namespace; the inode is 0 for the initial one.
+    pub pid_namespace_device: u64,
+    pub pid_namespace_inode: u64,
+    /// Unread bytes at which the ring wakes its reader.
+    pub wake_bytes: u64,
+    // Byte offsets into `struct task_struct`.
+    pub task_pid: u32,
+    pub task_tgid: u32,
+    pub task_thread_pid: u32,
+    pub task_fsbase: u32,
+    pub task_ptrace: u32,
+    pub task_blocked: u32,
+    // Byte offsets into `struct pid`.
+    pub pid_level: u32,
+    pub pid_numbers: u32,
+}
+
+/// SIGURG: ignored by default, so it is harmless even if the tracer dies before taking it.
+pub const PAUSE_SIGNAL: u32 = 23;

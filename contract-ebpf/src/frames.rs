@@ -1,0 +1,159 @@
+//! Which watched calls each thread is inside.
+//!
+//! An exception or a `longjmp` ends a call without passing its exit. Such a call is known to be
+//! over once the stack has shrunk past it, or its return address has been overwritten. Only the
+//! kernel side can look at the right moment.
+
+use aya_ebpf::{
+    bindings::{BPF_F_NO_PREALLOC, pt_regs},
+    helpers::generated,
+    macros::map,
+    maps::{Array, HashMap},
+};
+use contract_common::{Head, MAX_THREADS, STACK_BYTES, Stack, TRACKED_DEPTH, kind};
+
+use crate::{
+    ring::{count_loss, reserve, submit},
+    task::Current,
+    values::read_user,
+};
+
+/// Deeper calls are taken to be inside the deepest that fits.
+const DEPTH: usize = TRACKED_DEPTH;
+/// Two calls this far apart may be on different stacks.
+const STACK_SWITCH_BYTES: u64 = 12 * 1024;
+
+#[repr(C)]
+struct Frame {
+    address: u64,
+    /// What the frame holds while its call runs; 0 if a uretprobe has replaced that.
+    return_address: u64,
+}
+
+#[repr(C)]
+pub(crate) struct Thread {
+    /// The window and loss count for which user space has seen this thread's stack.
+    known_window: u64,
+    known_losses: u64,
+    name: [u64; 2],
+    last_frame: u64,
+    depth: u64,
+    frames: [Frame; DEPTH],
+}
+
+#[map]
+static THREADS: HashMap<u32, Thread> = HashMap::with_max_entries(MAX_THREADS, BPF_F_NO_PREALLOC);
+/// A zeroed `Thread` to copy from, since one would not fit in a frame.
+#[map]
+static BLANK_THREAD: Array<Thread> = Array::with_max_entries(1, 0);
+
+#[inline(always)]
+pub(crate) fn thread(current: Current) -> Option<&'static mut Thread> {
+    let tid = current.tid();
+    let found = THREADS.get_ptr_mut(tid).or_else(|| {
+        THREADS.insert(tid, BLANK_THREAD.get(0)?, 0).ok()?;
+        THREADS.get_ptr_mut(tid)
+    });
+    if found.is_none() {
+        count_loss(current);
+    }
+    // SAFETY: only the thread itself touches or removes its entry.
+    found.map(|thread| unsafe { &mut *thread })
+}
+
+#[inline(always)]
+pub(crate) fn forget(tid: u32) {
+    // A thread that made no watched call has no entry.
+    let _ = THREADS.remove(tid);
+}
+
+impl Thread {
+    #[inline(always)]
+    fn top(&self) -> Option<&Frame> {
+        // Volatile, so that the verifier sees the bound checked on the very value that is used.
+        // SAFETY: a plain read through a reference.
+        let depth = unsafe { (&raw const self.depth).read_volatile() };
+        self.frames.get((depth as usize).wrapping_sub(1))
+    }
+
+    /// Pushes the call that `head` describes. Returns whether user space needs to see the stack.
+    #[inline(never)]
+    pub(crate) fn open(&mut self, head: &mut Head, hijacked: bool) -> bool {
+        let mut name = [0u64; 2];
+        // SAFETY: `name` holds the 16 bytes asked for.
+        unsafe { generated::bpf_get_current_comm(name.as_mut_ptr().cast(), 16) };
+        let mut in_doubt = name[0] != self.name[0] || name[1] != self.name[1];
+        self.name = name;
+        in_doubt |= self.last_frame.abs_diff(head.frame) > STACK_SWITCH_BYTES;
+        self.last_frame = head.frame;
+        if self.known_window != head.window.into() || self.known_losses != head.losses {
+            (self.known_window, self.known_losses) = (head.window.into(), head.losses);
+            self.depth = 0;
+            in_doubt = true;
+        }
+        let depth = self.depth;
+        self.drop_ended(head);
+        in_doubt |= depth != self.depth;
+        head.parent_frame = self.top().map_or(0, |top| top.address);
+        // SAFETY: a plain read through a reference; volatile for the verifier, as in `top`.
+        let depth = unsafe { (&raw const self.depth).read_volatile() };
+        if head.parent_frame != head.frame
+            && let Some(frame) = self.frames.get_mut(depth as usize)
+        {
+            frame.address = head.frame;
+            frame.return_address = if hijacked { 0 } else { head.return_address };
+            self.depth += 1;
+        }
+        in_doubt
+    }
+
+    #[inline(never)]
+    fn drop_ended(&mut self, head: &Head) {
+        for _ in 0..DEPTH {
+            let Some(top) = self.top() else { return };
+            let mut held = 0u64;
+            // A tail call shares its caller's frame.
+            let running = top.address >= head.frame
+                && (top.return_address == 0
+                    || read_user(&mut held, 8, top.address) && held == top.return_address);
+            if running {
+                return;
+            }
+            self.depth -= 1;
+        }
+    }
+
+    #[inline(never)]
+    pub(crate) fn close(&mut self, frame: u64) {
+        for _ in 0..DEPTH {
+            match self.top() {
+                Some(top) if top.address <= frame => self.depth -= 1,
+                _ => return,
+            }
+        }
+    }
+}
+
+#[inline(never)]
+pub(crate) fn send_stack(current: Current, registers: &pt_regs, frame: u64, site: u32) {
+    const CHUNK: usize = 512;
+    let Some(record) = reserve::<Stack>(current, kind::STACK) else {
+        return;
+    };
+    record.head.frame = frame;
+    record.head.site = site;
+    let stack = &mut record.body;
+    stack.rbp = registers.rbp;
+    // SAFETY: `thread_name` holds the 16 bytes asked for.
+    unsafe { generated::bpf_get_current_comm(stack.thread_name.as_mut_ptr().cast(), 16) };
+    // In pieces, because the stack's end is unknown and a read past it yields nothing.
+    stack.length = 0;
+    for chunk in 0..STACK_BYTES / CHUNK {
+        let start = chunk * CHUNK;
+        if !read_user(&mut stack.bytes[start], CHUNK, frame + start as u64) {
+            break;
+        }
+        stack.length = (start + CHUNK) as u64;
+    }
+    submit(record, false);
+}

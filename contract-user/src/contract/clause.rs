@@ -1,0 +1,179 @@
+//! Checks one clause: resolves its names and variables, and builds its automata.
+
+use std::collections::HashMap;
+
+use super::{
+    Automaton, CallPattern, Clause, ContractError, Function, FunctionId, Leaf, MAX_CALLS_PER_SIDE,
+    MAX_STATES, MAX_VARIABLES, Place, Rule, Term,
+    automaton::Refusal,
+    syntax::{self, Body, Shape, TermKind},
+};
+use crate::value::Value;
+
+type Checked<T> = Result<T, ContractError>;
+
+/// The variable that bare names share. It is not capitalised, so no clause can spell it.
+const SAME_OBJECT: &str = "this";
+
+pub(super) struct Scope<'a> {
+    pub(super) functions: &'a [Function],
+    pub(super) ids: &'a HashMap<String, FunctionId>,
+    pub(super) named_in_file: &'a [FunctionId],
+}
+
+pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
+    let mut checker = Checker { scope, variables: Vec::new(), holds_text: HashMap::new() };
+    let rule = match &clause.body {
+        Body::Contract { target, spoiler } => {
+            let target = checker.side(target)?;
+            let spoiler = match spoiler {
+                Some(spoiler) => checker.side(spoiler)?,
+                None => any_named_function(&target, scope, &clause.place)?,
+            };
+            Rule::Contract { target, spoiler }
+        }
+    };
+    Ok(Clause {
+        name: clause.name.text.clone(),
+        place: clause.place.clone(),
+        variables: checker.variables,
+        rule,
+    })
+}
+
+fn automaton(calls: Vec<CallPattern>, shape: &Shape, place: &Place) -> Checked<Automaton> {
+    Automaton::new(calls, shape).map_err(|refusal| match refusal {
+        Refusal::MatchesNothing => place.error(
+            "this side can match no call at all",
+            "make one call required: use `+` for `*`, or drop a `?`",
+        ),
+        Refusal::TooManyStates => place.error(
+            format!("this side is over the limit of {MAX_STATES} automaton states"),
+            "use fewer optional calls that bind different variables, or split the clause",
+        ),
+    })
+}
+
+/// The spoiler of a clause that gives none.
+fn any_named_function(target: &Automaton, scope: &Scope, place: &Place) -> Checked<Automaton> {
+    if scope.named_in_file.len() > MAX_CALLS_PER_SIDE {
+        let message =
+            format!("the implied spoiler is over the limit of {MAX_CALLS_PER_SIDE} calls");
+        return Err(place.error(message, "name the spoiler after `<-`"));
+    }
+    let object: Vec<Term> = target.calls[0].arguments.iter().take(1).cloned().collect();
+    let can_take_object = |&&function: &&FunctionId| {
+        scope.functions[function]
+            .signature
+            .as_ref()
+            .is_none_or(|line| line.parameters.len() >= object.len())
+    };
+    let calls: Vec<_> = scope
+        .named_in_file
+        .iter()
+        .filter(can_take_object)
+        .map(|&function| CallPattern { function, arguments: object.clone(), result: Term::Any })
+        .collect();
+    let shape = Shape::Choice((0..calls.len()).map(Shape::Call).collect());
+    automaton(calls, &shape, place)
+}
+
+struct Checker<'a> {
+    scope: &'a Scope<'a>,
+    variables: Vec<String>,
+    /// For variables in a declared position: whether they hold strings.
+    holds_text: HashMap<usize, bool>,
+}
+
+impl Checker<'_> {
+    fn side(&mut self, side: &syntax::Side) -> Checked<Automaton> {
+        let calls = side.calls.iter().map(|call| self.call(call)).collect::<Checked<_>>()?;
+        automaton(calls, &side.shape, &side.place)
+    }
+
+    fn call(&mut self, call: &syntax::Call) -> Checked<CallPattern> {
+        let function = self.scope.ids[&call.name.text];
+        let signature = self.scope.functions[function].signature.as_ref();
+        let bare = [syntax::Term {
+            kind: TermKind::Variable(SAME_OBJECT.to_owned()),
+            place: call.name.place.clone(),
+        }];
+        let mut arguments = Vec::new();
+        for (position, term) in call.arguments.as_deref().unwrap_or(&bare).iter().enumerate() {
+            let leaf = match signature.map(|signature| &signature.parameters) {
+                None => Leaf::Unknown,
+                Some(parameters) if position < parameters.len() => parameters[position].leaf,
+                Some(parameters) => {
+                    let message = format!(
+                        "the `fn` line of `{}` has {} argument(s)",
+                        call.name.text,
+                        parameters.len()
+                    );
+                    let hint = match call.arguments {
+                        Some(_) => "remove this argument, or add its type to the `fn` line",
+                        None => {
+                            "a bare name stands for a call on an object; write `f()` for a call with none"
+                        }
+                    };
+                    return Err(term.place.error(message, hint));
+                }
+            };
+            arguments.push(self.term(term, leaf)?);
+        }
+        let result = match &call.result {
+            Some(term) => {
+                self.term(term, signature.map_or(Leaf::Unknown, |signature| signature.result.leaf))?
+            }
+            None => Term::Any,
+        };
+        Ok(CallPattern { function, arguments, result })
+    }
+
+    fn term(&mut self, term: &syntax::Term, leaf: Leaf) -> Checked<Term> {
+        match &term.kind {
+            TermKind::Any => Ok(Term::Any),
+            _ if leaf == Leaf::Float => {
+                Err(term.place.error("floating-point values cannot be compared", "use `_` here"))
+            }
+            TermKind::Literal(value) => {
+                let fits = match value {
+                    Value::Int(int) if leaf.is_text() => *int == 0,
+                    Value::Int(int) => leaf.narrow(*int) == *int,
+                    _ => leaf.is_text() || leaf == Leaf::Unknown,
+                };
+                if !fits {
+                    return Err(term.place.error(
+                        "no value of the declared type equals this",
+                        "change the literal or the `fn` line",
+                    ));
+                }
+                Ok(Term::Literal(value.clone()))
+            }
+            TermKind::Variable(name) => {
+                let variable = self.variable(name, &term.place)?;
+                if leaf != Leaf::Unknown
+                    && *self.holds_text.entry(variable).or_insert(leaf.is_text()) != leaf.is_text()
+                {
+                    let message =
+                        format!("`{name}` is a string in one call and a number in another");
+                    return Err(term
+                        .place
+                        .error(message, "the two can never be equal; check the `fn` lines"));
+                }
+                Ok(Term::Variable(variable))
+            }
+        }
+    }
+
+    fn variable(&mut self, name: &str, place: &Place) -> Checked<usize> {
+        if let Some(known) = self.variables.iter().position(|variable| variable == name) {
+            return Ok(known);
+        }
+        if self.variables.len() == MAX_VARIABLES {
+            let message = format!("a clause is limited to {MAX_VARIABLES} variables");
+            return Err(place.error(message, "use `_` for values that need not agree"));
+        }
+        self.variables.push(name.to_owned());
+        Ok(self.variables.len() - 1)
+    }
+}

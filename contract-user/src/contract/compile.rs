@@ -1,0 +1,174 @@
+//! Follows includes, and gathers the names and `fn` lines of all files into one table.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
+
+use super::{
+    ContractError, Contracts, Function, FunctionId, MAX_CLAUSES, MAX_INCLUDE_DEPTH, NamePattern,
+    Place, Signature, Sources, clause, parser,
+    syntax::{Item, Named},
+};
+
+pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contracts, ContractError> {
+    let mut reader = Reader { sources, files: Vec::new(), seen: HashSet::new(), open: Vec::new() };
+    for name in names {
+        reader.read(name, None)?;
+    }
+    // All `fn` lines first, so that their order among the clauses does not matter.
+    let mut table = FunctionTable::default();
+    let named: Vec<_> =
+        reader.files.iter().map(|items| table.add_file(items)).collect::<Result<_, _>>()?;
+    let mut contracts = Contracts { functions: table.functions, clauses: Vec::new() };
+    for (items, named_in_file) in reader.files.iter().zip(named) {
+        for item in items {
+            let Item::Clause(syntax) = item else { continue };
+            let name = &syntax.name;
+            if let Some(earlier) = contracts.clauses.iter().find(|clause| clause.name == name.text)
+            {
+                let hint = format!("the first is at {}; rename one", earlier.place);
+                return Err(name
+                    .place
+                    .error(format!("two clauses are named `{}`", name.text), hint));
+            }
+            if contracts.clauses.len() == MAX_CLAUSES {
+                let message = format!("a set of contracts is limited to {MAX_CLAUSES} clauses");
+                return Err(name.place.error(message, "watch fewer at a time"));
+            }
+            let scope = clause::Scope {
+                functions: &contracts.functions,
+                ids: &table.ids,
+                named_in_file: &named_in_file,
+            };
+            contracts.clauses.push(clause::check(syntax, &scope)?);
+        }
+    }
+    if contracts.clauses.is_empty() {
+        let message = format!(
+            "{} has no clause to check; add one like `contract NAME: a b <- c;`",
+            names.join(", ")
+        );
+        return Err(ContractError { message, place: None, hint: String::new() });
+    }
+    Ok(contracts)
+}
+
+struct Reader<'a> {
+    sources: &'a dyn Sources,
+    files: Vec<Vec<Item>>,
+    seen: HashSet<String>,
+    /// The chain of includes being read.
+    open: Vec<String>,
+}
+
+impl Reader<'_> {
+    fn read(&mut self, name: &str, include: Option<&Place>) -> Result<(), ContractError> {
+        let error = |message: String, hint: &str| ContractError {
+            message,
+            place: include.cloned(),
+            hint: hint.to_owned(),
+        };
+        let source =
+            self.sources.open(name, include.map(|place| &*place.source)).map_err(|message| {
+                error(message, "give a shipped pack's name, or a path relative to this file")
+            })?;
+        if self.open.contains(&source.identity) {
+            return Err(error(
+                format!("{} includes itself: a cycle", source.path),
+                "remove one include of the cycle",
+            ));
+        }
+        if self.open.len() > MAX_INCLUDE_DEPTH {
+            return Err(error(
+                format!("includes are limited to a depth of {MAX_INCLUDE_DEPTH}"),
+                "include the files from one place",
+            ));
+        }
+        if !self.seen.insert(source.identity.clone()) {
+            return Ok(());
+        }
+        self.open.push(source.identity.clone());
+        let items = parser::parse(&Arc::new(source))?;
+        for item in &items {
+            if let Item::Include(included) = item {
+                self.read(&included.text, Some(&included.place))?;
+            }
+        }
+        self.open.pop();
+        self.files.push(items);
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct FunctionTable {
+    functions: Vec<Function>,
+    ids: HashMap<String, FunctionId>,
+    declared_at: HashMap<FunctionId, Place>,
+}
+
+impl FunctionTable {
+    /// Returns the functions that the file names, in ascending order.
+    fn add_file(&mut self, items: &[Item]) -> Result<Vec<FunctionId>, ContractError> {
+        let libraries: Vec<String> = items
+            .iter()
+            .filter_map(
+                |item| if let Item::Library(glob) = item { Some(glob.text.clone()) } else { None },
+            )
+            .collect();
+        let mut named = Vec::new();
+        for item in items {
+            match item {
+                Item::Function(name, signature) => {
+                    let id = self.add(name, &libraries);
+                    self.declare(id, name, signature)?;
+                    named.push(id);
+                }
+                Item::Clause(clause) => {
+                    named.extend(
+                        clause.body.calls().iter().map(|call| self.add(&call.name, &libraries)),
+                    );
+                }
+                Item::Include(_) | Item::Library(_) => {}
+            }
+        }
+        named.sort_unstable();
+        named.dedup();
+        Ok(named)
+    }
+
+    fn add(&mut self, name: &Named, libraries: &[String]) -> FunctionId {
+        let id = *self.ids.entry(name.text.clone()).or_insert(self.functions.len());
+        if id == self.functions.len() {
+            let place = name.place.clone();
+            self.functions.push(Function {
+                name: NamePattern::new(&name.text),
+                signature: None,
+                libraries: Vec::new(),
+                place,
+            });
+        }
+        let known = &mut self.functions[id].libraries;
+        for library in libraries {
+            if !known.contains(library) {
+                known.push(library.clone());
+            }
+        }
+        id
+    }
+
+    fn declare(
+        &mut self,
+        id: FunctionId,
+        name: &Named,
+        signature: &Signature,
+    ) -> Result<(), ContractError> {
+        let first = self.declared_at.entry(id).or_insert_with(|| name.place.clone());
+        if self.functions[id].signature.get_or_insert_with(|| signature.clone()) != signature {
+            let message = format!("`{}` is declared twice, with different types", name.text);
+            return Err(name.place.error(message, format!("the first `fn` line is at {first}")));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,140 @@
+//! The contract language: text to checked clauses to automata. No I/O.
+
+mod automaton;
+mod clause;
+mod compile;
+mod lexer;
+mod name;
+mod parser;
+mod source;
+mod syntax;
+mod types;
+
+#[cfg(test)]
+mod tests;
+
+pub use automaton::Automaton;
+pub use name::{NamePattern, demangle, short_name};
+pub use source::{ContractError, Place, Source, Sources};
+pub use types::{Leaf, Signature, Type};
+
+use crate::value::Value;
+
+pub const MAX_FILE_BYTES: usize = 1024 * 1024;
+pub const MAX_INCLUDE_DEPTH: usize = 16;
+pub const MAX_CLAUSES: usize = 1024;
+pub const MAX_NESTING: usize = 32;
+pub const MAX_CALLS_PER_SIDE: usize = 256;
+/// A state is a call of the pattern together with the variables bound on the way to it.
+pub const MAX_STATES: usize = 1024;
+pub const MAX_VARIABLES: usize = 16;
+pub const MAX_ARGUMENTS: usize = 16;
+
+/// An index into [`Contracts::functions`].
+pub type FunctionId = usize;
+/// One bit for each of a clause's variables.
+pub type VariableSet = u16;
+
+#[derive(Debug, Default)]
+pub struct Contracts {
+    pub functions: Vec<Function>,
+    pub clauses: Vec<Clause>,
+}
+
+/// A name that the contracts use. It may stand for several functions of a program.
+#[derive(Debug)]
+pub struct Function {
+    pub name: NamePattern,
+    pub signature: Option<Signature>,
+    /// Globs for the files to look in. Empty means all.
+    pub libraries: Vec<String>,
+    /// Where it is first named.
+    pub place: Place,
+}
+
+#[derive(Debug)]
+pub struct Clause {
+    pub name: String,
+    pub place: Place,
+    /// The object that bare names share is called `this`.
+    pub variables: Vec<String>,
+    pub rule: Rule,
+}
+
+#[derive(Debug)]
+pub enum Rule {
+    Contract { target: Automaton, spoiler: Automaton },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CallPattern {
+    pub function: FunctionId,
+    pub arguments: Vec<Term>,
+    pub result: Term,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Term {
+    Any,
+    Variable(usize),
+    Literal(Value),
+}
+
+impl Contracts {
+    pub fn compile(names: &[String], sources: &dyn Sources) -> Result<Self, ContractError> {
+        compile::compile(names, sources)
+    }
+
+    /// Compiles one text that includes nothing.
+    pub fn from_text(text: &str) -> Result<Self, ContractError> {
+        Self::compile(&["contract".to_owned()], &source::OneText(text))
+    }
+
+    /// The names that stand for a program's function, given as [`demangle`] spells it.
+    pub fn functions_matching(&self, name: &str) -> Vec<FunctionId> {
+        let matches = |&id: &FunctionId| self.functions[id].name.matches(name);
+        (0..self.functions.len()).filter(matches).collect()
+    }
+
+    /// The first `fn` line among `functions`.
+    pub fn signature_of(&self, functions: &[FunctionId]) -> Option<&Signature> {
+        functions.iter().find_map(|&id| self.functions[id].signature.as_ref())
+    }
+
+    /// Every call in every clause.
+    pub fn calls(&self) -> impl Iterator<Item = &CallPattern> {
+        self.clauses.iter().flat_map(Clause::calls)
+    }
+}
+
+impl Clause {
+    pub fn calls(&self) -> Vec<&CallPattern> {
+        match &self.rule {
+            Rule::Contract { target, spoiler } => {
+                target.calls.iter().chain(&spoiler.calls).collect()
+            }
+        }
+    }
+
+    /// Whether the clause could be broken in a program that has only the `present` functions.
+    pub fn applies(&self, present: impl Fn(FunctionId) -> bool) -> bool {
+        match &self.rule {
+            Rule::Contract { target, spoiler } => {
+                target.can_match(&present) && spoiler.can_match(&present)
+            }
+        }
+    }
+}
+
+impl CallPattern {
+    pub fn terms(&self) -> impl Iterator<Item = &Term> {
+        self.arguments.iter().chain([&self.result])
+    }
+
+    pub fn variables(&self) -> VariableSet {
+        self.terms().fold(0, |set, term| match term {
+            Term::Variable(variable) => set | 1 << variable,
+            _ => set,
+        })
+    }
+}

@@ -1,0 +1,344 @@
+//! Tokens to syntax, by recursive descent.
+
+use std::sync::Arc;
+
+use contract_common::MAX_LOADS;
+
+use super::{
+    ContractError, Leaf, MAX_ARGUMENTS, MAX_CALLS_PER_SIDE, MAX_NESTING, Place, Signature, Source,
+    Type,
+    lexer::{self, Kind, Token},
+    syntax::{Body, Call, Clause, Item, Named, Shape, Side, Term, TermKind},
+};
+use crate::{text, value::Value};
+
+type Parsed<T> = Result<T, ContractError>;
+
+const KEYWORDS: &[&str] = &["contract", "fn", "include", "library"];
+
+pub(super) fn parse(source: &Arc<Source>) -> Parsed<Vec<Item>> {
+    let mut parser = Parser { source, tokens: lexer::tokens(source)?, next: 0 };
+    let mut items = Vec::new();
+    while *parser.peek(0) != Kind::End {
+        items.push(parser.item()?);
+        if !parser.eat(";") {
+            return Err(parser.unfinished());
+        }
+    }
+    Ok(items)
+}
+
+struct Parser<'a> {
+    source: &'a Arc<Source>,
+    tokens: Vec<Token>,
+    next: usize,
+}
+
+impl Parser<'_> {
+    fn token(&self, index: usize) -> &Token {
+        &self.tokens[index.min(self.tokens.len() - 1)]
+    }
+
+    fn peek(&self, ahead: usize) -> &Kind {
+        &self.token(self.next + ahead).kind
+    }
+
+    fn sees(&self, ahead: usize, symbol: &str) -> bool {
+        matches!(self.peek(ahead), Kind::Symbol(found) if *found == symbol)
+    }
+
+    fn eat(&mut self, symbol: &str) -> bool {
+        let found = self.sees(0, symbol);
+        self.next += usize::from(found);
+        found
+    }
+
+    fn here(&self) -> Place {
+        Place { source: self.source.clone(), span: self.token(self.next).span.clone() }
+    }
+
+    /// From the token at `first` to the last one taken.
+    fn since(&self, first: usize) -> Place {
+        let span = self.token(first).span.start..self.token(self.next - 1).span.end;
+        Place { source: self.source.clone(), span }
+    }
+
+    fn expected(&self, what: &str, hint: &str) -> ContractError {
+        let found = match self.peek(0) {
+            Kind::End => "the end of the file".to_owned(),
+            _ => format!("`{}`", &self.source.text[self.here().span]),
+        };
+        self.here().error(format!("expected {what}, found {found}"), hint)
+    }
+
+    fn expect(&mut self, symbol: &str, hint: &str) -> Parsed<()> {
+        if self.eat(symbol) { Ok(()) } else { Err(self.expected(&format!("`{symbol}`"), hint)) }
+    }
+
+    fn unfinished(&self) -> ContractError {
+        if self.sees(0, "->") {
+            return self.expected(
+                "`;`",
+                "the arrow points from the spoiler to the target: `TARGET <- SPOILER`",
+            );
+        }
+        if *self.peek(0) != Kind::End && !self.sees_next_item() {
+            return self.expected(
+                "`;`",
+                "a clause is `contract NAME: TARGET <- SPOILER;`, and every item ends with `;`",
+            );
+        }
+        let end = self.token(self.next - 1).span.end;
+        Place { source: self.source.clone(), span: end..end }
+            .error("expected `;`", "every item ends with `;`")
+    }
+
+    /// Keywords are not reserved, so one starts an item only at the start of a line.
+    fn sees_next_item(&self) -> bool {
+        let between = &self.source.text[self.token(self.next - 1).span.end..self.here().span.start];
+        matches!(self.peek(0), Kind::Word(word) if KEYWORDS.contains(&word.as_str()))
+            && matches!(self.peek(1), Kind::Word(_) | Kind::Quoted(_))
+            && between.contains('\n')
+    }
+
+    fn name(&mut self, what: &str, hint: &str) -> Parsed<Named> {
+        match self.peek(0) {
+            Kind::Word(text) | Kind::Quoted(text) if !text.is_empty() && text != "_" => {
+                let named = Named { text: text.clone(), place: self.here() };
+                self.next += 1;
+                Ok(named)
+            }
+            _ => Err(self.expected(what, hint)),
+        }
+    }
+
+    fn item(&mut self) -> Parsed<Item> {
+        let first = self.next;
+        let keyword = match self.peek(0) {
+            Kind::Word(word) => word.clone(),
+            _ => String::new(),
+        };
+        if !KEYWORDS.contains(&keyword.as_str()) {
+            let hint = text::suggestion(&keyword, KEYWORDS)
+                .unwrap_or_else(|| format!("an item starts with one of: {}", KEYWORDS.join(", ")));
+            return Err(self.expected("an item", &hint));
+        }
+        self.next += 1;
+        Ok(match keyword.as_str() {
+            "include" => {
+                Item::Include(self.name("a pack or a path", "write `include \"sqlite3\";`")?)
+            }
+            "library" => {
+                Item::Library(self.name("a file name", "write `library \"libmap.so*\";`")?)
+            }
+            "fn" => Item::Function(
+                self.name("a function", "write `fn NAME(ptr, i32) -> bool;`")?,
+                self.signature()?,
+            ),
+            _ => {
+                let hint = "a clause is `contract NAME: TARGET <- SPOILER;`";
+                let name = self.name("a name for the clause", hint)?;
+                self.expect(":", hint)?;
+                let target = self.side()?;
+                let spoiler = self.eat("<-").then(|| self.side()).transpose()?;
+                Item::Clause(Clause {
+                    name,
+                    place: self.since(first),
+                    body: Body::Contract { target, spoiler },
+                })
+            }
+        })
+    }
+
+    /// What follows `(`, up to and including `)`.
+    fn list<T>(&mut self, element: fn(&mut Self) -> Parsed<T>) -> Parsed<Vec<T>> {
+        let mut elements = Vec::new();
+        while !self.eat(")") {
+            if elements.len() == MAX_ARGUMENTS {
+                let message = format!("a call is limited to {MAX_ARGUMENTS} arguments");
+                return Err(self.here().error(message, "arguments can be left off the end"));
+            }
+            elements.push(element(self)?);
+            if !self.eat(",") && !self.sees(0, ")") {
+                return Err(self.expected("`,` or `)`", "arguments are separated by commas"));
+            }
+        }
+        Ok(elements)
+    }
+
+    fn signature(&mut self) -> Parsed<Signature> {
+        self.expect("(", "write `fn NAME(ptr, i32) -> bool;`")?;
+        let parameters = self.list(Self::value_type)?;
+        let result = if self.eat("->") { self.value_type()? } else { Type::default() };
+        Ok(Signature { parameters, result })
+    }
+
+    fn value_type(&mut self) -> Parsed<Type> {
+        let first = self.next;
+        let mut has_offset = Vec::new();
+        while self.eat("*") {
+            has_offset.push(self.eat("("));
+        }
+        let leaf = self.leaf()?;
+        if has_offset.len() + usize::from(leaf == Leaf::StdString) > MAX_LOADS {
+            let message = format!("a type is limited to {MAX_LOADS} pointers");
+            return Err(self.since(first).error(message, "`std::string` counts as one"));
+        }
+        let mut loads = vec![0; has_offset.len()];
+        for (offset, _) in loads.iter_mut().zip(has_offset).rev().filter(|(_, has)| *has) {
+            *offset = self.offset()?;
+            self.expect(")", "a value behind a pointer is `*(u32 + 8)`")?;
+        }
+        Ok(Type { loads, leaf })
+    }
+
+    fn leaf(&mut self) -> Parsed<Leaf> {
+        let word = match self.peek(0) {
+            Kind::Word(word) => word.as_str(),
+            _ => "",
+        };
+        if let Some(&(_, leaf)) = Leaf::SPELLINGS.iter().find(|(spelling, _)| *spelling == word) {
+            self.next += 1;
+            return Ok(leaf);
+        }
+        let hint = match word {
+            "int" => "C's `int` is `i32`",
+            "void" => "leave out `-> TYPE` for a function that returns nothing; `void *` is `ptr`",
+            _ => {
+                "the types are ptr, bool, i8..i64, u8..u64, f32, f64, str, slice, std::string, _ and *TYPE"
+            }
+        };
+        Err(self.expected("a type", hint))
+    }
+
+    /// `+ N`, `- N` or nothing.
+    fn offset(&mut self) -> Parsed<i32> {
+        const LIMIT: u64 = 1 << 30;
+        let sign = match () {
+            () if self.eat("+") => 1,
+            () if self.eat("-") => -1,
+            () => return Ok(0),
+        };
+        match *self.peek(0) {
+            Kind::Int(bytes @ ..LIMIT) => {
+                self.next += 1;
+                Ok(sign * bytes as i32)
+            }
+            _ => Err(self.expected("an offset", "an offset is a number of bytes below 2^30")),
+        }
+    }
+
+    fn side(&mut self) -> Parsed<Side> {
+        let first = self.next;
+        let mut calls = Vec::new();
+        let shape = self.choice(&mut calls, 0)?;
+        Ok(Side { calls, shape, place: self.since(first) })
+    }
+
+    fn choice(&mut self, calls: &mut Vec<Call>, depth: usize) -> Parsed<Shape> {
+        let mut options = vec![self.sequence(calls, depth)?];
+        while self.eat("|") {
+            options.push(self.sequence(calls, depth)?);
+        }
+        Ok(Shape::Choice(options))
+    }
+
+    fn sequence(&mut self, calls: &mut Vec<Call>, depth: usize) -> Parsed<Shape> {
+        let mut steps = vec![self.repeat(calls, depth)?];
+        while matches!(
+            self.peek(0),
+            Kind::Word(_) | Kind::Quoted(_) | Kind::Int(_) | Kind::Symbol("(" | "-")
+        ) && !self.sees_next_item()
+        {
+            steps.push(self.repeat(calls, depth)?);
+        }
+        Ok(Shape::Sequence(steps))
+    }
+
+    fn repeat(&mut self, calls: &mut Vec<Call>, depth: usize) -> Parsed<Shape> {
+        let start = self.here();
+        let inner = if self.eat("(") {
+            if depth == MAX_NESTING {
+                let message = format!("groups are limited to a nesting depth of {MAX_NESTING}");
+                return Err(start.error(message, "remove parentheses, or split the clause"));
+            }
+            let inner = self.choice(calls, depth + 1)?;
+            let hint = match self.peek(0) {
+                Kind::Symbol(",") => {
+                    "a call's parenthesis touches its name: `f(X, Y)`, not `f (X, Y)`".to_owned()
+                }
+                _ => format!("the group was opened on line {}", start.line()),
+            };
+            self.expect(")", &hint)?;
+            inner
+        } else if calls.len() == MAX_CALLS_PER_SIDE {
+            let message = format!("a target or spoiler is limited to {MAX_CALLS_PER_SIDE} calls");
+            return Err(
+                start.error(message, "split the clause, or name several functions with a glob")
+            );
+        } else {
+            calls.push(self.call()?);
+            Shape::Call(calls.len() - 1)
+        };
+        let (mut optional, mut many) = (false, false);
+        while let Kind::Symbol(operator @ ("?" | "*" | "+")) = *self.peek(0) {
+            optional |= operator != "+";
+            many |= operator != "?";
+            self.next += 1;
+        }
+        Ok(Shape::Repeat { inner: Box::new(inner), optional, many })
+    }
+
+    fn call(&mut self) -> Parsed<Call> {
+        let has_result = self.sees(1, "=") || self.sees(0, "-");
+        let result = has_result.then(|| self.term()).transpose()?;
+        if has_result {
+            self.expect("=", "a result is matched like `-1 = f(X)`")?;
+        }
+        let name = self.name("a call", "a call is `f`, `f(X, _)` or `R = f(X)`")?;
+        let touches = self.here().span.start == name.place.span.end;
+        let arguments = (touches && self.eat("(")).then(|| self.list(Self::term)).transpose()?;
+        Ok(Call { name, arguments, result })
+    }
+
+    fn term(&mut self) -> Parsed<Term> {
+        let first = self.next;
+        let negative = self.eat("-");
+        let literal = |int| TermKind::Literal(Value::Int(int));
+        let kind = match self.peek(0) {
+            Kind::Int(int) if !negative => literal(*int),
+            Kind::Int(int) if *int <= 1 << 63 => literal(int.wrapping_neg()),
+            _ if negative => {
+                return Err(self.expected("a number", "a negative literal is at least -2^63"));
+            }
+            Kind::Quoted(text) => TermKind::Literal(Value::text(text)),
+            Kind::Word(word) => match word.as_str() {
+                "_" => TermKind::Any,
+                "null" | "false" => literal(0),
+                "true" => literal(1),
+                "NULL" => {
+                    return Err(self
+                        .here()
+                        .error("`NULL` would be a variable", "the null pointer is `null`"));
+                }
+                _ if word.starts_with(char::is_uppercase) && !word.contains([':', '-']) => {
+                    TermKind::Variable(word.clone())
+                }
+                _ => {
+                    return Err(self.expected(
+                        "a term",
+                        "variables are capitalised; for a group, put a space before `(`",
+                    ));
+                }
+            },
+            _ => {
+                return Err(self.expected(
+                    "a term",
+                    "a term is a capitalised variable, `_`, a number, a string or `null`",
+                ));
+            }
+        };
+        self.next += 1;
+        Ok(Term { kind, place: self.since(first) })
+    }
+}

@@ -1,0 +1,96 @@
+//! Contract text, places in it, and errors that point at them.
+
+use std::{fmt, ops::Range, sync::Arc};
+
+use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+
+#[derive(Debug)]
+pub struct Source {
+    /// The same for every path to one file, so that it is read once.
+    pub identity: String,
+    pub path: String,
+    pub text: String,
+    pub is_pack: bool,
+}
+
+/// Where contract text comes from.
+pub trait Sources {
+    fn open(&self, name: &str, included_from: Option<&Source>) -> Result<Source, String>;
+}
+
+pub(super) struct OneText<'a>(pub(super) &'a str);
+
+impl Sources for OneText<'_> {
+    fn open(&self, name: &str, included_from: Option<&Source>) -> Result<Source, String> {
+        if included_from.is_some() {
+            return Err(format!("cannot include {name}: this text is not a file"));
+        }
+        Ok(Source {
+            identity: name.to_owned(),
+            path: name.to_owned(),
+            text: self.0.to_owned(),
+            is_pack: false,
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct Place {
+    pub source: Arc<Source>,
+    pub span: Range<usize>,
+}
+
+impl Place {
+    pub fn line(&self) -> usize {
+        self.source.text[..self.span.start].matches('\n').count() + 1
+    }
+
+    /// The text here, on one line and without comments.
+    pub fn text(&self) -> String {
+        let lines = self.source.text[self.span.clone()].lines();
+        let words =
+            lines.flat_map(|line| line.split('#').next().unwrap_or(line).split_whitespace());
+        words.collect::<Vec<_>>().join(" ")
+    }
+
+    pub fn error(&self, message: impl Into<String>, hint: impl Into<String>) -> ContractError {
+        ContractError { message: message.into(), place: Some(self.clone()), hint: hint.into() }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}:{}", self.source.path, self.line())
+    }
+}
+
+impl fmt::Debug for Place {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, out)
+    }
+}
+
+/// Displays as the message, then the line with a caret and the hint.
+#[derive(Clone, Debug)]
+pub struct ContractError {
+    pub message: String,
+    pub place: Option<Place>,
+    pub hint: String,
+}
+
+impl std::error::Error for ContractError {}
+
+impl fmt::Display for ContractError {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some(Place { source, span }) = &self.place else {
+            return out.write_str(&self.message);
+        };
+        let caret = AnnotationKind::Primary.span(span.clone());
+        let snippet = Snippet::source(&source.text).path(&source.path).annotation(caret);
+        let mut report = Level::ERROR.no_name().primary_title(&self.message).element(snippet);
+        if !self.hint.is_empty() {
+            report = report.element(Level::HELP.with_name("hint").message(&self.hint));
+        }
+        out.write_str(&Renderer::plain().render(&[report]))
+    }
+}

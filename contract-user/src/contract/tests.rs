@@ -1,0 +1,112 @@
+use super::*;
+
+fn sides(text: &str) -> (Automaton, Automaton) {
+    let Rule::Contract { target, spoiler } =
+        Contracts::from_text(text).unwrap().clauses.remove(0).rule;
+    (target, spoiler)
+}
+
+#[test]
+fn a_parenthesis_that_touches_the_name_is_a_call() {
+    assert_eq!(sides("contract c: f(X) <- g(X);").0.calls.len(), 1);
+    let (target, _) = sides("contract c: f (g | h) <- g;");
+    assert_eq!(target.follow, [vec![1, 2], vec![], vec![]]);
+    assert!(target.calls.iter().all(|call| call.arguments == [Term::Variable(0)]));
+}
+
+#[test]
+fn the_implied_spoiler_is_every_function_of_the_file() {
+    let (_, spoiler) = sides("contract c: a(O, K) b(O); fn z(ptr); fn none(); contract d: x <- y;");
+    assert_eq!(spoiler.calls.len(), 5);
+    assert!(spoiler.calls.iter().all(|call| call.arguments == [Term::Variable(0)]));
+}
+
+#[test]
+fn offsets_are_listed_outermost_first() {
+    let contracts =
+        Contracts::from_text("fn f(*(*(u32 + 4) - 16), **ptr); contract c: f f;").unwrap();
+    let parameters = &contracts.functions[0].signature.as_ref().unwrap().parameters;
+    assert_eq!(parameters[0].loads, [-16, 4]);
+    assert_eq!(parameters[1].loads, [0, 0]);
+}
+
+#[test]
+fn errors_have_a_place_a_caret_and_a_hint() {
+    let deep = format!("contract c: {}a <- b;", "(".repeat(100_000));
+    let long = format!("contract c: {} <- b;", "a ".repeat(300));
+    let optional: String = ('A'..='L').map(|variable| format!("a({variable})? ")).collect();
+    let states = format!("contract c: {optional} z <- b;");
+    for (text, line, words) in [
+        ("contract c: a b <- c\ncontract d: a <- b;", 1, "expected `;`"),
+        ("\n\ncontrct c: a <- b;", 3, "did you mean `contract`"),
+        ("contract c: a* b? <- c;", 1, "no call at all"),
+        ("contract c: a(x) <- c;", 1, "capitalised"),
+        ("contract c: a (X, Y) <- c;", 1, "touches its name"),
+        ("contract c: a b -> c;", 1, "TARGET <- SPOILER"),
+        ("contract c: a <- b;\ncontract c: a <- b;", 2, "two clauses"),
+        ("fn a(int);", 1, "i32"),
+        ("fn a(u8);\ncontract c: a(256) <- b;", 2, "no value"),
+        ("fn a(ptr);\ncontract c: a(X, Y) <- b;", 2, "1 argument"),
+        ("fn a(str); fn b(i32);\ncontract c: a(X) <- b(X);", 2, "string in one call"),
+        ("fn a(ptr);\nfn a(i32);", 2, "declared twice"),
+        ("contract c: \"a <- b;", 1, "never closed"),
+        ("contract c: a(99999999999999999999) <- b;", 1, "64-bit"),
+        ("contract c: a <-", 1, "end of the file"),
+        (&deep, 1, "nesting depth of 32"),
+        (&long, 1, "256 calls"),
+        (&states, 1, "1024 automaton states"),
+    ] {
+        let shown = Contracts::from_text(text).unwrap_err().to_string();
+        for wanted in [&format!("contract:{line}:"), "^", "hint", words] {
+            assert!(shown.contains(wanted), "no {wanted:?} in:\n{shown}");
+        }
+    }
+}
+
+#[test]
+fn mangled_text_never_panics() {
+    let text = "fn a(*(u8 + 1), str) -> bool; # é\ncontract c: -1 = a(X, \"k\") (b | c::d)* e+ ⇐ \"f<int>\"(null);";
+    let characters: Vec<char> = text.chars().collect();
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut refused = 0;
+    for _ in 0..20_000 {
+        let mut mangled = characters.clone();
+        for _ in 0..3 {
+            mangled[random.usize(..characters.len())] =
+                characters[random.usize(..characters.len())];
+        }
+        mangled.truncate(random.usize(..characters.len() * 2));
+        let result = Contracts::from_text(&String::from_iter(mangled));
+        refused += usize::from(result.is_err_and(|error| !error.to_string().is_empty()));
+    }
+    assert!(refused > 10_000);
+}
+
+#[test]
+fn names_match_overloads_instantiations_and_both_rust_manglings() {
+    for (pattern, symbol, expected) in [
+        ("shop::List::find", "_ZNK4shop4List4findEi", true),
+        ("shop::List::find(int)", "_ZNK4shop4List4findEi", true),
+        ("shop::List::find(long)", "_ZNK4shop4List4findEi", false),
+        ("shop::List::find(char const*)", "_ZN4shop4List4findEPKc", true),
+        ("List::find", "_ZNK4shop4List4findEi", false),
+        ("_ZNK4shop4List4findEi", "_ZNK4shop4List4findEi", true),
+        ("Box::get", "_ZN3BoxIiE3getEv", true),
+        ("Box<int>::get", "_ZN3BoxIiE3getEv", true),
+        ("Box<long>::get", "_ZN3BoxIiE3getEv", false),
+        ("Box::operator[]", "_ZN3BoxIiEixEm", true),
+        ("Box::operator()", "_ZN3BoxIiEclEm", true),
+        ("Box::operator<<", "_ZN3BoxIiElsEm", true),
+        ("Box::name", "_ZN3Box4nameB5cxx11Ev", true),
+        ("hidden", "_ZN12_GLOBAL__N_16hiddenEv", true),
+        ("map_*", "map_get", true),
+        ("map_*", "hash_map_get", false),
+        ("shop::List::find", "_ZN4shop4List4find17h0123456789abcdefE", true),
+        ("shop::List::find", "_ZN4shop13List$LT$T$GT$4find17h0123456789abcdefE", true),
+        ("shop::List::find", "_RNvMCs1234_4shopNtB2_4List4find", true),
+    ] {
+        let name = NamePattern::new(pattern);
+        let matched = name.may_match_symbol(symbol) && name.matches(&demangle(symbol));
+        assert_eq!(matched, expected, "{pattern} against {}", demangle(symbol));
+    }
+}

@@ -1,0 +1,95 @@
+//! The types of `fn` lines: how to read a value.
+
+use crate::value::Value;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Signature {
+    pub parameters: Vec<Type>,
+    pub result: Type,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Type {
+    /// For each `*`, outermost first: the offset added before the load.
+    pub loads: Vec<i32>,
+    pub leaf: Leaf,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Leaf {
+    /// `_`: whatever DWARF says, or else the whole register.
+    #[default]
+    Unknown,
+    Bool,
+    Int {
+        bytes: u8,
+        signed: bool,
+    },
+    /// Passed outside the integer registers, and never read.
+    Float,
+    /// `str`: NUL-terminated.
+    CString,
+    /// `slice`: a pointer and then a length.
+    Slice,
+    /// A pointer to libstdc++'s `std::string`.
+    StdString,
+}
+
+const fn int(bytes: u8, signed: bool) -> Leaf {
+    Leaf::Int { bytes, signed }
+}
+
+impl Leaf {
+    pub const POINTER: Self = int(8, false);
+
+    pub(super) const SPELLINGS: [(&str, Self); 18] = [
+        ("_", Self::Unknown),
+        ("ptr", Self::POINTER),
+        ("bool", Self::Bool),
+        ("i8", int(1, true)),
+        ("i16", int(2, true)),
+        ("i32", int(4, true)),
+        ("i64", int(8, true)),
+        ("isize", int(8, true)),
+        ("u8", int(1, false)),
+        ("u16", int(2, false)),
+        ("u32", int(4, false)),
+        ("u64", int(8, false)),
+        ("usize", int(8, false)),
+        ("f32", Self::Float),
+        ("f64", Self::Float),
+        ("str", Self::CString),
+        ("slice", Self::Slice),
+        ("std::string", Self::StdString),
+    ];
+
+    pub fn is_text(self) -> bool {
+        matches!(self, Self::CString | Self::Slice | Self::StdString)
+    }
+
+    pub fn bytes(self) -> u8 {
+        match self {
+            Self::Bool => 1,
+            Self::Int { bytes, .. } => bytes,
+            _ => 8,
+        }
+    }
+
+    /// Drops what the rest of the register held.
+    pub fn narrow(self, raw: u64) -> u64 {
+        let unused = 64 - 8 * u32::from(self.bytes());
+        match self {
+            Self::Bool => u64::from(raw as u8 != 0),
+            Self::Int { signed: true, .. } => {
+                ((raw << unused).cast_signed() >> unused).cast_unsigned()
+            }
+            _ => raw << unused >> unused,
+        }
+    }
+
+    pub fn narrow_value(self, value: &mut Value) {
+        if let Value::Int(raw) = value {
+            *raw = self.narrow(*raw);
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Finds the places in a binary that call given functions, or take their address.
+
+use std::collections::{BTreeMap, HashMap};
+
+use iced_x86::{Mnemonic, OpKind};
+
+use super::{
+    Binary,
+    code::{self, Destination, STUB_SECTIONS},
+    flow::Body,
+};
+
+/// A function as one binary can refer to it.
+pub struct Sought<'a> {
+    /// Its address, if this binary defines it.
+    pub address: Option<u64>,
+    pub exported_as: &'a [&'a str],
+}
+
+#[derive(Debug, Default)]
+pub struct Uses {
+    /// The addresses that its calls return to.
+    pub return_sites: Vec<u64>,
+    /// It is also jumped to, or its address is taken, so it may return elsewhere.
+    pub escapes: bool,
+}
+
+/// One [`Uses`] for each of `sought`.
+pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
+    let mut uses: Vec<Uses> = sought.iter().map(|_| Uses::default()).collect();
+    let aliases = aliases(binary, sought, &mut uses);
+    let (Some((&lowest, _)), Some((&highest, _))) =
+        (aliases.first_key_value(), aliases.last_key_value())
+    else {
+        return uses;
+    };
+    // Decoding a whole program is slow, so first look for the bytes that a reference must have.
+    let mut suspects = BTreeMap::new();
+    for segment in binary
+        .segments
+        .iter()
+        .filter(|segment| segment.is_executable || !binary.is_position_independent)
+    {
+        let bytes = binary.read(segment.address, segment.file_size);
+        for (word, address) in bytes.array_windows().zip(segment.address..) {
+            let relative = (address + 4).wrapping_add_signed(i32::from_le_bytes(*word).into());
+            let absolute =
+                (!binary.is_position_independent).then(|| u32::from_le_bytes(*word).into());
+            let near = |target: &u64| (lowest..=highest).contains(target);
+            if let Some(&index) = absolute.filter(near).and_then(|target| aliases.get(&target)) {
+                let is_table = code::in_section(
+                    binary,
+                    address,
+                    &[".dynsym", ".rela.dyn", ".rela.plt", ".eh_frame"],
+                );
+                uses[index].escapes |= !is_table;
+            }
+            if segment.is_executable
+                && near(&relative)
+                && !code::in_section(binary, address, STUB_SECTIONS)
+                && let Some(&index) = aliases.get(&relative)
+            {
+                let start = binary.function_range(address).map(|range| range.start);
+                suspects.entry(start).or_insert_with(Vec::new).push(index);
+            }
+        }
+    }
+    // A two-byte jump can only come from a neighbour.
+    const SHORT_JUMP: u64 = 130;
+    for address in sought.iter().filter_map(|function| function.address) {
+        for near in address.saturating_sub(SHORT_JUMP)..address.saturating_add(SHORT_JUMP) {
+            if let Some(range) = binary.function_range(near) {
+                suspects.entry(Some(range.start)).or_default();
+            }
+        }
+    }
+    for (start, suspected) in suspects {
+        match start.and_then(|start| Body::at(binary, start)) {
+            Some(body) => note_uses(&body, &aliases, &mut uses),
+            None => suspected.into_iter().for_each(|index| uses[index].escapes = true),
+        }
+    }
+    uses
+}
+
+/// Every address that stands for a sought function: its own, its GOT slots and its PLT stubs.
+fn aliases(binary: &Binary, sought: &[Sought], uses: &mut [Uses]) -> BTreeMap<u64, usize> {
+    let indexed = || sought.iter().enumerate();
+    let by_name: HashMap<&str, usize> = indexed()
+        .flat_map(|(index, function)| function.exported_as.iter().map(move |name| (*name, index)))
+        .collect();
+    let own: HashMap<u64, usize> =
+        indexed().filter_map(|(index, function)| Some((function.address?, index))).collect();
+    let mut aliases = BTreeMap::from_iter(own.clone());
+    let named =
+        binary.slots.iter().filter_map(|(slot, name)| Some((*slot, *by_name.get(&**name)?)));
+    let local =
+        binary.pointers.iter().filter_map(|(slot, target)| Some((*slot, *own.get(target)?)));
+    for (slot, index) in named.chain(local) {
+        if code::in_section(binary, slot, &[".got", ".got.plt"]) {
+            aliases.insert(slot, index);
+        } else {
+            uses[index].escapes = true;
+        }
+    }
+    if aliases.len() > own.len() {
+        let sections = STUB_SECTIONS.iter().filter_map(|name| binary.sections.get(*name));
+        for stub in sections
+            .flat_map(|section| section.clone().step_by(8).take_while(|&stub| binary.is_code(stub)))
+        {
+            if let Some(Destination::Named(name)) = code::through_stub(binary, stub) {
+                aliases.extend(by_name.get(name).map(|&index| (stub, index)));
+            }
+        }
+    }
+    aliases
+}
+
+fn note_uses(body: &Body, aliases: &BTreeMap<u64, usize>, uses: &mut [Uses]) {
+    for instruction in &body.instructions {
+        let target = match instruction.op0_kind() {
+            OpKind::NearBranch64 => instruction.near_branch64(),
+            _ if instruction.is_ip_rel_memory_operand() => instruction.ip_rel_memory_address(),
+            _ => continue,
+        };
+        let Some(&index) = aliases.get(&target) else { continue };
+        let is_loop = instruction.op0_kind() == OpKind::NearBranch64 && target == body.range.start;
+        if instruction.mnemonic() == Mnemonic::Call {
+            uses[index].return_sites.push(instruction.next_ip());
+        } else if !is_loop {
+            uses[index].escapes = true;
+        }
+    }
+}

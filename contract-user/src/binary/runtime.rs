@@ -1,0 +1,124 @@
+//! What a process's code says about its runtime: whether it can be watched, and how.
+
+use iced_x86::{Decoder, DecoderOptions, Mnemonic, OpKind, Register};
+
+use super::{Binary, Module};
+
+/// Whoever uses one of these can leave a function without returning from it, or can read the stack.
+const UNWINDERS: &[(&str, &str)] = &[
+    ("_Unwind_RaiseException", "exceptions or panics"),
+    ("_Unwind_Resume", "exceptions or panics"),
+    ("_Unwind_ForcedUnwind", "exceptions or panics"),
+    ("__cxa_throw", "exceptions or panics"),
+    ("pthread_cancel", "thread cancellation"),
+    ("pthread_exit", "pthread_exit"),
+    ("thrd_exit", "thrd_exit"),
+    ("longjmp", "longjmp"),
+    ("_longjmp", "longjmp"),
+    ("siglongjmp", "longjmp"),
+    ("__longjmp_chk", "longjmp"),
+    ("swapcontext", "stack switching"),
+    ("setcontext", "stack switching"),
+    ("backtrace", "backtraces"),
+    ("vfork", "vfork"),
+    ("dlopen", "code loaded later"),
+    ("dlmopen", "code loaded later"),
+    ("dlsym", "functions looked up at run time"),
+];
+
+const JIT_LIBRARIES: &[(&str, &str)] = &[
+    ("libjvm.so", "a Java virtual machine"),
+    ("libcoreclr.so", ".NET"),
+    ("libmonosgen", "Mono"),
+    ("libluajit", "LuaJIT"),
+    ("libnode.so", "Node.js"),
+    ("libv8", "V8"),
+    ("libpypy", "PyPy"),
+];
+
+pub fn is_c_library(binary: &Binary) -> bool {
+    let name = binary.file_name();
+    ["libc.so", "libc-2.", "libpthread", "ld-linux", "ld-musl", "ld-2."]
+        .iter()
+        .any(|prefix| name.starts_with(prefix))
+}
+
+/// Why no probe may go into this process, if that is so.
+pub fn refusal(modules: &[Module]) -> Option<String> {
+    modules.iter().map(|module| &module.binary).find_map(|binary| {
+        if [".go.buildinfo", ".gopclntab", ".note.go.buildid"].iter().any(|name| binary.sections.contains_key(*name)) {
+            return Some(format!(
+                "{} is Go code, which cannot be watched: goroutines move between threads and their stacks move in \
+                 memory, so calls cannot be paired and a return probe would crash the program",
+                binary.path
+            ));
+        }
+        let by_name = JIT_LIBRARIES.iter().find(|(prefix, _)| binary.file_name().starts_with(prefix));
+        let embeds_v8 = || binary.functions().any(|symbol| symbol.name.starts_with("_ZN2v87Isolate"));
+        let runtime = by_name.map(|(_, runtime)| *runtime).or_else(|| embeds_v8().then_some("V8"))?;
+        Some(format!(
+            "{} is {runtime}, which cannot be watched: JIT-compiled code has no file to put probes in, and its \
+             locks and tasks are invisible",
+            binary.path
+        ))
+    })
+}
+
+/// Rust's own locks are inlined, so probes cannot see them.
+pub fn is_rust(binary: &Binary) -> bool {
+    const MARK: &[u8] = b"library/core/src/";
+    let has_mark = |section: &std::ops::Range<u64>| {
+        memchr::memmem::find(&binary.read(section.start, section.end - section.start), MARK)
+            .is_some()
+    };
+    !is_c_library(binary) && binary.sections.get(".rodata").is_some_and(has_mark)
+}
+
+/// What might unwind through a function of this process; `None` only if nothing can.
+pub fn unwinding_hazard(modules: &[Module]) -> Option<String> {
+    let others =
+        || modules.iter().map(|module| &module.binary).filter(|binary| !is_c_library(binary));
+    if modules.first().is_none_or(|program| !program.binary.has_interpreter) {
+        return Some("it is linked statically, so what it calls cannot be told from what its C library contains".to_owned());
+    }
+    let imported = others().find_map(|binary| {
+        let defines_unwinder =
+            binary.functions().any(|symbol| &*symbol.name == "_Unwind_RaiseException");
+        let used = UNWINDERS
+            .iter()
+            .find(|(name, _)| binary.imports.contains(*name))
+            .map(|(_, what)| *what);
+        let what = used.or(defines_unwinder.then_some("exceptions or panics"))?;
+        Some(format!("{} uses {what}", binary.file_name()))
+    });
+    imported.or_else(|| {
+        let binary = others()
+            .find(|binary| *binary.switches_stacks.get_or_init(|| switches_stacks(binary)))?;
+        Some(format!("{} may switch stacks", binary.file_name()))
+    })
+}
+
+/// Looks for home-made fibers. Variable-length arrays look the same, which only costs speed.
+fn switches_stacks(binary: &Binary) -> bool {
+    const TOO_LARGE_TO_CLEAR: u64 = 16 << 20;
+    binary.segments.iter().filter(|segment| segment.is_executable).any(|segment| {
+        if segment.file_size > TOO_LARGE_TO_CLEAR {
+            return true;
+        }
+        let bytes = binary.read(segment.address, segment.file_size);
+        Decoder::new(64, &bytes, DecoderOptions::NONE).into_iter().any(|instruction| {
+            let sets_stack = instruction.op0_kind() == OpKind::Register
+                && instruction.op0_register() == Register::RSP;
+            match instruction.mnemonic() {
+                Mnemonic::Mov => sets_stack && instruction.op1_register() != Register::RBP,
+                Mnemonic::Lea => {
+                    sets_stack
+                        && !matches!(instruction.memory_base(), Register::RBP | Register::RSP)
+                }
+                Mnemonic::Xchg => sets_stack || instruction.op1_register() == Register::RSP,
+                Mnemonic::Pop => sets_stack,
+                _ => false,
+            }
+        })
+    })
+}

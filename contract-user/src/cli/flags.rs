@@ -1,0 +1,137 @@
+//! The flags that several subcommands share.
+
+use std::{
+    fs::File,
+    io::{self, BufWriter, Write},
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context, bail};
+
+use crate::{
+    contract::Contracts,
+    detect::{self, Evidence},
+    load,
+    report::{self, Finding, Summary},
+};
+
+#[derive(clap::Args)]
+pub(super) struct ContractFlags {
+    /// A contract file, or the name of a shipped pack; may be repeated
+    #[arg(short, long = "contract", alias = "contracts", value_name = "FILE", required = true)]
+    pub(super) contracts: Vec<String>,
+}
+
+impl ContractFlags {
+    pub(super) fn load(&self) -> anyhow::Result<Arc<Contracts>> {
+        Ok(Arc::new(load::contracts(&self.contracts, Path::new(""))?))
+    }
+
+    pub(super) fn paths(&self) -> Vec<&Path> {
+        self.contracts.iter().map(Path::new).collect()
+    }
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum EvidenceFlag {
+    /// Only spoilers that really ran inside a target; needs no lock probes
+    Observed,
+    /// Also those that nothing would have stopped
+    Predicted,
+}
+
+#[derive(clap::Args)]
+pub(super) struct DetectorFlags {
+    /// The weakest evidence to report [default: predicted, or observed where locks are invisible]
+    #[arg(long, value_enum)]
+    evidence: Option<EvidenceFlag>,
+    /// Memory for the detector's tables, for each process
+    #[arg(long, value_name = "MIB", default_value_t = 8, value_parser = clap::value_parser!(u32).range(1..=65_536))]
+    state_mib: u32,
+}
+
+impl DetectorFlags {
+    pub(super) fn evidence(&self) -> Option<Evidence> {
+        self.evidence.map(|flag| match flag {
+            EvidenceFlag::Observed => Evidence::Observed,
+            EvidenceFlag::Predicted => Evidence::Predicted,
+        })
+    }
+
+    pub(super) fn options(&self) -> detect::Options {
+        let predict = self.evidence() != Some(Evidence::Observed);
+        detect::Options {
+            predict,
+            state_bytes: (self.state_mib as usize) << 20,
+            ..detect::Options::default()
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(super) enum Format {
+    Text,
+    /// One object a line: each finding, then a summary
+    Json,
+}
+
+#[derive(clap::Args)]
+pub(super) struct ReportFlags {
+    /// The form of the report
+    #[arg(long, value_enum, default_value = "text")]
+    pub(super) format: Format,
+    /// Write the report to this file
+    #[arg(short, long, value_name = "FILE")]
+    pub(super) output: Option<PathBuf>,
+}
+
+/// Opened before the work starts, so that a bad path does not cost a run.
+pub(super) struct ReportWriter {
+    format: Format,
+    output: Box<dyn Write>,
+}
+
+impl ReportFlags {
+    pub(super) fn open(
+        &self,
+        default: impl Write + 'static,
+        inputs: &[&Path],
+    ) -> anyhow::Result<ReportWriter> {
+        let output: Box<dyn Write> = match self.output.as_deref() {
+            Some(path) if path == "-" => Box::new(io::stdout()),
+            Some(path) => Box::new(create(path, inputs)?),
+            None => Box::new(default),
+        };
+        Ok(ReportWriter { format: self.format, output })
+    }
+}
+
+impl ReportWriter {
+    pub(super) fn write(self, findings: &[Finding], summary: &Summary) -> anyhow::Result<()> {
+        let mut output = BufWriter::new(self.output);
+        let written = match self.format {
+            Format::Text => report::text::write(&mut output, findings, summary),
+            Format::Json => report::json::write(&mut output, findings, summary),
+        };
+        match written.and_then(|()| output.flush()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            other => other.context("cannot write the report"),
+        }
+    }
+}
+
+/// Creates an output file, unless that would destroy one of the command's other files.
+pub(super) fn create(path: &Path, in_use: &[&Path]) -> anyhow::Result<File> {
+    let identity = |path: &Path| {
+        path.metadata().ok().filter(std::fs::Metadata::is_file).map(|file| (file.dev(), file.ino()))
+    };
+    if identity(path).is_some_and(|own| in_use.iter().any(|other| identity(other) == Some(own))) {
+        bail!(
+            "will not overwrite {}: this command also uses it for something else",
+            path.display()
+        );
+    }
+    File::create(path).with_context(|| format!("cannot create {}", path.display()))
+}

@@ -1,0 +1,56 @@
+//! The command line. Each subcommand has a file, with its `Args` and its `run`.
+
+mod flags;
+mod replay;
+
+use std::{io::Write, process::ExitCode};
+
+use clap::Parser;
+
+use crate::text::printable;
+
+const CLEAN: u8 = 0;
+const FINDINGS: u8 = 1;
+const ERROR: u8 = 2;
+
+/// Finds atomicity violations in running programs, with no rebuild, restart or source change.
+#[derive(Parser)]
+#[command(name = "contractmon", version, max_term_width = 100)]
+pub enum Command {
+    Replay(replay::Args),
+}
+
+pub fn main() -> ExitCode {
+    start_logging();
+    let outcome = match Command::try_parse() {
+        Ok(Command::Replay(args)) => replay::run(&args),
+        Err(usage) => {
+            // There is nowhere to report a failure to print.
+            let _ = usage.print();
+            Ok(if usage.use_stderr() { ERROR } else { CLEAN })
+        }
+    };
+    ExitCode::from(outcome.unwrap_or_else(|error| {
+        log::error!("{error:#}");
+        ERROR
+    }))
+}
+
+/// Messages quote the target's paths and symbols, so they are made safe here, once.
+fn start_logging() {
+    env_logger::Builder::from_env(
+        env_logger::Env::default().default_filter_or("warn,contractmon=info"),
+    )
+    .format(|output, record| {
+        let label = match record.level() {
+            log::Level::Error => "error: ",
+            log::Level::Warn => "warning: ",
+            log::Level::Info => "",
+            log::Level::Debug | log::Level::Trace => "debug: ",
+        };
+        let lines: Vec<_> =
+            record.args().to_string().lines().map(|line| printable(line).into_owned()).collect();
+        writeln!(output, "contractmon: {label}{}", lines.join("\n"))
+    })
+    .init();
+}

@@ -1,0 +1,54 @@
+//! `contractmon replay`.
+
+use std::{
+    fs::File,
+    io::{self, BufReader, Read},
+    path::PathBuf,
+};
+
+use anyhow::{Context, anyhow};
+
+use super::{
+    CLEAN, FINDINGS,
+    flags::{ContractFlags, DetectorFlags, ReportFlags},
+};
+use crate::{analysis::Analysis, trace::Reader};
+
+/// Check a recorded trace; needs no privileges
+#[derive(clap::Args)]
+#[command(after_help = "Exit status: 0 clean, 1 findings, 2 error.")]
+pub struct Args {
+    #[command(flatten)]
+    contracts: ContractFlags,
+    #[command(flatten)]
+    detector: DetectorFlags,
+    #[command(flatten)]
+    report: ReportFlags,
+    /// The trace, or `-` for standard input
+    trace: PathBuf,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
+    let contracts = args.contracts.load()?;
+    let (name, input): (String, Box<dyn Read>) = if args.trace.as_os_str() == "-" {
+        ("standard input".to_owned(), Box::new(io::stdin()))
+    } else {
+        let name = args.trace.display().to_string();
+        let file = File::open(&args.trace).with_context(|| format!("cannot read {name}"))?;
+        (name, Box::new(file))
+    };
+    let report =
+        args.report.open(io::stdout(), &[args.contracts.paths(), vec![&args.trace]].concat())?;
+
+    let mut analysis = Analysis::new(contracts, args.detector.options());
+    let mut reader = Reader::default();
+    let outcome =
+        reader.read(BufReader::with_capacity(1 << 18, input), &mut |event| analysis.apply(event));
+    for warning in &reader.warnings {
+        log::warn!("{name}: {warning}");
+    }
+    outcome.map_err(|error| anyhow!("{name}: {error}"))?;
+    analysis.finish();
+    report.write(analysis.findings.all(), &analysis.summary())?;
+    Ok(if analysis.findings.all().is_empty() { CLEAN } else { FINDINGS })
+}

@@ -1,0 +1,197 @@
+//! Checks one `contract` clause: matches its two sides, and brings their instances together.
+
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::{
+    Evidence, Output, Role, Violation,
+    call::{Call, Instance, Key},
+    callees::ClauseUse,
+    clock::{Slot, Stamp},
+    history::History,
+    matcher::{Matcher, Partials, Unsure},
+    table::Table,
+    window::{RunningSpoilers, Window},
+};
+use crate::contract::{Automaton, VariableSet};
+
+/// The tables that all clauses share, so that one budget covers any number of them.
+#[derive(Default)]
+pub(super) struct Store {
+    pub(super) partials: Partials,
+    pub(super) windows: Table<Key, Window>,
+}
+
+/// A way for a target to end, with a way for a spoiler to end. Most clauses have just one.
+struct Pairing {
+    target_binds: VariableSet,
+    spoiler_binds: VariableSet,
+    /// One side binds a variable that the other mentions but left unbound. Whether the other is
+    /// unbroken then depends on its partner, so no instance can stand in for an older one.
+    is_open: bool,
+}
+
+pub(super) struct Atomicity {
+    clause: usize,
+    target: Matcher,
+    spoiler: Matcher,
+    pairings: Vec<Pairing>,
+    pub(super) running: RunningSpoilers,
+    /// For each slot, instances that started before this place were really inside another call.
+    void_before: FxHashMap<Slot, u64>,
+}
+
+/// A finished call, with what the clause needs to know of its surroundings.
+pub(super) struct Finished<'a> {
+    pub(super) call: &'a Rc<Call>,
+    pub(super) now: &'a Stamp,
+    pub(super) strand: u64,
+    pub(super) predict: bool,
+}
+
+impl Atomicity {
+    pub(super) fn new(
+        clause: usize,
+        target: &Automaton,
+        spoiler: &Automaton,
+        variable_count: usize,
+    ) -> Self {
+        let endings = |pattern: &Automaton| {
+            let accepting =
+                pattern.states.iter().filter(|(position, _)| pattern.accepts[*position]);
+            accepting.map(|(_, bound)| *bound).collect::<std::collections::BTreeSet<_>>()
+        };
+        let mut pairings = Vec::new();
+        let spoiler_endings = endings(spoiler);
+        for target_binds in endings(target) {
+            pairings.extend(spoiler_endings.iter().map(|&spoiler_binds| {
+                let late = target.variables() & !target_binds & spoiler_binds
+                    | spoiler.variables() & !spoiler_binds & target_binds;
+                Pairing { target_binds, spoiler_binds, is_open: late != 0 }
+            }));
+        }
+        Self {
+            clause,
+            target: Matcher::new(2 * clause as u64, Role::Target, target, variable_count),
+            spoiler: Matcher::new(2 * clause as u64 + 1, Role::Spoiler, spoiler, variable_count),
+            pairings,
+            running: RunningSpoilers::default(),
+            void_before: FxHashMap::default(),
+        }
+    }
+
+    pub(super) fn forget(&mut self) {
+        self.running = RunningSpoilers::default();
+        self.void_before.clear();
+    }
+
+    pub(super) fn void(&mut self, slot: Slot, before: u64) {
+        self.void_before.insert(slot, before);
+    }
+
+    pub(super) fn finish_call(
+        &mut self,
+        (target, spoiler): (&Automaton, &Automaton),
+        uses: &ClauseUse,
+        finished: &Finished,
+        store: &mut Store,
+        output: &mut Output,
+    ) -> Result<(), Unsure> {
+        let &Finished { call, strand, predict, .. } = finished;
+        let mut outcome = Ok(());
+        for (role, pattern, candidates) in
+            [(Role::Target, target, &uses.in_target), (Role::Spoiler, spoiler, &uses.in_spoiler)]
+        {
+            if candidates.is_empty() {
+                continue;
+            }
+            let matcher = if role == Role::Target { &self.target } else { &self.spoiler };
+            let Ok(completed) =
+                matcher.feed(pattern, candidates, call, strand, &mut store.partials)
+            else {
+                outcome = Err(Unsure);
+                continue;
+            };
+            if role == Role::Spoiler && predict && uses.opens_spoiler && matcher.has_sequences {
+                self.running.note_partial(call);
+            }
+            output.tally.instances[self.clause][role as usize] += u64::from(!completed.is_empty());
+            for instance in completed {
+                self.pair(role, &Rc::new(instance), finished, store, output);
+            }
+        }
+        outcome
+    }
+
+    fn pair(
+        &self,
+        role: Role,
+        instance: &Rc<Instance>,
+        finished: &Finished,
+        store: &mut Store,
+        output: &mut Output,
+    ) {
+        let start = &instance.first().start;
+        for (index, pairing) in self.pairings.iter().enumerate() {
+            let own_binds =
+                if role == Role::Target { pairing.target_binds } else { pairing.spoiler_binds };
+            if own_binds != instance.binding.bound {
+                continue;
+            }
+            let values = instance.binding.project(pairing.target_binds & pairing.spoiler_binds);
+            let key = Key { strand: 0, index: (self.clause as u64) << 32 | index as u64, values };
+            let window = store.windows.entry(key, Window::default);
+            let mut report = |evidence, target: &Rc<Instance>, spoiler: &Rc<Instance>| {
+                if self.stands(pairing, target, spoiler, &mut store.partials.history) {
+                    output.violations.push(Violation {
+                        clause: self.clause,
+                        evidence,
+                        target: target.clone(),
+                        spoiler: spoiler.clone(),
+                    });
+                }
+            };
+            let cost = match role {
+                Role::Target => {
+                    window
+                        .spoilers_inside(start, finished.predict)
+                        .for_each(|(evidence, spoiler)| report(evidence, instance, spoiler));
+                    if !finished.predict {
+                        continue;
+                    }
+                    window.remember_target(
+                        instance.clone(),
+                        (!pairing.is_open).then_some(&self.running),
+                    )
+                }
+                Role::Spoiler => {
+                    window
+                        .targets_around(start.moment, finished.now)
+                        .for_each(|target| report(Evidence::Predicted, target, instance));
+                    window.remember_spoiler(instance.clone(), !pairing.is_open)
+                }
+            };
+            store.windows.charge(cost.bytes);
+            output.tally.evictions += cost.evictions;
+        }
+    }
+
+    fn stands(
+        &self,
+        pairing: &Pairing,
+        target: &Instance,
+        spoiler: &Instance,
+        history: &mut History,
+    ) -> bool {
+        let is_void = |instance: &Instance| {
+            let start = instance.first().start.moment;
+            self.void_before.get(&start.slot).is_some_and(|&before| start.position < before)
+        };
+        !is_void(target)
+            && !is_void(spoiler)
+            && (!pairing.is_open
+                || self.target.holds_under(target, &spoiler.binding, history)
+                    && self.spoiler.holds_under(spoiler, &target.binding, history))
+    }
+}

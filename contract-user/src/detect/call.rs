@@ -1,0 +1,182 @@
+//! Finished calls, and how they fit the calls of a pattern.
+
+use std::rc::Rc;
+
+use smallvec::{SmallVec, smallvec};
+
+use super::clock::{Moment, Stamp};
+use crate::{
+    contract::{CallPattern, Term, VariableSet},
+    trace::{Arguments, CalleeId, SiteId, Tid},
+    value::Value,
+};
+
+#[derive(Debug)]
+pub struct ThreadLabel {
+    pub tid: Tid,
+    pub name: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct HeldLock {
+    pub lock: Value,
+    pub shared: bool,
+    pub site: Option<SiteId>,
+    /// Where in the trace it was taken, which tells one critical section from the next.
+    pub since: u64,
+}
+
+#[derive(Debug)]
+pub struct Call {
+    pub thread: Rc<ThreadLabel>,
+    pub callee: CalleeId,
+    pub site: Option<SiteId>,
+    pub arguments: Arguments,
+    pub result: Value,
+    /// On entry.
+    pub locks: SmallVec<[HeldLock; 1]>,
+    pub start: Stamp,
+    pub end: Moment,
+}
+
+impl Call {
+    pub(super) fn position(&self) -> u64 {
+        self.start.moment.position
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        let texts = self.arguments.iter().chain([&self.result]).map(|value| match value {
+            Value::Text(text) => text.len() + 2 * size_of::<String>(),
+            _ => 0,
+        });
+        size_of::<Self>() + self.start.others.bytes() + texts.sum::<usize>()
+    }
+}
+
+/// Values for some of a clause's variables.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Binding {
+    pub(super) bound: VariableSet,
+    values: SmallVec<[Value; 2]>,
+}
+
+pub(super) enum Fit {
+    Yes(Binding),
+    No,
+    /// It turns on a value that could not be read.
+    Unknown,
+}
+
+pub(super) type KeyValues = SmallVec<[Value; 2]>;
+
+impl Binding {
+    pub fn get(&self, variable: usize) -> Option<&Value> {
+        self.values.get(variable).filter(|_| self.bound >> variable & 1 != 0)
+    }
+
+    pub(super) fn fit(pattern: &CallPattern, call: &Call, variable_count: usize) -> Fit {
+        let mut binding = Self { bound: 0, values: smallvec![Value::Unreadable; variable_count] };
+        let mut is_unknown = false;
+        let mut agrees = |term: &Term, value: Option<&Value>| match (term, value) {
+            (Term::Any, _) => true,
+            (_, None | Some(Value::Unreadable)) => {
+                is_unknown = true;
+                true
+            }
+            (Term::Literal(literal), Some(value)) => literal == value,
+            (&Term::Variable(variable), Some(value)) if binding.bound >> variable & 1 != 0 => {
+                binding.values[variable] == *value
+            }
+            (&Term::Variable(variable), Some(value)) => {
+                binding.bound |= 1 << variable;
+                binding.values[variable] = value.clone();
+                true
+            }
+        };
+        let fits = pattern
+            .arguments
+            .iter()
+            .enumerate()
+            .all(|(index, term)| agrees(term, call.arguments.get(index)))
+            && agrees(&pattern.result, Some(&call.result));
+        match (fits, is_unknown) {
+            (false, _) => Fit::No,
+            (true, true) => Fit::Unknown,
+            (true, false) => Fit::Yes(binding),
+        }
+    }
+
+    /// The values of `variables`, all of which are bound.
+    pub(super) fn project(&self, variables: VariableSet) -> KeyValues {
+        let mut values = KeyValues::new();
+        for variable in members(variables) {
+            values.push(self.values[variable].clone());
+        }
+        values
+    }
+
+    /// Whether this binds all that `other` does, to the same values.
+    pub(super) fn extends(&self, other: &Self) -> bool {
+        other.bound & !self.bound == 0
+            && members(other.bound).all(|variable| self.values[variable] == other.values[variable])
+    }
+
+    /// Adds the variables of a binding that agrees with this one.
+    pub(super) fn absorb(&mut self, other: &Self) {
+        for variable in members(other.bound & !self.bound) {
+            self.values[variable] = other.values[variable].clone();
+        }
+        self.bound |= other.bound;
+    }
+}
+
+fn members(mut set: VariableSet) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lowest = (set != 0).then(|| set.trailing_zeros() as usize)?;
+        set &= set - 1;
+        Some(lowest)
+    })
+}
+
+/// An unbroken stretch of one thread's calls. It starts where its first call does.
+#[derive(Clone, Debug)]
+pub struct Instance {
+    /// Never empty. A long one keeps its first call and its last few.
+    pub calls: SmallVec<[Rc<Call>; 2]>,
+    pub binding: Binding,
+    /// Changes whenever doubt breaks the thread's sequence of calls.
+    pub(super) strand: u64,
+}
+
+impl Instance {
+    const MAX_CALLS: usize = 16;
+
+    pub fn first(&self) -> &Rc<Call> {
+        &self.calls[0]
+    }
+
+    pub fn last(&self) -> &Call {
+        &self.calls[self.calls.len() - 1]
+    }
+
+    pub(super) fn extend(&mut self, call: &Rc<Call>, binding: &Binding) {
+        if self.calls.len() == Self::MAX_CALLS {
+            self.calls.remove(1);
+        }
+        self.calls.push(call.clone());
+        self.binding.absorb(binding);
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        size_of::<Self>() + self.calls.iter().map(|call| call.bytes()).sum::<usize>()
+    }
+}
+
+/// Finds state in the tables that all clauses share.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Key {
+    pub(super) strand: u64,
+    /// Which pattern or clause, and which of its indices.
+    pub(super) index: u64,
+    pub(super) values: KeyValues,
+}

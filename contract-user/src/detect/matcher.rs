@@ -1,0 +1,287 @@
+//! Recognises the instances of one pattern in each thread's calls.
+//!
+//! A run is a stretch that matches so far. It is filed under the values by which the next call
+//! could continue it, so a call reaches its runs by key.
+
+use std::rc::Rc;
+
+use smallvec::{SmallVec, smallvec};
+
+use super::{
+    Role,
+    call::{Binding, Call, Fit, Instance, Key},
+    history::History,
+    table::{Table, Weigh},
+};
+use crate::contract::{Automaton, VariableSet};
+
+const MAX_RUNS_PER_KEY: usize = 256;
+/// Runs that differ only in their start, where a variable still unbound will decide between them.
+const MAX_STARTS: usize = 16;
+
+#[derive(Clone)]
+struct Run {
+    position: usize,
+    instance: Instance,
+}
+
+#[derive(Default)]
+pub(super) struct Bucket(SmallVec<[Run; 1]>);
+
+impl Weigh for Bucket {
+    fn weight(&self) -> usize {
+        self.0.iter().map(|run| run.instance.bytes()).sum()
+    }
+}
+
+/// The partial matches of all patterns.
+#[derive(Default)]
+pub(super) struct Partials {
+    pub(super) runs: Table<Key, Bucket>,
+    pub(super) history: History,
+    pub(super) evictions: u64,
+}
+
+struct Position {
+    variables: VariableSet,
+    opens: bool,
+    /// The variables by which a call here finds the runs that it may continue.
+    finds_by: Vec<VariableSet>,
+}
+
+pub(super) struct Matcher {
+    id: u64,
+    role: Role,
+    variable_count: usize,
+    pattern_variables: VariableSet,
+    positions: Vec<Position>,
+    /// All calls bind the same variables, so a call that breaks a run also finds it, and no
+    /// history is needed. Most patterns are like this.
+    is_uniform: bool,
+    pub(super) has_sequences: bool,
+}
+
+/// The call turns on a value that could not be read.
+pub(super) struct Unsure;
+
+pub(super) type Completed = SmallVec<[Instance; 1]>;
+
+impl Matcher {
+    pub(super) fn new(id: u64, role: Role, pattern: &Automaton, variable_count: usize) -> Self {
+        let pattern_variables = pattern.variables();
+        let is_uniform = pattern.calls.iter().all(|call| call.variables() == pattern_variables);
+        let has_sequences = pattern.follow.iter().any(|next| !next.is_empty());
+        let positions = pattern.calls.iter().enumerate().map(|(position, call)| {
+            let variables = call.variables();
+            let before = pattern.states.iter().filter(|(earlier, _)| {
+                is_uniform && has_sequences || pattern.follow[*earlier].contains(&position)
+            });
+            let mut finds_by: Vec<_> = before.map(|(_, bound)| bound & variables).collect();
+            finds_by.sort_unstable();
+            finds_by.dedup();
+            Position { variables, opens: pattern.first.contains(&position), finds_by }
+        });
+        Self {
+            id,
+            role,
+            variable_count,
+            pattern_variables,
+            positions: positions.collect(),
+            is_uniform,
+            has_sequences,
+        }
+    }
+
+    fn key(&self, strand: u64, index: usize, binding: &Binding, variables: VariableSet) -> Key {
+        Key { strand, index: self.id << 32 | index as u64, values: binding.project(variables) }
+    }
+
+    /// Takes a finished call, which may fit `candidates`, and gives the instances that it ends.
+    pub(super) fn feed(
+        &self,
+        pattern: &Automaton,
+        candidates: &[usize],
+        call: &Rc<Call>,
+        strand: u64,
+        partials: &mut Partials,
+    ) -> Result<Completed, Unsure> {
+        let mut fits: SmallVec<[(usize, Binding); 2]> = SmallVec::new();
+        for &position in candidates {
+            match Binding::fit(&pattern.calls[position], call, self.variable_count) {
+                Fit::Yes(binding) => fits.push((position, binding)),
+                Fit::No => {}
+                Fit::Unknown => return Err(Unsure),
+            }
+        }
+        let mut next: SmallVec<[Run; 2]> = SmallVec::new();
+        self.continue_runs(pattern, &fits, call, strand, partials, &mut next);
+        for (position, binding) in fits {
+            if !self.is_uniform && self.has_sequences {
+                let key = self.key(strand, position, &binding, binding.bound);
+                partials.history.note(key, call.position());
+            }
+            if self.positions[position].opens {
+                let instance = Instance { calls: smallvec![call.clone()], binding, strand };
+                self.add(Run { position, instance }, &mut next, partials);
+            }
+        }
+        let mut completed = Completed::new();
+        for run in next {
+            match (pattern.accepts[run.position], pattern.follow[run.position].is_empty()) {
+                (true, true) => completed.push(run.instance),
+                (accepts, _) => {
+                    completed.extend(accepts.then(|| run.instance.clone()));
+                    self.file(pattern, run, partials);
+                }
+            }
+        }
+        Ok(completed)
+    }
+
+    fn continue_runs(
+        &self,
+        pattern: &Automaton,
+        fits: &[(usize, Binding)],
+        call: &Rc<Call>,
+        strand: u64,
+        partials: &mut Partials,
+        next: &mut SmallVec<[Run; 2]>,
+    ) {
+        // Runs that the call breaks go, but only once every way that it fits has seen them.
+        let mut taken: SmallVec<[(Key, Bucket); 1]> = SmallVec::new();
+        for (position, binding) in fits {
+            let Position { variables, finds_by, .. } = &self.positions[*position];
+            for &shared in finds_by {
+                let key = self.key(strand, shared.into(), binding, shared);
+                let index = taken.iter().position(|(earlier, _)| *earlier == key).or_else(|| {
+                    let bucket = partials.runs.remove(&key)?;
+                    taken.push((key, bucket));
+                    Some(taken.len() - 1)
+                });
+                for run in index.iter().flat_map(|&index| &taken[index].1.0) {
+                    if run.instance.binding.bound & variables == shared
+                        && pattern.follow[run.position].binary_search(position).is_ok()
+                        && self.reaches(
+                            &run.instance,
+                            binding,
+                            call.position(),
+                            &mut partials.history,
+                        )
+                    {
+                        let mut instance = run.instance.clone();
+                        instance.extend(call, binding);
+                        self.add(Run { position: *position, instance }, next, partials);
+                    }
+                }
+            }
+        }
+        if self.is_uniform {
+            return;
+        }
+        for (key, mut bucket) in taken {
+            bucket.0.retain(|run| {
+                !fits.iter().any(|(_, binding)| run.instance.binding.extends(binding))
+            });
+            if !bucket.0.is_empty() {
+                partials.runs.entry(key, || bucket);
+            }
+        }
+    }
+
+    /// Whether a finished instance is still unbroken once `more` is bound too.
+    pub(super) fn holds_under(
+        &self,
+        instance: &Instance,
+        more: &Binding,
+        history: &mut History,
+    ) -> bool {
+        self.reaches(instance, more, instance.last().position(), history)
+    }
+
+    /// Whether no other call of the slice lies between the instance's start and `until`.
+    fn reaches(
+        &self,
+        instance: &Instance,
+        more: &Binding,
+        until: u64,
+        history: &mut History,
+    ) -> bool {
+        if self.is_uniform || instance.first().position() == until {
+            return true;
+        }
+        let mut binding = instance.binding.clone();
+        binding.absorb(more);
+        self.positions.iter().enumerate().all(|(index, &Position { variables, .. })| {
+            // What was bound already has been checked up to the last call.
+            let was_checked = variables & !instance.binding.bound == 0;
+            let from = if was_checked {
+                instance.last().position() + 1
+            } else {
+                instance.first().position()
+            };
+            variables & !binding.bound != 0
+                || from > until
+                || history.has_only(
+                    &self.key(instance.strand, index, &binding, variables),
+                    instance,
+                    from,
+                    until,
+                )
+        })
+    }
+
+    /// Of runs that differ only in their start, the longest target is the easiest to get inside,
+    /// and the shortest spoiler fits there most easily.
+    fn add(&self, run: Run, next: &mut SmallVec<[Run; 2]>, partials: &mut Partials) {
+        let start = |run: &Run| run.instance.first().position();
+        let is_twin = |other: &Run| {
+            other.position == run.position && other.instance.binding == run.instance.binding
+        };
+        let may_yet_break = self.pattern_variables & !run.instance.binding.bound != 0;
+        if self.role == Role::Target && may_yet_break {
+            if next.iter().any(|other| is_twin(other) && start(other) == start(&run)) {
+                return;
+            }
+            if next.iter().filter(|other| is_twin(other)).count() == MAX_STARTS {
+                // Keep the longest, and the shortest few.
+                let mut twins: Vec<usize> =
+                    (0..next.len()).filter(|&index| is_twin(&next[index])).collect();
+                twins.sort_unstable_by_key(|&index| start(&next[index]));
+                next.remove(twins[1]);
+                partials.evictions += 1;
+            }
+            return next.push(run);
+        }
+        match next.iter_mut().find(|other| is_twin(other)) {
+            Some(twin) if (start(&run) < start(twin)) == (self.role == Role::Target) => *twin = run,
+            Some(_) => {}
+            None => next.push(run),
+        }
+    }
+
+    fn file(&self, pattern: &Automaton, run: Run, partials: &mut Partials) {
+        let bound = run.instance.binding.bound;
+        let mut masks: SmallVec<[VariableSet; 4]> = pattern.follow[run.position]
+            .iter()
+            .map(|&next| bound & self.positions[next].variables)
+            .collect();
+        masks.sort_unstable();
+        masks.dedup();
+        for (shared, run) in masks.iter().zip(std::iter::repeat_n(run, masks.len())) {
+            let key =
+                self.key(run.instance.strand, (*shared).into(), &run.instance.binding, *shared);
+            partials.runs.charge(run.instance.bytes());
+            let bucket = &mut partials.runs.entry(key, Bucket::default).0;
+            let now = run.instance.last().position();
+            bucket.retain(|old| {
+                old.instance.last().position() == now
+                    || old.instance.binding != run.instance.binding
+            });
+            if bucket.len() == MAX_RUNS_PER_KEY {
+                bucket.remove(0);
+                partials.evictions += 1;
+            }
+            bucket.push(run);
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Events to violations. No I/O, and nothing of eBPF: a live run and its replay meet here.
+//!
+//! Whatever is in doubt may lose a violation and is counted. It never adds one.
+
+mod atomicity;
+mod call;
+mod callees;
+mod causality;
+mod clock;
+mod detector;
+mod history;
+mod matcher;
+mod provisional;
+mod table;
+mod thread;
+mod window;
+
+#[cfg(test)]
+mod tests;
+
+use std::rc::Rc;
+
+pub use call::{Binding, Call, HeldLock, Instance};
+pub use callees::Callees;
+pub use detector::Detector;
+
+/// Stronger evidence compares greater.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum Evidence {
+    /// Nothing seen would have stopped the spoiler.
+    Predicted,
+    /// The spoiler ran inside the target.
+    Observed,
+}
+
+impl Evidence {
+    pub const ALL: [Self; 2] = [Self::Predicted, Self::Observed];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Predicted => "predicted",
+            Self::Observed => "observed",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Target,
+    Spoiler,
+}
+
+#[derive(Debug)]
+pub struct Violation {
+    pub clause: usize,
+    pub evidence: Evidence,
+    pub target: Rc<Instance>,
+    pub spoiler: Rc<Instance>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub predict: bool,
+    /// For all tables together. Up to four times this is used for hundreds of threads, whose clocks
+    /// are longer.
+    pub state_bytes: usize,
+    /// Threads alive at once. One more makes the detector start afresh.
+    pub max_threads: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { predict: true, state_bytes: 8 << 20, max_threads: 2048 }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Tally {
+    /// For each clause, indexed by [`Role`].
+    pub instances: Vec<[u64; 2]>,
+    pub evictions: u64,
+    /// Calls that could not count: a value was unreadable, or an entry or exit was not seen.
+    pub doubts: u64,
+}
+
+/// What detectors produce. Several can share one.
+pub struct Output {
+    pub violations: Vec<Violation>,
+    pub tally: Tally,
+}
+
+impl Output {
+    pub fn new(clause_count: usize) -> Self {
+        Self {
+            violations: Vec::new(),
+            tally: Tally { instances: vec![[0; 2]; clause_count], ..Tally::default() },
+        }
+    }
+}

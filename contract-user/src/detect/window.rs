@@ -1,0 +1,228 @@
+//! The discarding algorithm: the few instances, for one binding, that can still be in a violation.
+//!
+//! Target `r` and spoiler `s` violate a contract unless `start(s) < start(r)` or `end(r) < end(s)`.
+//! Each pair is judged when the later of the two ends.
+
+use std::{
+    collections::VecDeque,
+    rc::{Rc, Weak},
+};
+
+use super::{
+    Evidence,
+    call::{Call, Instance},
+    clock::{Epoch, Moment, Slot, Stamp},
+    table::Weigh,
+};
+
+/// For each thread and side. Discarding normally leaves one.
+const MAX_KEPT: usize = 64;
+
+trait Order {
+    fn precedes(earlier: Moment, later: &Stamp) -> bool;
+}
+
+struct InTrace;
+struct HappensBefore;
+
+impl Order for InTrace {
+    fn precedes(earlier: Moment, later: &Stamp) -> bool {
+        earlier.position < later.moment.position
+    }
+}
+
+impl Order for HappensBefore {
+    fn precedes(earlier: Moment, later: &Stamp) -> bool {
+        later.knows(earlier)
+    }
+}
+
+/// The strongest evidence under which `earlier` does not precede `later`.
+fn unordered(earlier: Moment, later: &Stamp, predict: bool) -> Option<Evidence> {
+    if !InTrace::precedes(earlier, later) {
+        Some(Evidence::Observed)
+    } else {
+        (predict && !HappensBefore::precedes(earlier, later)).then_some(Evidence::Predicted)
+    }
+}
+
+struct Kept {
+    /// A spoiler's start, or a target's end.
+    moment: Moment,
+    instance: Rc<Instance>,
+}
+
+/// Both lists are in order of slot, then of age.
+#[derive(Default)]
+pub(super) struct Window {
+    spoilers: Vec<Kept>,
+    /// Each thread's last target, and before it the paper's PV: older ones that a spoiler still
+    /// running began too late to precede, though it precedes the last.
+    targets: Vec<Kept>,
+}
+
+impl Weigh for Window {
+    fn weight(&self) -> usize {
+        self.spoilers.iter().chain(&self.targets).map(|kept| kept_bytes(&kept.instance)).sum()
+    }
+}
+
+/// A list starts with room for four.
+fn kept_bytes(instance: &Instance) -> usize {
+    4 * size_of::<Kept>() + instance.bytes()
+}
+
+fn own_range(list: &[Kept], slot: Slot) -> std::ops::Range<usize> {
+    let start = list.partition_point(|kept| kept.moment.slot < slot);
+    start..start + list[start..].iter().take_while(|kept| kept.moment.slot == slot).count()
+}
+
+/// What remembering an instance cost.
+#[derive(Default)]
+pub(super) struct Cost {
+    pub(super) bytes: usize,
+    pub(super) evictions: u64,
+}
+
+fn push(list: &mut Vec<Kept>, kept: Kept) -> Cost {
+    let own = own_range(list, kept.moment.slot);
+    let bytes = kept_bytes(&kept.instance);
+    list.insert(own.end, kept);
+    if own.len() < MAX_KEPT {
+        return Cost { bytes, evictions: 0 };
+    }
+    list.remove(own.start);
+    Cost { bytes: 0, evictions: 1 }
+}
+
+impl Window {
+    /// The spoilers that a target, ending now, is violated by. They have ended, so only their
+    /// starts matter.
+    pub(super) fn spoilers_inside<'a>(
+        &'a self,
+        start: &'a Stamp,
+        predict: bool,
+    ) -> impl Iterator<Item = (Evidence, &'a Rc<Instance>)> {
+        let others = self.spoilers.iter().filter(|kept| kept.moment.slot != start.moment.slot);
+        others
+            .filter_map(move |kept| Some((unordered(kept.moment, start, predict)?, &kept.instance)))
+    }
+
+    /// The targets that a spoiler, ending now, could have got inside. They ended first in the
+    /// trace, so this can only be a prediction.
+    pub(super) fn targets_around<'a>(
+        &'a self,
+        start: Moment,
+        end: &'a Stamp,
+    ) -> impl Iterator<Item = &'a Rc<Instance>> {
+        let violated = move |kept: &&Kept| {
+            !HappensBefore::precedes(kept.moment, end)
+                && !HappensBefore::precedes(start, &kept.instance.first().start)
+        };
+        self.targets.iter().filter(violated).map(|kept| &kept.instance)
+    }
+
+    /// With `discard`, keeps only the thread's spoiler that started last.
+    pub(super) fn remember_spoiler(&mut self, instance: Rc<Instance>, discard: bool) -> Cost {
+        let kept = Kept { moment: instance.first().start.moment, instance };
+        let own = own_range(&self.spoilers, kept.moment.slot);
+        match self.spoilers[own].last_mut().filter(|_| discard) {
+            Some(last) => {
+                if last.moment.position < kept.moment.position {
+                    *last = kept;
+                }
+                Cost::default()
+            }
+            None => push(&mut self.spoilers, kept),
+        }
+    }
+
+    /// With `running`, discards the thread's earlier targets that none of those spoilers needs.
+    pub(super) fn remember_target(
+        &mut self,
+        instance: Rc<Instance>,
+        running: Option<&RunningSpoilers>,
+    ) -> Cost {
+        let kept = Kept { moment: instance.last().end, instance };
+        let Some(running) = running else { return push(&mut self.targets, kept) };
+        let own = own_range(&self.targets, kept.moment.slot);
+        let mut newer = &kept.instance.first().start;
+        let mut unneeded = smallvec::SmallVec::<[usize; 4]>::new();
+        for index in own.clone().rev() {
+            let older = &self.targets[index].instance.first().start;
+            if older.moment.position < newer.moment.position && running.any_between(older, newer) {
+                newer = older;
+            } else {
+                unneeded.push(index);
+            }
+        }
+        if own.len() == 1 && unneeded.len() == 1 {
+            self.targets[own.start] = kept;
+            return Cost::default();
+        }
+        for index in unneeded {
+            self.targets.remove(index);
+        }
+        push(&mut self.targets, kept)
+    }
+}
+
+/// The starts of one clause's spoilers that have begun and not ended, whatever their binding.
+#[derive(Default)]
+pub(super) struct RunningSpoilers {
+    /// Threads that are inside a call which may open a spoiler.
+    in_call: Vec<Moment>,
+    /// For each slot, in order: the first calls of partial spoilers. The runs own those calls, so
+    /// an entry lives as long as its spoiler does.
+    partial: Vec<Starts>,
+}
+
+#[derive(Default)]
+struct Starts {
+    calls: VecDeque<(Epoch, Weak<Call>)>,
+    sweep_at: usize,
+}
+
+impl RunningSpoilers {
+    pub(super) fn enter(&mut self, start: Moment) {
+        self.in_call.push(start);
+    }
+
+    pub(super) fn leave(&mut self, slot: Slot) {
+        if let Some(index) = self.in_call.iter().rposition(|start| start.slot == slot) {
+            self.in_call.swap_remove(index);
+        }
+    }
+
+    pub(super) fn note_partial(&mut self, first: &Rc<Call>) {
+        let Moment { slot, epoch, .. } = first.start.moment;
+        if self.partial.len() <= slot.into() {
+            self.partial.resize_with(usize::from(slot) + 1, Starts::default);
+        }
+        let starts = &mut self.partial[usize::from(slot)];
+        if starts.calls.len() >= starts.sweep_at {
+            starts.calls.retain(|(_, call)| call.strong_count() > 0);
+            starts.sweep_at = 2 * starts.calls.len() + 4;
+        }
+        starts.calls.push_back((epoch, Rc::downgrade(first)));
+    }
+
+    /// Whether some spoiler's start precedes `newer` but not `older`, two stamps of another thread.
+    fn any_between(&self, older: &Stamp, newer: &Stamp) -> bool {
+        let own = newer.moment.slot;
+        self.in_call
+            .iter()
+            .any(|&start| start.slot != own && newer.knows(start) && !older.knows(start))
+            || self.partial.iter().zip(0..).filter(|(_, slot)| *slot != own).any(
+                |(starts, slot)| {
+                    let first =
+                        starts.calls.partition_point(|(epoch, _)| *epoch <= older.others.get(slot));
+                    let mut between = starts
+                        .calls
+                        .range(first..)
+                        .take_while(|(epoch, _)| *epoch <= newer.others.get(slot));
+                    between.any(|(_, call)| call.strong_count() > 0)
+                },
+            )
+    }
+}

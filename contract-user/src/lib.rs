@@ -1,0 +1,12 @@
+//! Finds atomicity violations in running programs. `docs/architecture.md` is the map.
+
+pub mod analysis;
+pub mod binary;
+pub mod cli;
+pub mod contract;
+pub mod detect;
+pub mod load;
+pub mod report;
+pub mod text;
+pub mod trace;
+pub mod value;

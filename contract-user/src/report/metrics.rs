@@ -1,0 +1,111 @@
+//! Prometheus metrics. No label holds a PID, an address or a value from the program.
+
+use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, TextEncoder, core::Collector};
+
+use super::Summary;
+use crate::text::printable;
+
+/// Clones share their series.
+#[derive(Clone)]
+pub struct Metrics {
+    registry: Registry,
+    violations: IntCounterVec,
+    instances: IntCounterVec,
+    events: IntCounterVec,
+    lost: IntCounterVec,
+    evictions: IntCounterVec,
+    doubts: IntCounterVec,
+    probes: GaugeVec,
+    overhead: GaugeVec,
+    coverage: GaugeVec,
+    prediction_coverage: GaugeVec,
+}
+
+fn register<T: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: T,
+) -> prometheus::Result<T> {
+    registry.register(Box::new(metric.clone())).map(|()| metric)
+}
+
+impl Metrics {
+    pub fn new() -> prometheus::Result<Self> {
+        let registry = Registry::new();
+        let options = |name: &str, help: &str| Opts::new(name, help).namespace("contractmon");
+        let counter = |name, help, labels: &[&str]| {
+            register(&registry, IntCounterVec::new(options(name, help), labels)?)
+        };
+        let gauge =
+            |name, help| register(&registry, GaugeVec::new(options(name, help), &["process"])?);
+        Ok(Self {
+            violations: counter(
+                "violations_total",
+                "Violations found; a lower bound.",
+                &["process", "contract", "evidence"],
+            )?,
+            instances: counter(
+                "instances_total",
+                "Targets and spoilers seen.",
+                &["process", "contract", "role"],
+            )?,
+            events: counter("events_total", "Events checked.", &["process"])?,
+            lost: counter(
+                "events_lost_total",
+                "Events that did not fit in the ring buffer.",
+                &["process"],
+            )?,
+            evictions: counter(
+                "evictions_total",
+                "Entries dropped from the detector's bounded tables.",
+                &["process"],
+            )?,
+            doubts: counter("doubts_total", "Calls that could not be checked.", &["process"])?,
+            probes: gauge("probes_attached", "Probes in place now.")?,
+            overhead: gauge(
+                "overhead_ratio",
+                "Recent share of the target's running time that went to probes.",
+            )?,
+            coverage: gauge("coverage_ratio", "Recent share of time with contract probes on.")?,
+            prediction_coverage: gauge(
+                "prediction_coverage_ratio",
+                "Recent share of time with lock probes on.",
+            )?,
+            registry,
+        })
+    }
+
+    /// Adds what has happened between two summaries of one analysis. Every series of the process
+    /// exists afterwards, if only at zero.
+    pub fn update(&self, process: &str, before: &Summary, now: &Summary) {
+        let process = &*printable(process);
+        let add = |counter: &IntCounterVec, labels: &[&str], before: u64, now: u64| {
+            counter.with_label_values(labels).inc_by(now.saturating_sub(before));
+        };
+        add(&self.events, &[process], before.events, now.events);
+        add(&self.lost, &[process], before.lost, now.lost);
+        add(&self.evictions, &[process], before.evictions, now.evictions);
+        add(&self.doubts, &[process], before.doubts, now.doubts);
+        for (index, now) in now.contracts.iter().enumerate() {
+            let before = before.contracts.get(index).cloned().unwrap_or_default();
+            add(&self.violations, &[process, &now.name, "observed"], before.observed, now.observed);
+            add(
+                &self.violations,
+                &[process, &now.name, "predicted"],
+                before.predicted,
+                now.predicted,
+            );
+            add(&self.instances, &[process, &now.name, "target"], before.targets, now.targets);
+            add(&self.instances, &[process, &now.name, "spoiler"], before.spoilers, now.spoilers);
+        }
+        let probing = now.probing.unwrap_or_default();
+        self.probes.with_label_values(&[process]).set(probing.probes as f64);
+        self.overhead.with_label_values(&[process]).set(probing.overhead);
+        self.coverage.with_label_values(&[process]).set(probing.coverage);
+        self.prediction_coverage.with_label_values(&[process]).set(probing.prediction_coverage);
+    }
+
+    /// In the text exposition format.
+    pub fn encode(&self) -> prometheus::Result<String> {
+        TextEncoder::new().encode_to_string(&self.registry.gather())
+    }
+}

@@ -1,0 +1,121 @@
+//! Violations to findings, and findings to text, JSON and metrics.
+
+mod advice;
+mod fold;
+pub mod json;
+pub mod metrics;
+pub mod text;
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+pub use fold::Findings;
+
+use crate::{
+    detect::Evidence,
+    trace::{Location, Tid},
+    value::Value,
+};
+
+/// The violations of one clause at the same call sites, shown by one example.
+#[derive(Clone, Debug, Serialize)]
+pub struct Finding {
+    pub contract: String,
+    /// The strongest seen, which is that of the example.
+    pub evidence: Evidence,
+    pub count: u64,
+    /// How many of `count` were observed.
+    pub observed: u64,
+    pub clause: String,
+    pub defined_at: String,
+    /// 0 if the trace does not say.
+    pub pid: u32,
+    pub values: BTreeMap<String, Value>,
+    pub target: Side,
+    pub spoiler: Side,
+    pub advice: String,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Side {
+    pub tid: Tid,
+    pub thread: Option<String>,
+    /// Never empty.
+    pub calls: Vec<CallReport>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct CallReport {
+    #[serde(rename = "fn")]
+    pub function: String,
+    pub args: Vec<Value>,
+    pub ret: Value,
+    pub location: Option<Location>,
+    pub locks: Vec<LockReport>,
+    /// Places in the trace, which give the order of the two threads' calls.
+    pub entered: u64,
+    pub exited: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct LockReport {
+    pub lock: Value,
+    pub shared: bool,
+    pub taken_at: Option<Location>,
+    #[serde(skip)]
+    pub since: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Summary {
+    pub events: u64,
+    pub lost: u64,
+    pub gaps: u64,
+    pub evictions: u64,
+    pub doubts: u64,
+    pub findings: usize,
+    pub contracts: Vec<ContractSummary>,
+    /// Only a live run has this.
+    #[serde(flatten)]
+    pub probing: Option<Probing>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct ContractSummary {
+    pub name: String,
+    pub targets: u64,
+    pub spoilers: u64,
+    pub observed: u64,
+    pub predicted: u64,
+}
+
+/// What watching costs, and how much it sees. Each share is from 0 to 1.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Probing {
+    pub probes: usize,
+    /// The share of the target's running time that went to probes.
+    pub overhead: f64,
+    /// The share of time for which contract probes were on.
+    pub coverage: f64,
+    /// The share of time for which lock probes were on too, so that violations could be predicted.
+    pub prediction_coverage: f64,
+}
+
+impl CallReport {
+    /// Such as `map_has(0x55d0c0, "key") = 1`.
+    pub fn spelled(&self) -> String {
+        let known = self
+            .args
+            .iter()
+            .rposition(|value| *value != Value::Unreadable)
+            .map_or(0, |last| last + 1);
+        let shown = |value: &Value| {
+            if *value == Value::Unreadable { "_".to_owned() } else { value.to_string() }
+        };
+        let arguments: Vec<String> = self.args[..known].iter().map(shown).collect();
+        let result =
+            if self.ret == Value::Unreadable { String::new() } else { format!(" = {}", self.ret) };
+        format!("{}({}){result}", crate::contract::short_name(&self.function), arguments.join(", "))
+    }
+}

@@ -1,0 +1,136 @@
+//! A process that a test started: talk to it, wait for it, and never leave it behind.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+    os::unix::process::{CommandExt, ExitStatusExt},
+    process::{Child, Command, Stdio},
+    sync::{Arc, Mutex},
+    thread::JoinHandle,
+    time::{Duration, Instant},
+};
+
+use rustix::process::{Pid, Signal};
+
+use super::Outcome;
+
+/// Only a hang takes this long, even in an emulator.
+const PATIENCE: Duration = Duration::from_secs(240);
+
+#[track_caller]
+pub(crate) fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !is_so() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(2) + start.elapsed() / 20);
+    }
+}
+
+/// The whole response, headers included.
+pub(crate) fn http_get(address: &str, path: &str) -> String {
+    let mut stream = TcpStream::connect(address).unwrap();
+    write!(stream, "GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n").unwrap();
+    let mut response = String::new();
+    stream.read_to_string(&mut response).unwrap();
+    response
+}
+
+pub(crate) struct Process {
+    child: Child,
+    /// Standard output, then standard error.
+    printed: [Arc<Mutex<Vec<u8>>>; 2],
+    readers: Vec<JoinHandle<()>>,
+}
+
+impl Process {
+    pub(crate) fn start(command: &mut Command) -> Self {
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .process_group(0);
+        let mut child =
+            command.spawn().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
+        let printed: [Arc<Mutex<Vec<u8>>>; 2] = Default::default();
+        let pipes: [Box<dyn Read + Send>; 2] =
+            [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
+        let readers = pipes.into_iter().zip(printed.clone()).map(|(mut pipe, printed)| {
+            std::thread::spawn(move || {
+                let mut chunk = [0; 4096];
+                while let Ok(length @ 1..) = pipe.read(&mut chunk) {
+                    printed.lock().unwrap().extend(&chunk[..length]);
+                }
+            })
+        });
+        Self { child, readers: readers.collect(), printed }
+    }
+
+    pub(crate) fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Standard output so far, then standard error.
+    pub(crate) fn printed(&self) -> [String; 2] {
+        [0, 1].map(|stream| {
+            String::from_utf8_lossy(&self.printed[stream].lock().unwrap()).into_owned()
+        })
+    }
+
+    /// Waits for a whole line that has `words`, on either stream, and returns what follows them.
+    #[track_caller]
+    pub(crate) fn wait_for(&self, words: &str) -> String {
+        let mut rest = None;
+        wait_until(&format!("{words:?} is printed"), || {
+            let is_over = self.readers.iter().all(JoinHandle::is_finished);
+            let printed = self.printed();
+            rest = printed
+                .iter()
+                .find_map(|text| Some(text.split_once(words)?.1.split_once('\n')?.0.to_owned()));
+            assert!(
+                rest.is_some() || !is_over,
+                "it ended without printing {words:?}: {printed:#?}"
+            );
+            rest.is_some()
+        });
+        rest.unwrap()
+    }
+
+    pub(crate) fn send(&mut self, input: impl AsRef<[u8]>) {
+        self.child.stdin.as_mut().unwrap().write_all(input.as_ref()).unwrap();
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub(crate) fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    /// Closes its input and waits for it, and for all that shares its output.
+    #[track_caller]
+    pub(crate) fn finish(mut self) -> Outcome {
+        self.child.stdin = None;
+        wait_until("the process ends", || self.readers.iter().all(JoinHandle::is_finished));
+        let status = self.child.wait().unwrap();
+        let [stdout, stderr] = self.printed();
+        Outcome {
+            status: status.code().or(status.signal().map(|signal| 128 + signal)).unwrap(),
+            stdout,
+            stderr,
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("process {} had printed {:#?}", self.pid(), self.printed());
+        }
+        // While the leader is unreaped, the group's id cannot have been reused.
+        if self.is_running() {
+            let _ = rustix::process::kill_process_group(Pid::from_child(&self.child), Signal::KILL);
+            let _ = self.child.wait();
+        }
+    }
+}

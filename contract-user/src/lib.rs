@@ -2,9 +2,11 @@
 
 pub mod analysis;
 pub mod binary;
+pub mod check;
 pub mod cli;
 pub mod contract;
 pub mod detect;
+pub mod lint;
 pub mod load;
 pub mod report;
 pub mod text;

@@ -1,7 +1,12 @@
 //! The command line. Each subcommand has a file, with its `Args` and its `run`.
 
+mod check;
 mod flags;
+mod infer;
+mod lint;
+mod packs;
 mod replay;
+mod serve;
 
 use std::{io::Write, process::ExitCode};
 
@@ -18,12 +23,22 @@ const ERROR: u8 = 2;
 #[command(name = "contractmon", version, max_term_width = 100)]
 pub enum Command {
     Replay(replay::Args),
+    Serve(serve::Args),
+    Lint(lint::Args),
+    Packs(packs::Args),
+    Check(check::Args),
+    Infer(infer::Args),
 }
 
 pub fn main() -> ExitCode {
     start_logging();
     let outcome = match Command::try_parse() {
         Ok(Command::Replay(args)) => replay::run(&args),
+        Ok(Command::Serve(args)) => serve::run(&args),
+        Ok(Command::Lint(args)) => lint::run(&args),
+        Ok(Command::Packs(args)) => packs::run(&args),
+        Ok(Command::Check(args)) => check::run(&args),
+        Ok(Command::Infer(args)) => infer::run(&args),
         Err(usage) => {
             // There is nowhere to report a failure to print.
             let _ = usage.print();

@@ -4,6 +4,7 @@ mod advice;
 mod fold;
 pub mod json;
 pub mod metrics;
+pub mod static_analysis;
 pub mod text;
 
 use std::collections::BTreeMap;

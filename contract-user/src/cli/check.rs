@@ -1,0 +1,9 @@
+//! `contractmon check`.
+
+#[derive(clap::Args)]
+#[command(hide = true)]
+pub struct Args {}
+
+pub(super) fn run(_: &Args) -> anyhow::Result<u8> {
+    anyhow::bail!("`check` is not built yet")
+}

@@ -1,0 +1,9 @@
+//! `contractmon packs`.
+
+#[derive(clap::Args)]
+#[command(hide = true)]
+pub struct Args {}
+
+pub(super) fn run(_: &Args) -> anyhow::Result<u8> {
+    anyhow::bail!("`packs` is not built yet")
+}

@@ -4,12 +4,17 @@ use bytemuck::{Pod, Zeroable};
 
 pub const MAX_WATCHES: u32 = 1024;
 pub const MAX_THREADS: u32 = 65_536;
+/// The size of what the kernel side keeps for each thread.
+pub const THREAD_STATE_BYTES: usize = 176;
 
 /// The groups of probes that go on and off together: the low bits of [`Watch::window`].
 pub mod tier {
     pub const CALLS: u8 = 1;
     pub const LOCKS: u8 = 2;
+    pub const ALL: u8 = CALLS | LOCKS;
     pub const BITS: u32 = 2;
+    /// Never on: for probes that are on their way out.
+    pub const RETIRED: u8 = 4;
 }
 
 /// Written by user space only.
@@ -21,6 +26,15 @@ pub struct Watch {
     pub window: u32,
     /// Not 0 when the monitor is the process's ptrace tracer.
     pub traced: u32,
+}
+
+/// What never reached the ring. Written by the kernel side only.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+pub struct Counters {
+    pub losses: u64,
+    /// Hits on probes that were in place outside their window. The target pays for these too.
+    pub idle_hits: u64,
 }
 
 /// Facts about the host, found by user space before the programs load.

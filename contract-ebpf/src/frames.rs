@@ -41,6 +41,8 @@ pub(crate) struct Thread {
     frames: [Frame; DEPTH],
 }
 
+const _: () = assert!(size_of::<Thread>() == contract_common::THREAD_STATE_BYTES);
+
 #[map]
 static THREADS: HashMap<u32, Thread> = HashMap::with_max_entries(MAX_THREADS, BPF_F_NO_PREALLOC);
 /// A zeroed `Thread` to copy from, since one would not fit in a frame.

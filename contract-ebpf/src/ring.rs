@@ -6,7 +6,7 @@ use aya_ebpf::{
     macros::map,
     maps::{Array, RingBuf},
 };
-use contract_common::{FEW_VALUES, Head, MAX_WATCHES};
+use contract_common::{Counters, FEW_VALUES, Head, MAX_WATCHES};
 use core::intrinsics::{AtomicOrdering, atomic_xadd};
 
 use crate::task::{Current, host};
@@ -15,7 +15,7 @@ use crate::task::{Current, host};
 #[map]
 static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
 #[map]
-static LOSSES: Array<u64> = Array::with_max_entries(MAX_WATCHES, 0);
+static COUNTERS: Array<Counters> = Array::with_max_entries(MAX_WATCHES, 0);
 
 #[repr(C)]
 pub(crate) struct Record<Body> {
@@ -24,11 +24,21 @@ pub(crate) struct Record<Body> {
 }
 
 #[inline(always)]
-pub(crate) fn count_loss(current: Current) {
-    if let Some(losses) = LOSSES.get_ptr_mut(current.watch()) {
+fn count(current: Current, counter: impl FnOnce(&mut Counters) -> &mut u64) {
+    if let Some(counters) = COUNTERS.get_ptr_mut(current.watch()) {
         // SAFETY: the pointer is to an aligned map value that lives as long as the program.
-        unsafe { atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(losses, 1) };
+        unsafe { atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(counter(&mut *counters), 1) };
     }
+}
+
+#[inline(always)]
+pub(crate) fn count_loss(current: Current) {
+    count(current, |counters| &mut counters.losses);
+}
+
+#[inline(always)]
+pub(crate) fn count_idle_hit(current: Current) {
+    count(current, |counters| &mut counters.idle_hits);
 }
 
 /// Takes a place in the ring and fills in the head. The body holds stale bytes.
@@ -52,7 +62,7 @@ pub(crate) fn reserve<Body>(current: Current, kind: u8) -> Option<&'static mut R
     record.head.tid = current.tid();
     record.head.window = current.window();
     // Read after reserving: whatever follows a loss then carries the new count.
-    record.head.losses = LOSSES.get(current.watch()).map_or(0, |losses| *losses);
+    record.head.losses = COUNTERS.get(current.watch()).map_or(0, |counters| counters.losses);
     Some(record)
 }
 

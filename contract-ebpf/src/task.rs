@@ -6,7 +6,7 @@ use aya_ebpf::{
     macros::map,
     maps::{Array, HashMap},
 };
-use contract_common::{Host, MAX_WATCHES, PAUSE_SIGNAL, Watch};
+use contract_common::{Host, MAX_WATCHES, PAUSE_SIGNAL, Watch, tier};
 
 #[map]
 static HOST: Array<Host> = Array::with_max_entries(1, 0);
@@ -52,8 +52,8 @@ impl Current {
     }
 
     #[inline(always)]
-    pub(crate) fn is_on(self, tier: u8) -> bool {
-        self.window() & u32::from(tier) != 0
+    pub(crate) fn is_on(self, tiers: u8) -> bool {
+        self.window() as u8 & tiers & tier::ALL != 0
     }
 }
 

@@ -13,7 +13,7 @@ use contract_common::{
 
 use crate::{
     frames,
-    ring::{reserve, submit},
+    ring::{count_idle_hit, reserve, submit},
     task::{Current, pause_for_monitor},
     values::{read_c_string, read_sized_string, read_user, read_value},
 };
@@ -62,7 +62,7 @@ fn fire(registers: &pt_regs) {
         return;
     };
     if site.tier != 0 && !current.is_on(site.tier) {
-        return;
+        return count_idle_hit(current);
     }
     let in_doubt = match site.text_count {
         0 if usize::from(site.value_count) <= FEW_VALUES => {

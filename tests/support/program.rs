@@ -45,6 +45,10 @@ impl Program {
         Self { name: name.to_owned(), ..self }
     }
 
+    pub(crate) fn is_rust(&self) -> bool {
+        self.compiler == "rustc"
+    }
+
     /// The line of the source that has `words`.
     pub(crate) fn line_with(&self, words: &str) -> usize {
         let text = std::fs::read_to_string(&self.source).unwrap();

@@ -64,6 +64,8 @@ pub(super) fn parse(file: File, path: &str, search: &DebugSearch) -> Result<Bina
             .elf_program_headers()
             .iter()
             .any(|header| header.p_type(endian) == elf::PT_INTERP),
+        soname: dynamic_strings(&elf, elf::DT_SONAME).pop(),
+        needed: dynamic_strings(&elf, elf::DT_NEEDED),
         segments: segments(&elf, file_length)?,
         sections: sections.collect(),
         symbols,
@@ -75,6 +77,7 @@ pub(super) fn parse(file: File, path: &str, search: &DebugSearch) -> Result<Bina
         dwarf: OnceLock::new(),
         frames: OnceLock::new(),
         switches_stacks: OnceLock::new(),
+        is_rust: OnceLock::new(),
     };
     read_relocations(&elf, &mut binary);
     Ok(binary)
@@ -105,6 +108,13 @@ fn segments(elf: &Elf, file_length: u64) -> Result<Vec<Segment>, String> {
         return Err("truncated or malformed ELF: a segment lies outside the file".to_owned());
     }
     Ok(segments)
+}
+
+fn dynamic_strings(elf: &Elf, tag: elf::DynamicTag) -> Vec<String> {
+    let Ok(table) = elf.elf_dynamic_table() else { return Vec::new() };
+    let strings =
+        table.iter().filter(|entry| entry.tag == tag).filter_map(|entry| table.string(entry).ok());
+    strings.map(|name| String::from_utf8_lossy(name).into_owned()).collect()
 }
 
 fn defined_symbols(elf: &Elf) -> Vec<Symbol> {

@@ -28,7 +28,7 @@ pub use debug_file::{DebugSearch, open_regular};
 
 use crate::{contract::demangle, trace::Location};
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{path}: {reason}")]
 pub struct BinaryError {
     pub path: String,
@@ -69,6 +69,9 @@ pub struct Binary {
     pub entry: u64,
     pub is_position_independent: bool,
     pub has_interpreter: bool,
+    pub soname: Option<String>,
+    /// The libraries that it asks the loader for.
+    pub needed: Vec<String>,
     pub segments: Vec<Segment>,
     pub sections: HashMap<String, Range<u64>>,
     /// Defined here or in the separate debug file, in order of address.
@@ -83,6 +86,7 @@ pub struct Binary {
     dwarf: OnceLock<Result<Option<dwarf::Dwarf>, BinaryError>>,
     frames: OnceLock<unwind::FrameTable>,
     switches_stacks: OnceLock<bool>,
+    is_rust: OnceLock<bool>,
 }
 
 /// A binary as one process has mapped it.
@@ -113,6 +117,11 @@ impl Binary {
 
     pub fn file_name(&self) -> &str {
         self.path.rsplit('/').next().unwrap_or_default()
+    }
+
+    /// Whether its file name or its soname passes `test`.
+    pub fn is_called(&self, test: impl Fn(&str) -> bool) -> bool {
+        test(self.file_name()) || self.soname.as_deref().is_some_and(test)
     }
 
     pub fn segment_at(&self, address: u64) -> Option<&Segment> {
@@ -186,14 +195,24 @@ impl Binary {
 
     /// As much as is known of where the instruction at `address` came from.
     pub fn locate(&self, address: u64) -> Location {
-        let mut location =
-            self.dwarf().ok().flatten().and_then(|dwarf| dwarf.locate(address)).unwrap_or_default();
-        if location.function.is_none() {
-            location.function =
-                self.symbol_containing(address).map(|symbol| demangle(&symbol.name));
+        let by_symbol = self.locate_by_symbol(address);
+        match self.dwarf().ok().flatten().and_then(|dwarf| dwarf.locate(address)) {
+            Some(line) => Location {
+                function: line.function.or(by_symbol.function),
+                address: by_symbol.address,
+                ..line
+            },
+            None => by_symbol,
         }
-        location.address = Some(format!("{}+{address:#x}", self.file_name()));
-        location
+    }
+
+    /// Spares loading the debug information.
+    pub fn locate_by_symbol(&self, address: u64) -> Location {
+        Location {
+            function: self.symbol_containing(address).map(|symbol| demangle(&symbol.name)),
+            address: Some(format!("{}+{address:#x}", self.file_name())),
+            ..Location::default()
+        }
     }
 }
 

@@ -26,6 +26,11 @@ const UNWINDERS: &[(&str, &str)] = &[
     ("dlsym", "functions looked up at run time"),
 ];
 
+/// Probes outlast an `exec` for a moment, and the new program may be anything.
+const EXECS: &[&str] =
+    &["execve", "execv", "execvp", "execvpe", "execl", "execlp", "execle", "fexecve", "execveat"];
+const SPAWNS: &[&str] = &["fork", "vfork", "posix_spawn", "posix_spawnp", "system", "popen"];
+
 const JIT_LIBRARIES: &[(&str, &str)] = &[
     ("libjvm.so", "a Java virtual machine"),
     ("libcoreclr.so", ".NET"),
@@ -41,6 +46,31 @@ pub fn is_c_library(binary: &Binary) -> bool {
     ["libc.so", "libc-2.", "libpthread", "ld-linux", "ld-musl", "ld-2."]
         .iter()
         .any(|prefix| name.starts_with(prefix))
+}
+
+fn imports_any(binary: &Binary, names: &[&str]) -> bool {
+    names.iter().any(|name| binary.imports.contains(*name))
+}
+
+pub fn loads_code(binary: &Binary) -> bool {
+    imports_any(binary, &["dlopen", "dlmopen"])
+}
+
+/// Whether it may be a shell or a launcher. A static program does not say.
+pub fn starts_programs(binary: &Binary) -> bool {
+    let defines_exec = || binary.functions().any(|symbol| &*symbol.name == "execve");
+    imports_any(binary, EXECS)
+        || imports_any(binary, SPAWNS)
+        || !binary.has_interpreter && (binary.symbols.is_empty() || defines_exec())
+}
+
+/// Whether the loader has yet to map a library that one of the modules needs.
+pub fn is_loading(modules: &[Module]) -> bool {
+    let is_mapped = |needed: &String| {
+        let name = needed.rsplit('/').next().unwrap_or(needed);
+        modules.iter().any(|module| module.binary.is_called(|own| own == name))
+    };
+    !modules.iter().flat_map(|module| &module.binary.needed).all(is_mapped)
 }
 
 /// Why no probe may go into this process, if that is so.
@@ -71,7 +101,7 @@ pub fn is_rust(binary: &Binary) -> bool {
         memchr::memmem::find(&binary.read(section.start, section.end - section.start), MARK)
             .is_some()
     };
-    !is_c_library(binary) && binary.sections.get(".rodata").is_some_and(has_mark)
+    *binary.is_rust.get_or_init(|| binary.sections.get(".rodata").is_some_and(has_mark))
 }
 
 /// What might unwind through a function of this process; `None` only if nothing can.
@@ -88,6 +118,7 @@ pub fn unwinding_hazard(modules: &[Module]) -> Option<String> {
             .iter()
             .find(|(name, _)| binary.imports.contains(*name))
             .map(|(_, what)| *what);
+        let used = used.or(imports_any(binary, EXECS).then_some("exec"));
         let what = used.or(defines_unwinder.then_some("exceptions or panics"))?;
         Some(format!("{} uses {what}", binary.file_name()))
     });

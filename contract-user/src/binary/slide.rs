@@ -39,6 +39,8 @@ pub struct Rules<'a> {
     pub may_pass_stores: bool,
     /// For a return site, where passes that did not come from the call are recognised and ignored.
     pub may_pass_joins: bool,
+    /// For a return site, where unoptimised code first puts the result in a local variable.
+    pub may_spill_result: bool,
 }
 
 /// A register now holds the low `bytes` of what `origin` held, plus `added`.
@@ -57,6 +59,15 @@ pub struct Landing {
 }
 
 impl Landing {
+    /// A probe that stays where it is.
+    pub fn unmoved(address: u64, step: Step) -> Self {
+        Self {
+            address,
+            step,
+            registers: SAVED_AS.map(|origin| Some(Copied { origin, added: 0, bytes: 8 })),
+        }
+    }
+
     /// The register that has the wanted value here, and what to add to it.
     pub fn find(&self, wanted: Wanted) -> Option<(u8, i32)> {
         let holders = self
@@ -75,16 +86,11 @@ impl Landing {
         let copied = self.registers[Register::RSP.number()]?;
         (copied.origin == register::RSP && copied.bytes == 8).then_some(copied.added.wrapping_neg())
     }
-
-    /// Whether `rbp` still belongs to the caller, as unwinding from here needs.
-    pub fn keeps_rbp(&self) -> bool {
-        self.find(Wanted { register: register::RBP, bytes: 8 }) == Some((register::RBP, 0))
-    }
 }
 
 /// The cheapest place for a probe that stands for `start`; `None` if no instruction can take one.
 pub fn slide(body: &Body, start: u64, rules: Rules) -> Option<Landing> {
-    let mut registers = SAVED_AS.map(|origin| Some(Copied { origin, added: 0, bytes: 8 }));
+    let mut registers = Landing::unmoved(start, Step::SingleStepped).registers;
     let mut info = InstructionInfoFactory::new();
     let mut first_possible = None;
     for instruction in body.from(start).iter().take(MAX_INSTRUCTIONS) {
@@ -139,7 +145,11 @@ fn advance(
     };
     let stores =
         info.used_memory().iter().any(|memory| writes(memory.access()) && !is_private(memory));
-    if stores && !rules.may_pass_stores {
+    let spills_result = instruction.mnemonic() == Mnemonic::Mov
+        && instruction.op1_register().full_register() == Register::RAX
+        && matches!(instruction.memory_base(), Register::RSP | Register::RBP)
+        && instruction.memory_index() == Register::None;
+    if stores && !rules.may_pass_stores && !(rules.may_spill_result && spills_result) {
         return false;
     }
     let result = copied_by(instruction, registers);

@@ -1,11 +1,15 @@
 //! The command line. Each subcommand has a file, with its `Args` and its `run`.
 
+mod attach;
 mod check;
+mod doctor;
 mod flags;
 mod infer;
 mod lint;
+mod live;
 mod packs;
 mod replay;
+mod run;
 mod serve;
 
 use std::{io::Write, process::ExitCode};
@@ -22,17 +26,26 @@ const ERROR: u8 = 2;
 #[derive(Parser)]
 #[command(name = "contractmon", version, max_term_width = 100)]
 pub enum Command {
+    Run(run::Args),
+    Attach(attach::Args),
     Replay(replay::Args),
     Serve(serve::Args),
     Lint(lint::Args),
     Packs(packs::Args),
     Check(check::Args),
     Infer(infer::Args),
+    Doctor(doctor::Args),
 }
 
 pub fn main() -> ExitCode {
     start_logging();
+    // `run` passes on its program's status, so its own errors need one that programs rarely use.
+    let is_run = std::env::args_os().nth(1).is_some_and(|subcommand| subcommand == "run");
+    let own_error = if is_run { run::OWN_ERROR } else { ERROR };
     let outcome = match Command::try_parse() {
+        Ok(Command::Run(args)) => run::run(&args),
+        Ok(Command::Attach(args)) => attach::run(&args),
+        Ok(Command::Doctor(args)) => doctor::run(&args),
         Ok(Command::Replay(args)) => replay::run(&args),
         Ok(Command::Serve(args)) => serve::run(&args),
         Ok(Command::Lint(args)) => lint::run(&args),
@@ -42,12 +55,12 @@ pub fn main() -> ExitCode {
         Err(usage) => {
             // There is nowhere to report a failure to print.
             let _ = usage.print();
-            Ok(if usage.use_stderr() { ERROR } else { CLEAN })
+            Ok(if usage.use_stderr() { own_error } else { CLEAN })
         }
     };
     ExitCode::from(outcome.unwrap_or_else(|error| {
         log::error!("{error:#}");
-        ERROR
+        own_error
     }))
 }
 

@@ -1,1 +1,336 @@
+//! Decides which probes a process needs and where they go. It places none.
 
+mod exits;
+mod loader;
+mod primitives;
+mod reads;
+mod resolve;
+
+use std::{collections::HashSet, ops::Range};
+
+use contract_common::{Site, site_flag, tier};
+
+pub use loader::loader_probes;
+pub use primitives::Primitive;
+pub use reads::Reading;
+pub use resolve::{Definition, Resolution, Unresolved, resolve};
+
+use self::{
+    exits::{ExitPlan, Exiting},
+    reads::Reads,
+};
+use super::{
+    BinaryError, Module,
+    code::Step,
+    dwarf::Inlined,
+    flow::Body,
+    runtime,
+    slide::{Rules, slide},
+};
+use crate::{
+    contract::{ContractError, Contracts, demangle},
+    detect::Evidence,
+};
+
+/// A glob that matches more than this is a mistake.
+const MAX_CALLEES: usize = 2048;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PlanError {
+    #[error("{0}")]
+    Refused(String),
+    #[error(transparent)]
+    Contract(#[from] ContractError),
+    #[error(transparent)]
+    Binary(#[from] BinaryError),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Conditions {
+    /// `None` picks the strongest that the program allows.
+    pub evidence: Option<Evidence>,
+    /// Why the kernel or the process's state rules out uretprobes, if it does.
+    pub no_uretprobes: Option<String>,
+    /// The process runs code that is in no file.
+    pub has_generated_code: bool,
+    /// Prefer cheap probes, even if a few calls are missed while return sites are learnt.
+    pub is_thrifty: bool,
+    /// Each probe is slow to remove, so leave out primitives that nothing imports.
+    pub is_sparing: bool,
+}
+
+#[derive(Default)]
+pub struct Plan {
+    pub probes: Vec<Probe>,
+    pub callees: Vec<Callee>,
+    /// Whether there are lock probes.
+    pub predicts: bool,
+    /// The code of the probed primitives. What they call is their own business.
+    pub primitive_code: Vec<Code>,
+    pub unresolved: Option<Unresolved>,
+    /// What the user should know, each once.
+    pub notes: Vec<Note>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Note {
+    Info(String),
+    /// Some calls will be missed.
+    Warning(String),
+}
+
+/// A stretch of one module.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Code {
+    pub module: usize,
+    pub range: Range<u64>,
+}
+
+/// A function of the program that the contracts name.
+#[derive(Debug)]
+pub struct Callee {
+    pub definition: Definition,
+    /// Its own code first, then cold parts and whatever it tail-calls.
+    pub code: Vec<Code>,
+    /// How many of `code` are its own.
+    pub own_parts: usize,
+    /// It may return by a way that has no probe.
+    pub is_open_ended: bool,
+    pub inlined: Vec<Inlined>,
+    result: Reads,
+    is_unwinding_possible: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Probe {
+    pub module: usize,
+    pub address: u64,
+    /// A uretprobe, which fires when the function that starts here returns.
+    pub on_return: bool,
+    pub step: Step,
+    pub site: Site,
+    pub role: Role,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Role {
+    Entry {
+        callee: usize,
+        arguments: Vec<Reading>,
+    },
+    Exit {
+        callee: usize,
+        result: Reading,
+        returns_to: Option<u64>,
+    },
+    Primitive(Primitive),
+    /// The result of a primitive that may fail.
+    Outcome {
+        returns_to: Option<u64>,
+    },
+    /// The loader has mapped or unmapped a library.
+    Loader,
+    /// The program's first instruction: the loader is done.
+    Start,
+}
+
+impl Plan {
+    /// `modules` starts with the program.
+    pub fn new(
+        contracts: &Contracts,
+        modules: &[Module],
+        conditions: &Conditions,
+    ) -> Result<Self, PlanError> {
+        if let Some(reason) = runtime::refusal(modules) {
+            return Err(PlanError::Refused(reason));
+        }
+        let Resolution { definitions, unresolved, notes } =
+            resolve(contracts, modules, conditions.has_generated_code)?;
+        if definitions.len() > MAX_CALLEES {
+            let count = definitions.len();
+            return Err(PlanError::Refused(format!(
+                "the contracts name {count} functions, over the limit of {MAX_CALLEES}"
+            )));
+        }
+        let mut plan = Self { unresolved, notes, ..Self::default() };
+        if definitions.is_empty() {
+            return Ok(plan);
+        }
+        let primitives = plan.choose_primitives(modules, conditions);
+        let fallible = primitives
+            .iter()
+            .filter(|found| found.primitive.may_fail())
+            .map(|found| (found.module, found.address));
+        let wanted: Vec<_> =
+            definitions.iter().map(|found| (found.module, found.address)).chain(fallible).collect();
+        let exiting = Exiting::new(modules, &wanted, conditions);
+        for definition in definitions {
+            plan.add_callee(contracts, modules, definition, &exiting)?;
+        }
+        for found in &primitives {
+            primitives::add_probes(found, modules, &exiting, &mut plan)?;
+        }
+        plan.note_inlining(contracts, modules)?;
+        let mut seen = HashSet::new();
+        plan.notes.retain(|note| seen.insert(note.clone()));
+        Ok(plan)
+    }
+
+    fn choose_primitives(
+        &mut self,
+        modules: &[Module],
+        conditions: &Conditions,
+    ) -> Vec<primitives::Found> {
+        if conditions.evidence == Some(Evidence::Observed) {
+            return Vec::new();
+        }
+        let found = primitives::find(modules, conditions.is_sparing);
+        let hidden = primitives::hidden_synchronisation(modules, conditions.has_generated_code);
+        match (hidden, conditions.evidence) {
+            (Some(reason), None) => {
+                self.notes.push(Note::Info(format!(
+                    "{reason}, so only observed violations are reported; `--evidence predicted` overrides this"
+                )));
+                return Vec::new();
+            }
+            (Some(reason), Some(_)) => {
+                self.notes.push(Note::Warning(format!("{reason}, so predictions may be wrong")))
+            }
+            (None, _) => {}
+        }
+        self.predicts = true;
+        found
+    }
+
+    fn add_callee(
+        &mut self,
+        contracts: &Contracts,
+        modules: &[Module],
+        definition: Definition,
+        exiting: &Exiting,
+    ) -> Result<(), PlanError> {
+        let binary = &modules[definition.module].binary;
+        let refuse = |reason: &str| {
+            let message =
+                format!("`{}` in {} cannot be probed: {reason}", definition.name, binary.path);
+            contracts.functions[definition.functions[0]]
+                .place
+                .error(message, "name a function that calls it instead")
+        };
+        let body = Body::at(binary, definition.address)
+            .ok_or_else(|| refuse("its extent is unknown, or its bytes are not all code"))?;
+        let (arguments, result) =
+            reads::for_callee(contracts, binary, &definition, &mut self.notes)?;
+        let rules = Rules { wanted: &arguments.wanted(), ..Rules::default() };
+        let ExitPlan { entry, exits, code, own_parts, is_open_ended } =
+            exiting.plan(definition.module, definition.address, &body, rules, &result).ok_or_else(
+                || refuse("it opens with an instruction that the kernel cannot displace"),
+            )?;
+
+        let callee = self.callees.len();
+        let is_hijacked = exits.iter().any(|exit| exit.on_return);
+        let flags = site_flag::OPENS | if is_hijacked { site_flag::HIJACKED } else { 0 };
+        let (site, arguments) = arguments.at(&entry, 0, tier::CALLS, flags);
+        let role = Role::Entry { callee, arguments };
+        self.probes.push(Probe {
+            module: definition.module,
+            address: entry.address,
+            on_return: false,
+            step: entry.step,
+            site,
+            role,
+        });
+        self.probes.extend(exits.iter().map(|exit| exit.probe(callee, &result)));
+        let is_unwinding_possible = exiting.is_unwinding_possible();
+        self.callees.push(Callee {
+            definition,
+            code,
+            own_parts,
+            is_open_ended,
+            inlined: Vec::new(),
+            result,
+            is_unwinding_possible,
+        });
+        Ok(())
+    }
+
+    fn note_inlining(
+        &mut self,
+        contracts: &Contracts,
+        modules: &[Module],
+    ) -> Result<(), BinaryError> {
+        let holders: HashSet<usize> =
+            self.callees.iter().map(|callee| callee.definition.module).collect();
+        // A library's inlining of its own functions is its own business.
+        for module in holders
+            .into_iter()
+            .filter(|&module| module == 0 || !runtime::is_c_library(&modules[module].binary))
+        {
+            let copies = resolve::inlined_copies(contracts, &modules[module].binary)?;
+            for callee in
+                self.callees.iter_mut().filter(|callee| callee.definition.module == module)
+            {
+                callee.inlined = copies
+                    .iter()
+                    .filter(|copy| copy.function == callee.definition.name)
+                    .cloned()
+                    .collect();
+                if let [first, ..] = &callee.inlined[..] {
+                    self.notes.push(Note::Warning(format!(
+                        "`{}` was also inlined in {} place(s), such as {}; those calls are unseen",
+                        first.function,
+                        callee.inlined.len(),
+                        first.location
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A probe for a place that an open-ended callee was found to return to.
+    pub fn return_site_probe(
+        &self,
+        modules: &[Module],
+        callee: usize,
+        module: usize,
+        address: u64,
+    ) -> Option<Probe> {
+        let Callee { result, is_unwinding_possible, .. } = &self.callees[callee];
+        exits::at_return_site(modules, module, address, result, *is_unwinding_possible)
+            .map(|exit| exit.probe(callee, result))
+    }
+}
+
+/// How a probe at the entry of the function at `address` would run, if it wants the first argument.
+pub fn entry_step(binary: &super::Binary, address: u64) -> Option<Step> {
+    let wanted = [super::slide::Wanted { register: contract_common::register::RDI, bytes: 8 }];
+    Some(
+        slide(&Body::at(binary, address)?, address, Rules { wanted: &wanted, ..Rules::default() })?
+            .step,
+    )
+}
+
+/// A symbol without the suffixes that compilers give their copies of a function.
+fn base_symbol(symbol: &str) -> &str {
+    const SUFFIXES: &[&str] = &[
+        ".constprop",
+        ".isra",
+        ".part",
+        ".cold",
+        ".lto_priv",
+        ".llvm",
+        ".localalias",
+        ".specialized",
+        ".__uniq",
+    ];
+    SUFFIXES
+        .iter()
+        .filter_map(|suffix| symbol.find(suffix))
+        .min()
+        .map_or(symbol, |end| &symbol[..end])
+}
+
+fn name_of(symbol: &str) -> String {
+    demangle(base_symbol(symbol))
+}

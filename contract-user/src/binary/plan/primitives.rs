@@ -1,0 +1,249 @@
+//! The synchronisation functions of glibc and musl, and the probes that they get.
+//!
+//! Only those that may fail get an exit probe. The others are known to have succeeded by the time
+//! of the thread's next event.
+
+use contract_common::{register, tier};
+
+use super::{
+    Code, Plan, PlanError, Probe, Role,
+    exits::Exiting,
+    reads::{Read, Reads},
+};
+use crate::{
+    binary::{
+        Module,
+        flow::Body,
+        runtime,
+        slide::{Rules, slide},
+    },
+    contract::{Leaf, Type},
+};
+
+/// The first value of a record is the first argument.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Primitive {
+    Lock {
+        shared: bool,
+        may_fail: bool,
+    },
+    SpinLock,
+    Unlock,
+    /// The second value is the mutex.
+    CondWait,
+    Signal,
+    Wait {
+        may_fail: bool,
+    },
+    Barrier,
+    /// The second value is the state of the control word.
+    Once,
+    Join,
+    /// The end of a C++ static's initialisation. Other threads check for it inline, unseen.
+    Publish,
+}
+
+impl Primitive {
+    pub fn may_fail(self) -> bool {
+        matches!(self, Self::Lock { may_fail: true, .. } | Self::Wait { may_fail: true })
+    }
+}
+
+const fn lock(shared: bool, may_fail: bool) -> Primitive {
+    Primitive::Lock { shared, may_fail }
+}
+
+/// The other C11 functions call these in both C libraries.
+const NAMES: &[(Primitive, &[&str])] = &[
+    (lock(false, false), &["pthread_mutex_lock", "pthread_rwlock_wrlock", "mtx_lock"]),
+    (Primitive::SpinLock, &["pthread_spin_lock"]),
+    (
+        lock(false, true),
+        &[
+            "pthread_mutex_trylock",
+            "pthread_mutex_timedlock",
+            "pthread_mutex_clocklock",
+            "pthread_rwlock_trywrlock",
+            "pthread_rwlock_timedwrlock",
+            "pthread_rwlock_clockwrlock",
+            "pthread_spin_trylock",
+            "mtx_trylock",
+            "mtx_timedlock",
+        ],
+    ),
+    (lock(true, false), &["pthread_rwlock_rdlock"]),
+    (
+        lock(true, true),
+        &["pthread_rwlock_tryrdlock", "pthread_rwlock_timedrdlock", "pthread_rwlock_clockrdlock"],
+    ),
+    (Primitive::Unlock, &["pthread_mutex_unlock", "pthread_rwlock_unlock", "pthread_spin_unlock"]),
+    (
+        Primitive::CondWait,
+        &["pthread_cond_wait", "pthread_cond_timedwait", "pthread_cond_clockwait"],
+    ),
+    (
+        Primitive::Signal,
+        &[
+            "pthread_cond_signal",
+            "pthread_cond_broadcast",
+            "cnd_signal",
+            "cnd_broadcast",
+            "sem_post",
+        ],
+    ),
+    (Primitive::Wait { may_fail: false }, &["sem_wait"]),
+    (Primitive::Wait { may_fail: true }, &["sem_trywait", "sem_timedwait", "sem_clockwait"]),
+    (Primitive::Barrier, &["pthread_barrier_wait"]),
+    (Primitive::Once, &["pthread_once"]),
+    (
+        Primitive::Join,
+        &[
+            "pthread_join",
+            "pthread_tryjoin_np",
+            "pthread_timedjoin_np",
+            "pthread_clockjoin_np",
+            "thrd_join",
+        ],
+    ),
+    (Primitive::Publish, &["__cxa_guard_release"]),
+];
+
+/// Functions that a program may import, and the probed ones that they call.
+const WRAPPERS: &[(&str, &str)] = &[
+    ("mtx_unlock", "pthread_mutex_unlock"),
+    ("cnd_wait", "pthread_cond_wait"),
+    ("cnd_wait", "pthread_cond_timedwait"),
+    ("cnd_timedwait", "pthread_cond_timedwait"),
+    ("call_once", "pthread_once"),
+];
+
+/// Runtimes that synchronise with atomics and futexes of their own.
+const OWN_LOCKS: &[(&str, &str)] = &[
+    ("libgomp.so", "OpenMP"),
+    ("libomp.so", "OpenMP"),
+    ("libtbb.so", "TBB"),
+    ("libabsl_synchronization", "Abseil"),
+];
+
+pub(super) struct Found {
+    pub(super) module: usize,
+    pub(super) address: u64,
+    pub(super) primitive: Primitive,
+    name: &'static str,
+}
+
+pub(super) fn find(modules: &[Module], only_imported: bool) -> Vec<Found> {
+    let is_imported =
+        |name: &str| modules.iter().any(|module| module.binary.imports.contains(name));
+    let is_used = |name: &str| {
+        is_imported(name)
+            || WRAPPERS.iter().any(|(wrapper, inner)| *inner == name && is_imported(wrapper))
+    };
+    let mut found: Vec<Found> = Vec::new();
+    for (module, Module { binary, .. }) in modules.iter().enumerate() {
+        // A wrapper elsewhere, such as a sanitizer's, ends up in the C library.
+        let is_home = runtime::is_c_library(binary) || module == 0 && !binary.has_interpreter;
+        for symbol in binary.functions() {
+            // A static link may keep only the internal name.
+            let plain = symbol.name.trim_start_matches('_');
+            let is_named = |name: &&&str| name.trim_start_matches('_') == plain;
+            let Some((primitive, name)) = NAMES
+                .iter()
+                .find_map(|(primitive, names)| Some((*primitive, *names.iter().find(is_named)?)))
+            else {
+                continue;
+            };
+            let is_wanted = !only_imported || module == 0 || is_used(name);
+            let is_new = found
+                .last()
+                .is_none_or(|last| (last.module, last.address) != (module, symbol.address));
+            if (is_home || primitive == Primitive::Publish) && is_wanted && is_new {
+                found.push(Found { module, address: symbol.address, primitive, name });
+            }
+        }
+    }
+    found
+}
+
+/// Why the program's synchronisation cannot be seen, if it cannot.
+pub(super) fn hidden_synchronisation(
+    modules: &[Module],
+    has_generated_code: bool,
+) -> Option<String> {
+    let program = &modules.first()?.binary;
+    let binaries = || modules.iter().map(|module| &module.binary);
+    if let Some(rust) =
+        binaries().find(|binary| !runtime::is_c_library(binary) && runtime::is_rust(binary))
+    {
+        return Some(format!(
+            "{} is Rust code, whose locks are inlined and invisible",
+            rust.file_name()
+        ));
+    }
+    if let Some((_, name)) = OWN_LOCKS
+        .iter()
+        .find(|(prefix, _)| binaries().any(|binary| binary.file_name().starts_with(prefix)))
+    {
+        return Some(format!("the program uses {name}, whose locks are invisible"));
+    }
+    if has_generated_code {
+        return Some("the process runs JIT-compiled code, whose locks are invisible".to_owned());
+    }
+    let has_threads = binaries()
+        .any(|binary| binary.functions().any(|symbol| symbol.name.ends_with("pthread_create")));
+    (!has_threads).then(|| format!("{} has no symbols for its thread library", program.file_name()))
+}
+
+pub(super) fn add_probes(
+    found: &Found,
+    modules: &[Module],
+    exiting: &Exiting,
+    plan: &mut Plan,
+) -> Result<(), PlanError> {
+    let &Found { module, address, primitive, name } = found;
+    let binary = &modules[module].binary;
+    // A primitive that went unseen would make predictions wrong.
+    let refusal = || {
+        PlanError::Refused(format!(
+            "`{name}` in {} cannot be probed; use `--evidence observed`",
+            binary.path
+        ))
+    };
+    let body = Body::at(binary, address).ok_or_else(refusal)?;
+    let int =
+        |loads: &[i32]| Type { loads: loads.to_vec(), leaf: Leaf::Int { bytes: 4, signed: true } };
+    let mut reads = vec![Read::register(register::RDI, Type::default())];
+    match primitive {
+        Primitive::CondWait => reads.push(Read::register(register::RSI, Type::default())),
+        Primitive::Once => reads.push(Read::register(register::RDI, int(&[0]))),
+        _ => {}
+    }
+    let (reads, result) =
+        (Reads::new(reads), Reads::new(vec![Read::register(register::RAX, int(&[]))]));
+    let may_pass_stores = matches!(
+        primitive,
+        Primitive::Lock { .. } | Primitive::SpinLock | Primitive::Wait { .. } | Primitive::Join
+    );
+    let rules = Rules { wanted: &reads.wanted(), may_pass_stores, ..Rules::default() };
+    let entry = if primitive.may_fail() {
+        let planned = exiting.plan(module, address, &body, rules, &result).ok_or_else(refusal)?;
+        plan.probes.extend(planned.exits.iter().map(|exit| exit.outcome_probe(&result)));
+        planned.entry
+    } else {
+        slide(&body, address, rules).ok_or_else(refusal)?
+    };
+    let (site, _) = reads.at(&entry, 0, tier::LOCKS, 0);
+    plan.probes.push(Probe {
+        module,
+        address: entry.address,
+        on_return: false,
+        step: entry.step,
+        site,
+        role: Role::Primitive(primitive),
+    });
+    // What `once` calls is the program's own code.
+    if primitive != Primitive::Once {
+        plan.primitive_code.push(Code { module, range: body.range });
+    }
+    Ok(())
+}

@@ -1,0 +1,65 @@
+//! `contractmon attach`.
+
+use std::{io, time::Duration};
+
+use super::{
+    CLEAN, FINDINGS,
+    live::{self, Live, LiveFlags, Mode},
+};
+use crate::probe::{Budget, signals::Signals};
+
+/// Watch a running process until it exits, the time is up or a signal comes
+#[derive(clap::Args)]
+#[command(
+    after_help = "A line that starts with `attached` goes to standard error once the probes are live.\n\
+                        Exit status: 0 clean, 1 findings, 2 error."
+)]
+pub struct Args {
+    /// The process to watch
+    #[arg(short, long)]
+    pid: u32,
+    /// Stop after this long, such as 10s or 5m
+    #[arg(short, long, value_name = "TIME", value_parser = duration)]
+    duration: Option<Duration>,
+    #[command(flatten)]
+    live: LiveFlags,
+}
+
+/// A bare number is seconds.
+fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
+    let unit = if text.parse::<f64>().is_ok() { "s" } else { "" };
+    humantime::parse_duration(&format!("{text}{unit}"))
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
+    let (signals, _) = Signals::take(&[libc::SIGHUP, libc::SIGINT, libc::SIGTERM])?;
+    let program = std::fs::read_link(format!("/proc/{}/exe", args.pid))
+        .or_else(|_| {
+            std::fs::read_to_string(format!("/proc/{}/comm", args.pid))
+                .map(|name| name.trim_end().into())
+        })
+        .unwrap_or_default();
+    live::runtime()?.block_on(async {
+        let signals = signals.listen()?;
+        let mode = Mode {
+            default_budget: Budget::DEFAULT,
+            follows_children: false,
+            default_output: Box::new(io::stdout()),
+            program: &program,
+            announces: true,
+        };
+        let mut live = Live::start(&args.live, mode)?;
+        live.sink.first_pid = args.pid;
+        live.monitor.attach(live.watch, args.pid, &mut live.sink)?;
+        let mut time_up =
+            std::pin::pin!(tokio::time::sleep(args.duration.unwrap_or(Duration::MAX)));
+        while !live.monitor.pids(live.watch).is_empty() {
+            tokio::select! {
+                () = live.monitor.wait() => live.step(),
+                () = &mut time_up => break,
+                _ = signals.next() => break,
+            }
+        }
+        Ok(if live.finish()? { FINDINGS } else { CLEAN })
+    })
+}

@@ -1,0 +1,40 @@
+//! `contractmon doctor`.
+
+use std::io::{self, Write};
+
+use super::{CLEAN, FINDINGS, flags::Format, live};
+use crate::{
+    probe::doctor::{self, Health},
+    report::json,
+};
+
+/// Say what this host can do, and how to mend what it cannot
+#[derive(clap::Args)]
+#[command(after_help = "Exit status: 0 if processes can be watched, 1 if not.")]
+pub struct Args {
+    /// The form of the report
+    #[arg(long, value_enum, default_value = "text")]
+    format: Format,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
+    let checks = live::runtime()?.block_on(async { doctor::examine() });
+    let mut output = io::stdout();
+    for check in &checks {
+        if args.format == Format::Json {
+            json::write_line(&mut output, "check", check)?;
+            continue;
+        }
+        writeln!(
+            output,
+            "{:8}{}: {}",
+            format!("{:?}", check.health).to_lowercase(),
+            check.name,
+            check.detail
+        )?;
+        if !check.remedy.is_empty() {
+            writeln!(output, "{:8}fix: {}", "", check.remedy)?;
+        }
+    }
+    Ok(if checks.iter().any(|check| check.health == Health::Missing) { FINDINGS } else { CLEAN })
+}

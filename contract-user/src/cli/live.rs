@@ -1,0 +1,301 @@
+//! What `run` and `attach` share: one watch, its recording, its metrics and its report.
+
+use std::{
+    fs::File,
+    io::{self, BufWriter, Write},
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+
+use super::flags::{self, ContractFlags, DetectorFlags, ReportFlags, ReportWriter};
+use crate::{
+    analysis::Analysis,
+    binary::plan::{Note, Unresolved},
+    probe::{
+        Budget, Monitor, Notice, ProbeError, Settings, Sink, WatchId, WatchSpec, launch::Verdict,
+    },
+    report::{Probing, Summary, metrics::Metrics},
+    service,
+    text::printable,
+    trace::{Event, Writer},
+};
+
+const PUBLISH_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub(super) struct LiveFlags {
+    #[command(flatten)]
+    contracts: ContractFlags,
+    #[command(flatten)]
+    detector: DetectorFlags,
+    #[command(flatten)]
+    report: ReportFlags,
+    /// Save the events, for `replay`; they include the strings that contracts compare
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
+    /// Serve Prometheus metrics at /metrics, such as on 127.0.0.1:9878
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// The share of the target's running time that probes may take, or `off` [default: off for run, 2% for attach]
+    #[arg(long, value_name = "SHARE")]
+    budget: Option<Budget>,
+    /// Look here for separate debug files; may be repeated
+    #[arg(long, value_name = "DIR")]
+    debug_dir: Vec<PathBuf>,
+    /// The size of the ring buffer that events wait in
+    #[arg(long, value_name = "KIB", default_value_t = Settings::default().ring_bytes >> 10, value_parser = clap::value_parser!(u32).range(32..=1 << 20))]
+    ring_kib: u32,
+    /// Attach probes one at a time, as on kernels before 6.6
+    #[arg(long, hide_short_help = true)]
+    no_multi_links: bool,
+}
+
+/// How the subcommand wants its watch.
+pub(super) struct Mode<'a> {
+    pub(super) default_budget: Budget,
+    pub(super) follows_children: bool,
+    pub(super) default_output: Box<dyn Write>,
+    pub(super) program: &'a Path,
+    /// Print `attached` once probes are live.
+    pub(super) announces: bool,
+}
+
+pub(super) struct Live {
+    pub(super) monitor: Monitor,
+    pub(super) watch: WatchId,
+    pub(super) sink: LiveSink,
+    report: ReportWriter,
+    metrics: Option<Metrics>,
+    process: String,
+    published: (Instant, Summary),
+}
+
+pub(super) struct LiveSink {
+    analysis: Analysis,
+    recording: Option<(PathBuf, Writer<BufWriter<File>>)>,
+    recording_error: Option<anyhow::Error>,
+    announces: bool,
+    budget: Budget,
+    has_resolved: bool,
+    /// Of the programs that lacked some names, the one that lacked fewest.
+    unresolved: Option<Unresolved>,
+    /// The first process that could not be watched.
+    pub(super) failure: Option<(u32, ProbeError)>,
+    pub(super) first_pid: u32,
+}
+
+pub(super) fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}
+
+impl Live {
+    /// Needs a tokio runtime.
+    pub(super) fn start(flags: &LiveFlags, mode: Mode) -> anyhow::Result<Self> {
+        let contracts = flags.contracts.load()?;
+        if let Some(missing) = flags.debug_dir.iter().find(|directory| !directory.is_dir()) {
+            anyhow::bail!("--debug-dir {} is not a directory", missing.display());
+        }
+        let mut monitor = Monitor::new(Settings {
+            ring_bytes: flags.ring_kib << 10,
+            use_multi_links: !flags.no_multi_links,
+        })?;
+        let analysis = Analysis::new(contracts.clone(), flags.detector.options());
+        let process = mode
+            .program
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .trim_end_matches(" (deleted)")
+            .to_owned();
+        let metrics = flags
+            .listen
+            .as_deref()
+            .map(|address| serve(address, &process, &analysis))
+            .transpose()?;
+
+        let mut in_use = [flags.contracts.paths(), vec![mode.program]].concat();
+        let report = flags.report.open(mode.default_output, &in_use)?;
+        in_use.extend(flags.report.output.as_deref());
+        let recording = flags
+            .record
+            .as_ref()
+            .map(|path| anyhow::Ok((path.clone(), record(path, &in_use)?)))
+            .transpose()?;
+        let budget = flags.budget.unwrap_or(mode.default_budget);
+        let watch = monitor.add_watch(WatchSpec {
+            contracts,
+            evidence: flags.detector.evidence(),
+            budget,
+            debug_directories: flags.debug_dir.clone(),
+            follows_children: mode.follows_children,
+        });
+        let sink = LiveSink {
+            analysis,
+            recording,
+            recording_error: None,
+            announces: mode.announces,
+            budget,
+            has_resolved: false,
+            unresolved: None,
+            failure: None,
+            first_pid: 0,
+        };
+        Ok(Self {
+            monitor,
+            watch,
+            sink,
+            report,
+            metrics,
+            process,
+            published: (Instant::now(), Summary::default()),
+        })
+    }
+
+    pub(super) fn step(&mut self) {
+        self.monitor.step(&mut self.sink);
+        // A count is final only at the end, so the report waits; a long watch should not be mute.
+        for finding in self.sink.analysis.findings.take_news().filter(|_| self.sink.announces) {
+            log::info!(
+                "{} violation of {}: {}",
+                finding.evidence.as_str(),
+                printable(&finding.contract),
+                printable(&finding.advice)
+            );
+        }
+        if self.published.0.elapsed() >= PUBLISH_PAUSE {
+            self.sink.record(Writer::flush);
+            let summary = self.summary(self.monitor.probing(self.watch));
+            if let Some(metrics) = &self.metrics {
+                metrics.update(&self.process, &self.published.1, &summary);
+            }
+            self.published = (Instant::now(), summary);
+        }
+    }
+
+    fn summary(&self, probing: Probing) -> Summary {
+        Summary { probing: Some(probing), ..self.sink.analysis.summary() }
+    }
+
+    /// Takes the probes out and writes the report. Returns whether there were findings.
+    pub(super) fn finish(mut self) -> anyhow::Result<bool> {
+        let probing = self.monitor.remove_watch(self.watch, &mut self.sink);
+        self.sink.analysis.finish();
+        self.sink.record(Writer::flush);
+        let summary = self.summary(probing);
+        let LiveSink { analysis, recording_error, has_resolved, unresolved, failure, .. } =
+            self.sink;
+        let unwatched = match failure {
+            Some((_, error)) if !has_resolved || self.sink.announces => Some(error.into()),
+            _ if has_resolved => None,
+            _ => unresolved.map(anyhow::Error::from),
+        };
+        let has_findings = !analysis.findings.all().is_empty();
+        // A report of nothing would look like a clean one.
+        if unwatched.is_none() || summary.events > 0 {
+            self.report.write(analysis.findings.all(), &summary)?;
+        }
+        match unwatched.or(recording_error) {
+            Some(error) if has_findings => log::error!("{error:#}"),
+            Some(error) => return Err(error),
+            None => {}
+        }
+        Ok(has_findings)
+    }
+}
+
+fn serve(address: &str, process: &str, analysis: &Analysis) -> anyhow::Result<Metrics> {
+    let metrics = Metrics::new()?;
+    metrics.update(process, &Summary::default(), &analysis.summary());
+    let bound = service::http::serve_metrics(address, metrics.clone())
+        .with_context(|| format!("cannot listen on {address}"))?;
+    log::info!("listening on {bound}");
+    Ok(metrics)
+}
+
+fn record(path: &Path, in_use: &[&Path]) -> anyhow::Result<Writer<BufWriter<File>>> {
+    let file = flags::create(path, in_use)?;
+    // It will hold values from the target's memory.
+    if file.metadata()?.is_file() {
+        file.set_permissions(std::fs::Permissions::from_mode(0o600))?;
+    }
+    Ok(Writer::new(BufWriter::with_capacity(1 << 16, file))?)
+}
+
+impl LiveSink {
+    /// A full disk ends the recording, not the watch.
+    fn record(&mut self, write: impl FnOnce(&mut Writer<BufWriter<File>>) -> io::Result<()>) {
+        if let Some((path, writer)) = &mut self.recording
+            && let Err(error) = write(writer)
+        {
+            let error = anyhow::Error::new(error)
+                .context(format!("the recording in {} is incomplete", path.display()));
+            log::warn!("{error:#}");
+            (self.recording, self.recording_error) = (None, Some(error));
+        }
+    }
+
+    fn lacks(&mut self, names: Unresolved) {
+        if self.unresolved.as_ref().is_none_or(|best| names.errors.len() <= best.errors.len()) {
+            self.unresolved = Some(names);
+        }
+    }
+}
+
+impl Sink for LiveSink {
+    fn event(&mut self, _: WatchId, event: Event) {
+        self.record(|writer| writer.write(&event));
+        self.analysis.apply(event);
+    }
+
+    fn notice(&mut self, _: WatchId, pid: u32, notice: Notice) {
+        match notice {
+            Notice::Attached { program, probes, predicts } => {
+                let evidence = if predicts { "observed and predicted" } else { "observed" };
+                let line = format!(
+                    "attached to {} ({pid}): {probes} probes, {evidence} evidence, budget {}",
+                    printable(&program),
+                    self.budget
+                );
+                // Scripts wait for this line, so it has no prefix and no log level.
+                if self.announces {
+                    drop(writeln!(io::stderr(), "{line}"))
+                } else {
+                    log::debug!("{line}")
+                }
+            }
+            Notice::Waiting(names) => {
+                if self.announces && self.unresolved.is_none() {
+                    let _ = writeln!(
+                        io::stderr(),
+                        "attached to {pid}: waiting for it to load the contracts' library"
+                    );
+                }
+                self.lacks(names);
+            }
+            Notice::Resolved => self.has_resolved = true,
+            Notice::Note(Note::Info(text)) => log::info!("{}", printable(&text)),
+            Notice::Note(Note::Warning(text)) => log::warn!("{}", printable(&text)),
+            Notice::Regime(regime) => log::info!("process {pid}: {regime}"),
+            // Most of what a script starts has nothing to do with the contracts.
+            Notice::Failed(ProbeError::Unresolved(names)) if pid != self.first_pid => {
+                self.lacks(names)
+            }
+            Notice::Failed(ProbeError::NoProcess(_)) | Notice::Exited => {}
+            Notice::Failed(error) => {
+                if !self.announces && (pid != self.first_pid || self.has_resolved) {
+                    log::warn!("no longer watched: {error}");
+                }
+                self.failure.get_or_insert((pid, error));
+            }
+        }
+    }
+}
+
+impl Verdict for LiveSink {
+    fn has_failed(&self, pid: u32) -> bool {
+        self.failure.as_ref().is_some_and(|(failed, _)| *failed == pid)
+    }
+}

@@ -1,0 +1,76 @@
+//! `contractmon run`.
+
+use std::{ffi::OsString, io, path::Path, process::Command};
+
+use anyhow::Context;
+
+use super::live::{self, Live, LiveFlags, Mode};
+use crate::probe::{Budget, launch::Launched, signals::Signals};
+
+const VIOLATIONS: u8 = 66;
+pub(super) const OWN_ERROR: u8 = 125;
+
+const PASSED_ON: [i32; 8] = [
+    libc::SIGHUP,
+    libc::SIGINT,
+    libc::SIGQUIT,
+    libc::SIGTERM,
+    libc::SIGUSR1,
+    libc::SIGUSR2,
+    libc::SIGALRM,
+    libc::SIGWINCH,
+];
+
+/// Start a program and watch it from its first instruction
+#[derive(clap::Args)]
+#[command(after_help = "The report goes to standard error.\n\
+                        Exit status: 66 on violations, 125 on contractmon's own error, or else the program's.")]
+pub struct Args {
+    #[command(flatten)]
+    live: LiveFlags,
+    /// Watch only the first program, and stop tracing it once it starts, so that a debugger can attach
+    #[arg(long)]
+    no_follow: bool,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
+    let (signals, mask) = Signals::take(&[&PASSED_ON[..], &[libc::SIGCHLD]].concat())?;
+    let program = Path::new(&args.command[0]);
+    live::runtime()?.block_on(async {
+        let signals = signals.listen()?;
+        let follows_children = !args.no_follow;
+        let mode = Mode {
+            default_budget: Budget::OFF,
+            follows_children,
+            default_output: Box::new(io::stderr()),
+            program,
+            announces: false,
+        };
+        let mut live = Live::start(&args.live, mode)?;
+        let mut command = Command::new(program);
+        command.args(&args.command[1..]);
+        let mut child = Launched::spawn(command, mask, live.watch, follows_children)
+            .with_context(|| format!("cannot run {}", program.display()))?;
+        live.sink.first_pid = child.pid;
+        let status = loop {
+            child.tend(&mut live.monitor, &mut live.sink);
+            live.step();
+            if let Some(status) = child.status {
+                break status;
+            }
+            tokio::select! {
+                () = live.monitor.wait() => {}
+                signal = signals.next() => {
+                    let signal = signal?;
+                    if signal.number != libc::SIGCHLD && !signal.is_from_kernel {
+                        child.signal(signal.number);
+                    }
+                }
+            }
+        };
+        Ok(if live.finish()? { VIOLATIONS } else { status })
+    })
+}

@@ -1,0 +1,237 @@
+//! The loaded eBPF object: its maps, its tracepoints, and the slots that are free in its tables.
+
+use std::{
+    collections::VecDeque,
+    os::fd::{AsFd, OwnedFd},
+};
+
+use aya::{
+    Ebpf, EbpfLoader,
+    maps::{Array, HashMap, Map, MapData, MapError, RingBuf},
+    programs::{RawTracePoint, raw_trace_point::RawTracePointLink},
+};
+use aya_log::EbpfLogger;
+use contract_common::{Counters, Host, MAX_SITES, MAX_WATCHES, Site, Watch};
+
+use super::{ProbeError, host, multi};
+
+/// Built by `cargo xtask build-ebpf`.
+pub static OBJECT: &[u8] = aya::include_bytes_aligned!("contractmon.bpf.o");
+
+const LIFECYCLE_TRACEPOINTS: [&str; 3] =
+    ["sched_process_fork", "sched_process_exit", "sched_process_exec"];
+/// Every system call on the host passes these, so they are attached only while lock probes are on.
+const FUTEX_TRACEPOINTS: [&str; 3] = ["sys_enter", "sys_exit", "signal_deliver"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum Program {
+    OnInstruction,
+    OnReturn,
+    /// Does nothing, at an instruction or at a return.
+    Empty,
+}
+
+impl Program {
+    pub(super) const NAMES: [&str; 3] = ["on_instruction", "on_return", "on_nothing"];
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// Rounded up to a power of two, and to at least a page.
+    pub ring_bytes: u32,
+    /// If false, probes are attached one by one even where the kernel has multi links.
+    pub use_multi_links: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { ring_bytes: 8 << 20, use_multi_links: true }
+    }
+}
+
+/// aya's `Pod`, for types that have proved the same to bytemuck.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+struct Plain<T>(T);
+
+// SAFETY: `bytemuck::Pod` promises no padding, and that any bytes are a value.
+unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
+
+pub(super) struct Kernel {
+    pub(super) ebpf: Ebpf,
+    /// Indexed by [`Program`]; `None` without multi links.
+    pub(super) multi_programs: Option<[OwnedFd; 3]>,
+    logger: EbpfLogger<&'static dyn log::Log>,
+    sites: Array<MapData, Plain<Site>>,
+    watches: Array<MapData, Plain<Watch>>,
+    counters: Array<MapData, Plain<Counters>>,
+    watched: HashMap<MapData, u32, u32>,
+    threads: HashMap<MapData, u32, [u8; contract_common::THREAD_STATE_BYTES]>,
+    /// Reused oldest first, so that a straggling record finds its slot empty.
+    free_sites: VecDeque<u32>,
+    free_watches: VecDeque<u32>,
+    futex_links: Vec<RawTracePointLink>,
+    _lifecycle_links: Vec<RawTracePointLink>,
+    /// A program that is loaded later refers to it by descriptor.
+    _host: Array<MapData, Plain<Host>>,
+    last_window: u32,
+}
+
+fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T, ProbeError> {
+    let map = ebpf
+        .take_map(name)
+        .ok_or_else(|| ProbeError::Kernel(format!("the eBPF object has no map {name}")))?;
+    map.try_into().map_err(ProbeError::kernel)
+}
+
+pub(super) fn program<'a, T>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut T, ProbeError>
+where
+    &'a mut T: TryFrom<&'a mut aya::programs::Program, Error = aya::programs::ProgramError>,
+{
+    let program = ebpf
+        .program_mut(name)
+        .ok_or_else(|| ProbeError::Kernel(format!("the eBPF object has no program {name}")))?;
+    program.try_into().map_err(ProbeError::kernel)
+}
+
+fn attach_tracepoints(
+    ebpf: &mut Ebpf,
+    names: [&str; 3],
+) -> Result<Vec<RawTracePointLink>, ProbeError> {
+    let attach = |name| {
+        let tracepoint: &mut RawTracePoint = program(ebpf, name)?;
+        tracepoint
+            .attach(name)
+            .and_then(|link| tracepoint.take_link(link))
+            .map_err(ProbeError::kernel)
+    };
+    names.into_iter().map(attach).collect()
+}
+
+impl Kernel {
+    pub(super) fn load(settings: Settings) -> Result<(Self, RingBuf<MapData>), ProbeError> {
+        /// About two milliseconds of one thread's probes.
+        const WAKE_BYTES: u32 = 128 * 1024;
+        let missing = host::missing_capabilities();
+        if !missing.is_empty() {
+            return Err(ProbeError::Privileges(format!(
+                "run as root, or grant {}",
+                missing.join(" and ")
+            )));
+        }
+        let ring_bytes = settings.ring_bytes.clamp(4096, 1 << 30).next_power_of_two();
+        let facts = host::facts(WAKE_BYTES.min(ring_bytes / 4).into())?;
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .map_max_entries("EVENTS", ring_bytes)
+            .load(OBJECT)
+            .map_err(ProbeError::kernel)?;
+        let multi_programs = match settings
+            .use_multi_links
+            .then(|| multi::load(&ebpf, Program::NAMES))
+            .transpose()?
+        {
+            Some([Ok(first), Ok(second), Ok(third)]) if multi::works(first.as_fd()) => {
+                Some([first, second, third])
+            }
+            unusable => {
+                log::debug!("no multi links: {unusable:?}");
+                None
+            }
+        };
+        for name in LIFECYCLE_TRACEPOINTS.into_iter().chain(FUTEX_TRACEPOINTS) {
+            program::<RawTracePoint>(&mut ebpf, name)?.load().map_err(ProbeError::kernel)?;
+        }
+        let mut host: Array<_, Plain<Host>> = take(&mut ebpf, "HOST")?;
+        host.set(0, Plain(facts), 0).map_err(ProbeError::kernel)?;
+        let ring = take(&mut ebpf, "EVENTS")?;
+        let kernel = Self {
+            multi_programs,
+            logger: EbpfLogger::init(&mut ebpf).map_err(ProbeError::kernel)?,
+            sites: take(&mut ebpf, "SITES")?,
+            watches: take(&mut ebpf, "WATCHES")?,
+            counters: take(&mut ebpf, "COUNTERS")?,
+            watched: take(&mut ebpf, "WATCHED")?,
+            threads: take(&mut ebpf, "THREADS")?,
+            free_sites: (0..MAX_SITES).collect(),
+            free_watches: (0..MAX_WATCHES).collect(),
+            futex_links: Vec::new(),
+            _lifecycle_links: attach_tracepoints(&mut ebpf, LIFECYCLE_TRACEPOINTS)?,
+            _host: host,
+            last_window: 0,
+            ebpf,
+        };
+        Ok((kernel, ring))
+    }
+
+    pub(super) fn flush_log(&mut self) {
+        self.logger.flush();
+    }
+
+    pub(super) fn watch_futexes(&mut self, on: bool) -> Result<(), ProbeError> {
+        if !on {
+            self.futex_links.clear();
+        } else if self.futex_links.is_empty() {
+            self.futex_links = attach_tracepoints(&mut self.ebpf, FUTEX_TRACEPOINTS)?;
+        }
+        Ok(())
+    }
+
+    /// Lets the process's events through the PID filter, and returns the slot that they will carry.
+    pub(super) fn admit(&mut self, pid: u32) -> Result<u32, ProbeError> {
+        let full = || ProbeError::Refused {
+            pid,
+            reason: format!("{MAX_WATCHES} processes are watched already"),
+        };
+        let slot = self.free_watches.pop_front().ok_or_else(full)?;
+        self.set_window(slot, 0, false)?;
+        self.watched.insert(pid, slot, 0).map_err(ProbeError::kernel)?;
+        Ok(slot)
+    }
+
+    /// `threads` are those that run on, whose ends will no longer be seen.
+    pub(super) fn dismiss(&mut self, pid: u32, slot: u32, threads: &[u32]) {
+        // What is not there needs no removing.
+        let _ = self.watched.remove(&pid);
+        threads.iter().for_each(|tid| drop(self.threads.remove(tid)));
+        self.free_watches.push_back(slot);
+    }
+
+    /// Starts a window in which `tiers` are on, and returns its number.
+    pub(super) fn set_window(
+        &mut self,
+        slot: u32,
+        tiers: u8,
+        is_traced: bool,
+    ) -> Result<u32, ProbeError> {
+        // Never 0, which with slot and thread 0 would mean "not watched".
+        self.last_window = self
+            .last_window
+            .wrapping_add(1 << contract_common::tier::BITS)
+            .max(1 << contract_common::tier::BITS);
+        let window = self.last_window | u32::from(tiers);
+        self.watches
+            .set(slot, Plain(Watch { window, traced: is_traced.into() }), 0)
+            .map_err(ProbeError::kernel)?;
+        Ok(window)
+    }
+
+    pub(super) fn counters(&self, slot: u32) -> Counters {
+        self.counters.get(&slot, 0).map(|counters| counters.0).unwrap_or_default()
+    }
+
+    pub(super) fn add_site(&mut self, site: Site) -> Result<u32, ProbeError> {
+        let full = || ProbeError::Kernel(format!("{MAX_SITES} probes are in use already"));
+        let id = self.free_sites.pop_front().ok_or_else(full)?;
+        self.sites.set(id, Plain(site), 0).map_err(ProbeError::kernel)?;
+        Ok(id)
+    }
+
+    /// Silences a probe at once; taking it out may be slow.
+    pub(super) fn retire_site(&mut self, id: u32) {
+        let silent = Site { tier: contract_common::tier::RETIRED, ..Site::default() };
+        // Setting an element of an array, within its bounds, cannot fail.
+        let _ = self.sites.set(id, Plain(silent), 0);
+        self.free_sites.push_back(id);
+    }
+}

@@ -1,0 +1,329 @@
+//! A running process, as `/proc` shows it: its threads, and the files that it has mapped.
+
+use std::{
+    collections::HashMap,
+    fs::{self, File},
+    io,
+    num::NonZeroU32,
+    os::{
+        fd::OwnedFd,
+        unix::fs::{FileExt, MetadataExt},
+    },
+    path::{Path, PathBuf},
+    sync::{Arc, Weak},
+};
+
+use rustix::{
+    event::{PollFd, PollFlags, Timespec},
+    io::Errno,
+    process::{Pid, PidfdFlags},
+};
+
+use super::{ProbeError, host, links::Scope};
+use crate::binary::{Binary, DebugSearch, Module, open_regular};
+
+pub(super) struct Process {
+    pub(super) pid: NonZeroU32,
+    /// Stays with this process even if its id is given to another.
+    pub(super) pidfd: OwnedFd,
+}
+
+pub(super) struct Layout {
+    pub(super) scope: Scope,
+    /// The program first.
+    pub(super) modules: Vec<Module>,
+    pub(super) has_generated_code: bool,
+    pub(super) has_seccomp: bool,
+}
+
+/// Parsed files, shared by the processes that map them.
+#[derive(Default)]
+pub(super) struct Binaries(HashMap<(u64, u64, u64, i64, i64, Vec<PathBuf>), Weak<Binary>>);
+
+pub(super) struct Mapping<'a> {
+    pub(super) start: u64,
+    pub(super) end: u64,
+    pub(super) file_offset: u64,
+    inode: u64,
+    /// With ` (deleted)` after it, if it was.
+    path: &'a str,
+}
+
+/// The program and libraries of a running process, without probing it.
+pub fn modules_of(pid: u32, debug_directories: &[PathBuf]) -> Result<Vec<Module>, ProbeError> {
+    let layout = Process::open(pid)?.layout(&mut Binaries::default(), debug_directories)?;
+    Ok(layout.ok_or(ProbeError::NoProcess(pid))?.modules)
+}
+
+fn status_field(tid: u32, name: &str) -> Option<String> {
+    let status = fs::read(format!("/proc/{tid}/status")).ok()?;
+    let status = String::from_utf8_lossy(&status);
+    Some(
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?
+            .trim()
+            .to_owned(),
+    )
+}
+
+impl Process {
+    pub(super) fn open(pid: u32) -> Result<Self, ProbeError> {
+        let refuse = |reason: String| Err(ProbeError::Refused { pid, reason });
+        let (Ok(id), Some(raw)) =
+            (NonZeroU32::try_from(pid), i32::try_from(pid).ok().and_then(Pid::from_raw))
+        else {
+            return Err(ProbeError::NoProcess(pid));
+        };
+        if let Some(owner) = status_field(pid, "Tgid").filter(|owner| *owner != pid.to_string()) {
+            return refuse(format!("it is a thread of process {owner}; give that id"));
+        }
+        let process = match rustix::process::pidfd_open(raw, PidfdFlags::empty()) {
+            Ok(pidfd) => Self { pid: id, pidfd },
+            Err(Errno::SRCH | Errno::NOENT) => return Err(ProbeError::NoProcess(pid)),
+            Err(error) => {
+                return Err(ProbeError::Process {
+                    pid,
+                    action: "open it".to_owned(),
+                    cause: error.into(),
+                });
+            }
+        };
+        if process.has_exited() {
+            return Err(ProbeError::NoProcess(pid));
+        }
+        if status_field(pid, "VmSize").is_none()
+            && status_field(pid, "PPid")
+                .is_some_and(|parent| pid == 2 && parent == "0" || parent == "2")
+            && host::nested_pid_namespace().is_none()
+        {
+            return refuse("it is a kernel thread".to_owned());
+        }
+        if let Some((_, own)) = host::nested_pid_namespace()
+            && fs::metadata(format!("/proc/{pid}/ns/pid")).is_ok_and(|theirs| theirs.ino() != own)
+        {
+            return refuse("it is in a container within ours; run contractmon on the host, or in the process's own PID namespace".to_owned());
+        }
+        Ok(process)
+    }
+
+    pub(super) fn has_exited(&self) -> bool {
+        rustix::event::poll(
+            &mut [PollFd::new(&self.pidfd, PollFlags::IN)],
+            Some(&Timespec::default()),
+        ) == Ok(1)
+    }
+
+    /// Whether none of its threads has memory any more.
+    pub(super) fn is_exiting(&self) -> bool {
+        self.has_exited()
+            || self.threads().into_iter().all(|tid| status_field(tid, "VmSize").is_none())
+    }
+
+    /// Oldest first.
+    pub(super) fn threads(&self) -> Vec<u32> {
+        let entries =
+            fs::read_dir(format!("/proc/{}/task", self.pid)).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+    }
+
+    /// The CPU time of all its threads.
+    pub(super) fn cpu_seconds(&self) -> Option<f64> {
+        /// How the kernel makes a clock's id from a process's; glibc's own function costs a second call.
+        const SCHEDULER_CLOCK: i32 = 2;
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: `time` is valid to write, and a bad clock id is only an error.
+        let status = unsafe {
+            libc::clock_gettime(!(self.pid.get() as i32) << 3 | SCHEDULER_CLOCK, &raw mut time)
+        };
+        (status == 0).then(|| time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9)
+    }
+
+    /// `None` while the process is exiting.
+    pub(super) fn layout(
+        &self,
+        binaries: &mut Binaries,
+        debug_directories: &[PathBuf],
+    ) -> Result<Option<Layout>, ProbeError> {
+        for anchor in self.threads().into_iter().filter_map(NonZeroU32::new) {
+            // A thread that has ended shows no memory.
+            let maps = match fs::read(format!("/proc/{anchor}/maps")) {
+                Ok(maps) if !maps.is_empty() => maps,
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    return Err(ProbeError::Privileges(format!(
+                        "reading the memory map of process {} needs CAP_SYS_PTRACE",
+                        self.pid
+                    )));
+                }
+                _ => continue,
+            };
+            let layout = self.layout_from(
+                &String::from_utf8_lossy(&maps),
+                anchor,
+                binaries,
+                debug_directories,
+            );
+            // If it is still there, so is its id, and what was read was its own.
+            let has_ended = self.has_exited() || status_field(anchor.get(), "VmSize").is_none();
+            return if has_ended { Ok(None) } else { layout.map(Some) };
+        }
+        Ok(None)
+    }
+
+    fn layout_from(
+        &self,
+        maps: &str,
+        anchor: NonZeroU32,
+        binaries: &mut Binaries,
+        debug_directories: &[PathBuf],
+    ) -> Result<Layout, ProbeError> {
+        let directory = PathBuf::from(format!("/proc/{anchor}"));
+        let program = fs::read_link(directory.join("exe")).unwrap_or_default();
+        let search = DebugSearch {
+            directories: debug_directories.to_vec(),
+            root: Some(directory.join("root")),
+        };
+        let mut layout = Layout {
+            scope: Scope { pid: self.pid, anchor },
+            modules: Vec::new(),
+            has_generated_code: false,
+            has_seccomp: status_field(anchor.get(), "Seccomp").is_some_and(|mode| mode != "0"),
+        };
+        for mapping in maps.lines().filter_map(executable_mapping) {
+            if mapping.inode == 0 || mapping.path.starts_with("/dev/zero") {
+                layout.has_generated_code |=
+                    !mapping.path.starts_with('[') || mapping.path.starts_with("[anon");
+                continue;
+            }
+            let is_program = program.to_string_lossy() == mapping.path;
+            let Some(file) = self.open_mapped(&directory, &mapping, is_program)? else { continue };
+            let mut magic = [0; 4];
+            if file.read_exact_at(&mut magic, 0).is_err() || magic != *b"\x7fELF" {
+                layout.has_generated_code = true;
+                continue;
+            }
+            let binary =
+                binaries.get(file, mapping.path.trim_end_matches(" (deleted)"), &search)?;
+            let is_new = !layout.modules.iter().any(|module| Arc::ptr_eq(&module.binary, &binary));
+            if let Some(bias) = bias(&binary, &mapping).filter(|_| is_new) {
+                layout.modules.insert(
+                    if is_program { 0 } else { layout.modules.len() },
+                    Module { binary, bias },
+                );
+            }
+        }
+        Ok(layout)
+    }
+
+    /// The file itself, even if it was deleted or replaced, or is in another mount namespace.
+    /// `None` if it has just been unmapped.
+    fn open_mapped(
+        &self,
+        directory: &Path,
+        mapping: &Mapping,
+        is_program: bool,
+    ) -> Result<Option<File>, ProbeError> {
+        let link = directory.join(format!("map_files/{:x}-{:x}", mapping.start, mapping.end));
+        let cause = match open_regular(&link) {
+            Ok(file) => return Ok(Some(file)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            Err(error) => error,
+        };
+        // Without CAP_CHECKPOINT_RESTORE only paths are left.
+        let path = if is_program {
+            directory.join("exe")
+        } else {
+            directory.join("root").join(mapping.path.trim_start_matches('/'))
+        };
+        let is_same = |file: &File| {
+            is_program || file.metadata().is_ok_and(|file| file.ino() == mapping.inode)
+        };
+        match open_regular(&path) {
+            Ok(file) if is_same(&file) => Ok(Some(file)),
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                Err(ProbeError::Privileges(format!(
+                    "reading {} needs CAP_DAC_READ_SEARCH",
+                    mapping.path
+                )))
+            }
+            _ if cause.kind() == io::ErrorKind::PermissionDenied => {
+                Err(ProbeError::Privileges(format!(
+                    "{} was deleted or replaced, and opening the mapped copy needs CAP_CHECKPOINT_RESTORE",
+                    mapping.path
+                )))
+            }
+            _ => Err(ProbeError::Process {
+                pid: self.pid.get(),
+                action: format!("open {}", mapping.path),
+                cause,
+            }),
+        }
+    }
+}
+
+/// One word of a thread's memory.
+pub(super) fn read_word(tid: u32, address: u64) -> Option<u64> {
+    let mut word = [0; 8];
+    File::open(format!("/proc/{tid}/mem")).ok()?.read_exact_at(&mut word, address).ok()?;
+    Some(u64::from_le_bytes(word))
+}
+
+pub(super) fn executable_mapping(line: &str) -> Option<Mapping<'_>> {
+    let mut fields = line.splitn(6, ' ');
+    let (start, end) = fields.next()?.split_once('-')?;
+    let hex = |digits| u64::from_str_radix(digits, 16).ok();
+    fields.next().filter(|permissions| permissions.contains('x'))?;
+    Some(Mapping {
+        start: hex(start)?,
+        end: hex(end)?,
+        file_offset: hex(fields.next()?)?,
+        inode: fields.nth(1)?.parse().ok()?,
+        path: fields.next().unwrap_or_default().trim_start(),
+    })
+}
+
+fn bias(binary: &Binary, mapping: &Mapping) -> Option<u64> {
+    const PAGE_MASK: u64 = !0xfff;
+    let mut code = binary.segments.iter().filter(|segment| segment.is_executable);
+    let segment = code.find(|segment| {
+        (segment.file_offset & PAGE_MASK..segment.file_offset + segment.file_size)
+            .contains(&mapping.file_offset)
+    })?;
+    Some(
+        mapping
+            .start
+            .wrapping_sub(mapping.file_offset)
+            .wrapping_add(segment.file_offset)
+            .wrapping_sub(segment.address),
+    )
+}
+
+impl Binaries {
+    fn get(
+        &mut self,
+        file: File,
+        path: &str,
+        search: &DebugSearch,
+    ) -> Result<Arc<Binary>, ProbeError> {
+        let unreadable = |error: io::Error| crate::binary::BinaryError {
+            path: path.to_owned(),
+            reason: error.to_string(),
+        };
+        let about = file.metadata().map_err(unreadable)?;
+        let key = (
+            about.dev(),
+            about.ino(),
+            about.len(),
+            about.mtime(),
+            about.mtime_nsec(),
+            search.directories.clone(),
+        );
+        if let Some(known) = self.0.get(&key).and_then(Weak::upgrade) {
+            return Ok(known);
+        }
+        let binary = Arc::new(Binary::from_file(file, path, search)?);
+        self.0.retain(|_, known| known.strong_count() > 0);
+        self.0.insert(key, Arc::downgrade(&binary));
+        Ok(binary)
+    }
+}

@@ -1,0 +1,84 @@
+//! Takes signals as messages, with who sent them.
+
+use std::{
+    io,
+    mem::MaybeUninit,
+    os::fd::{FromRawFd, OwnedFd},
+};
+
+use tokio::io::{Interest, unix::AsyncFd};
+
+pub struct Signals(OwnedFd);
+
+pub struct Listening(AsyncFd<OwnedFd>);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Received {
+    pub number: i32,
+    /// The terminal sent it, and so sent it to the whole foreground group.
+    pub is_from_kernel: bool,
+}
+
+/// The signals that were blocked before [`Signals::take`], for a child to go back to.
+#[derive(Clone, Copy)]
+pub struct Mask(libc::sigset_t);
+
+impl Mask {
+    /// Safe between `fork` and `exec`.
+    pub(super) fn restore(&self) {
+        // SAFETY: the set is initialised, and no old set is asked for.
+        unsafe {
+            libc::pthread_sigmask(libc::SIG_SETMASK, &raw const self.0, std::ptr::null_mut())
+        };
+    }
+}
+
+impl Signals {
+    /// Must come before any thread is started, since each inherits the blocking.
+    pub fn take(numbers: &[i32]) -> io::Result<(Self, Mask)> {
+        let (mut set, mut before) = (MaybeUninit::uninit(), MaybeUninit::zeroed());
+        // SAFETY: `sigemptyset` initialises the set before its other uses, a zeroed set is valid,
+        // and the descriptor is new.
+        unsafe {
+            libc::sigemptyset(set.as_mut_ptr());
+            for &number in numbers {
+                libc::sigaddset(set.as_mut_ptr(), number);
+            }
+            libc::pthread_sigmask(libc::SIG_BLOCK, set.as_ptr(), before.as_mut_ptr());
+            match libc::signalfd(-1, set.as_ptr(), libc::SFD_CLOEXEC | libc::SFD_NONBLOCK) {
+                ..0 => Err(io::Error::last_os_error()),
+                descriptor => {
+                    Ok((Self(OwnedFd::from_raw_fd(descriptor)), Mask(before.assume_init())))
+                }
+            }
+        }
+    }
+
+    /// Needs a tokio runtime.
+    pub fn listen(self) -> io::Result<Listening> {
+        readiness(self.0).map(Listening)
+    }
+}
+
+pub(super) fn readiness(descriptor: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
+    // SAFETY: an `OwnedFd` stays open, and the same, for as long as the `AsyncFd` holds it.
+    Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
+}
+
+impl Listening {
+    /// Safe to cancel.
+    pub async fn next(&self) -> io::Result<Received> {
+        let mut message = [0u8; size_of::<libc::signalfd_siginfo>()];
+        self.0
+            .async_io(Interest::READABLE, |descriptor| {
+                Ok(rustix::io::read(descriptor, &mut message)?)
+            })
+            .await?;
+        let field = |offset: usize| i32::from_ne_bytes(message.as_chunks().0[offset / 4]);
+        Ok(Received {
+            number: field(std::mem::offset_of!(libc::signalfd_siginfo, ssi_signo)),
+            is_from_kernel: field(std::mem::offset_of!(libc::signalfd_siginfo, ssi_code))
+                == libc::SI_KERNEL,
+        })
+    }
+}

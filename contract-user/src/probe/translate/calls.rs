@@ -1,0 +1,230 @@
+//! Pairs entries with exits by stack pointer, and finds the calls that a thread was already inside.
+
+use contract_common::{TRACKED_DEPTH, kind};
+
+use super::{Context, Thread, sync::SharedSync};
+use crate::{
+    binary::{plan::Reading, unwind::StackCopy},
+    probe::{process, record::Record},
+    trace::{Arguments, Op},
+};
+
+/// Callees, and addresses that they were found to return to unseen.
+type Learnt = Vec<(usize, u64)>;
+
+#[derive(Clone, Copy)]
+struct Frame {
+    callee: usize,
+    /// Of the return address.
+    address: u64,
+    return_address: u64,
+    origin: Origin,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    Entered,
+    /// Found on the stack. It cannot count, but the calls inside it must not either.
+    Inherited,
+    /// Inherited, and its return address has since been overwritten. Records from before that may
+    /// still be in the ring.
+    Expiring,
+}
+
+struct Entry {
+    frame: Frame,
+    parent: u64,
+    arguments: Arguments,
+}
+
+#[derive(Default)]
+pub(super) struct Calls {
+    /// Outermost first.
+    frames: Vec<Frame>,
+    /// Waits for the record of the stack that follows it.
+    held: Option<Entry>,
+    name: Option<[u8; 16]>,
+    /// Every watched call that the thread is inside was seen to begin, or has been looked for.
+    has_history: bool,
+}
+
+pub(super) fn entry(
+    thread: &mut Thread,
+    shared: &mut SharedSync,
+    record: &Record,
+    (callee, readings): (usize, &[Reading]),
+    learnt: &mut Learnt,
+    context: &mut Context,
+) {
+    let head = record.head;
+    let mut arguments = Arguments::new();
+    for &reading in readings {
+        arguments.push(record.read(reading, &context.view.modules));
+    }
+    let frame = Frame {
+        callee,
+        address: head.frame,
+        return_address: head.return_address,
+        origin: Origin::Entered,
+    };
+    let entry = Entry { frame, parent: head.parent_frame, arguments };
+    if head.kind == kind::PROBE_BEFORE_STACK {
+        thread.calls.held = Some(entry);
+    } else if thread.calls.name.is_some() {
+        thread.sync.settle_for_call(head.frame, head.return_address, shared, context);
+        thread.calls.drop_ended(&entry, learnt, context);
+        thread.calls.push(entry, context);
+    }
+    // Otherwise its stack was lost, and the call may be inside another.
+}
+
+pub(super) fn stack(
+    thread: &mut Thread,
+    shared: &mut SharedSync,
+    record: &Record,
+    learnt: &mut Learnt,
+    context: &mut Context,
+) {
+    let calls = &mut thread.calls;
+    let (Some(stack), Some(entry)) = (record.stack(), calls.held.take()) else { return };
+    if calls.name.replace(stack.thread_name) != Some(stack.thread_name) {
+        let name = stack.thread_name.split(|&byte| byte == 0).next().unwrap_or_default();
+        context.emit(Op::Name(String::from_utf8_lossy(name).into_owned()));
+    }
+    thread.sync.settle_for_call(entry.frame.address, entry.frame.return_address, shared, context);
+    calls.drop_ended(&entry, learnt, context);
+
+    let bytes = stack.bytes.get(..stack.length as usize).unwrap_or_default();
+    let callers = StackCopy { address: record.head.frame, bytes, rbp: stack.rbp }
+        .callers(&context.view.modules);
+    let has_history = std::mem::replace(&mut calls.has_history, true);
+    let enclosing = callers.iter().rev().filter_map(|caller| {
+        // Code that a callee tail-calls may also be called directly, so it counts only in doubt.
+        let is_inside = |callee: &super::Callee| {
+            let parts = if has_history { callee.own_parts } else { callee.code.len() };
+            callee.code[..parts].iter().any(|range| range.contains(&caller.code))
+        };
+        let callee = context.view.callees.iter().position(is_inside)?;
+        let return_address =
+            caller.return_address.or_else(|| process::read_word(context.tid, caller.frame))?;
+        Some(Frame { callee, address: caller.frame, return_address, origin: Origin::Inherited })
+    });
+    let enclosing: Vec<Frame> = enclosing.collect();
+    let is_among =
+        |frames: &[Frame], frame: &Frame| frames.iter().any(|other| other.address == frame.address);
+    let reached = callers.last().map_or(0, |caller| caller.frame);
+    let is_stale = |frame: &Frame| {
+        frame.origin != Origin::Entered && frame.address <= reached && !is_among(&enclosing, frame)
+    };
+    if calls.frames.iter().any(is_stale)
+        || !enclosing.iter().all(|frame| is_among(&calls.frames, frame))
+    {
+        calls.unwind_while(|frame| frame.address <= reached, &mut Vec::new(), context);
+        for frame in enclosing {
+            context.emit(Op::Enter {
+                callee: context.view.callees[frame.callee].id,
+                arguments: Arguments::new(),
+                site: None,
+            });
+            calls.frames.push(frame);
+        }
+    }
+    calls.push(entry, context);
+}
+
+pub(super) fn exit(
+    thread: &mut Thread,
+    shared: &mut SharedSync,
+    record: &Record,
+    (callee, result, returns_to): (usize, Reading, Option<u64>),
+    learnt: &mut Learnt,
+    context: &mut Context,
+) {
+    let head = record.head;
+    let calls = &mut thread.calls;
+    // Shared code and return sites are also passed by calls that are not watched.
+    let is_returning = |frame: &Frame| {
+        frame.address == head.frame
+            && frame.callee == callee
+            && returns_to.is_none_or(|address| address == frame.return_address)
+    };
+    let Some(index) = calls.frames.iter().rposition(is_returning) else { return };
+    let frame = calls.frames[index];
+    // A uretprobe leaves its own address there, which is in no file.
+    let is_replaced = head.return_address != frame.return_address
+        && context.call_site(head.return_address).is_some();
+    thread.sync.settle_for_call(head.frame, head.return_address, shared, context);
+    calls.unwind_while(|inner| inner.address < frame.address, learnt, context);
+    // A tail call returns for its caller too.
+    while calls.frames.len() > index
+        && let Some(top) = calls.frames.pop()
+    {
+        let id = context.view.callees[top.callee].id;
+        context.emit(match top.origin {
+            Origin::Entered if !is_replaced => {
+                let reading = if top.callee == callee { result } else { Reading::Unreadable };
+                Op::Exit { callee: id, result: record.read(reading, &context.view.modules) }
+            }
+            _ => Op::Unwind { callee: id },
+        });
+    }
+}
+
+impl Calls {
+    pub(super) fn newborn() -> Self {
+        Self { has_history: true, ..Self::default() }
+    }
+
+    fn push(&mut self, Entry { frame, arguments, .. }: Entry, context: &mut Context) {
+        let site = context.call_site(frame.return_address);
+        context.emit(Op::Enter { callee: context.view.callees[frame.callee].id, arguments, site });
+        self.frames.push(frame);
+    }
+
+    /// Unwinds the calls that `entry` shows to be over.
+    fn drop_ended(&mut self, entry: &Entry, learnt: &mut Learnt, context: &mut Context) {
+        let Some(top) = self.frames.last() else { return };
+        let is_tail_call =
+            top.address == entry.frame.address && top.callee != entry.frame.callee && {
+                let (outer, inner) =
+                    (&context.view.callees[top.callee], &context.view.callees[entry.frame.callee]);
+                inner.code.first().is_some_and(|own| outer.code.contains(own))
+                    || outer.is_open_ended && top.return_address == entry.frame.return_address
+            };
+        let is_tracked = self.frames.len() <= TRACKED_DEPTH;
+        let has_ended = |frame: &Frame| {
+            frame.address < entry.frame.address
+                || frame.address == entry.frame.address && !is_tail_call
+                || frame.origin == Origin::Entered
+                    && is_tracked
+                    && (entry.parent == 0 || frame.address < entry.parent)
+        };
+        self.unwind_while(has_ended, learnt, context);
+    }
+
+    fn unwind_while(
+        &mut self,
+        has_ended: impl Fn(&Frame) -> bool,
+        learnt: &mut Learnt,
+        context: &mut Context,
+    ) {
+        while let Some(frame) = self.frames.pop_if(|frame| has_ended(frame)) {
+            let callee = &context.view.callees[frame.callee];
+            let site = (frame.callee, frame.return_address);
+            if callee.is_open_ended && frame.origin == Origin::Entered && !learnt.contains(&site) {
+                learnt.push(site);
+            }
+            context.emit(Op::Unwind { callee: callee.id });
+        }
+    }
+
+    /// Call this between drains of the ring.
+    pub(super) fn expire(&mut self, context: &mut Context) {
+        self.unwind_while(|frame| frame.origin == Origin::Expiring, &mut Vec::new(), context);
+        for frame in self.frames.iter_mut().filter(|frame| frame.origin == Origin::Inherited) {
+            if process::read_word(context.tid, frame.address) != Some(frame.return_address) {
+                frame.origin = Origin::Expiring;
+            }
+        }
+    }
+}

@@ -1,0 +1,393 @@
+//! Turns one process's records into trace events.
+
+mod calls;
+mod catalog;
+mod sync;
+
+use std::ops::Range;
+
+use contract_common::{kind, tier};
+use rustc_hash::FxHashMap;
+
+pub(super) use catalog::{Catalog, Output};
+
+use super::{Costs, record::Record};
+use crate::{
+    binary::{
+        Module,
+        code::Step,
+        plan::{Code, Plan, Probe, Role},
+    },
+    trace::{CalleeId, Event, Gap, Op, SiteId},
+};
+
+/// A probe that is in the process.
+struct Placed {
+    role: Role,
+    /// Turns the role's addresses into the process's.
+    bias: u64,
+    tier: u8,
+    seconds: f64,
+    hits: u64,
+}
+
+struct Callee {
+    id: CalleeId,
+    code: Vec<Range<u64>>,
+    own_parts: usize,
+    is_open_ended: bool,
+}
+
+/// The plan, in the process's addresses.
+#[derive(Default)]
+struct View {
+    modules: Vec<Module>,
+    callees: Vec<Callee>,
+    primitive_code: Vec<Range<u64>>,
+    /// By return address.
+    call_sites: FxHashMap<u64, Option<SiteId>>,
+}
+
+#[derive(Default)]
+struct Thread {
+    calls: calls::Calls,
+    sync: sync::ThreadSync,
+}
+
+/// What the records ask of the one who holds the probes.
+#[derive(Default)]
+pub(super) struct Requests {
+    /// The process's code, or the thread that anchors the probes, may have changed.
+    pub(super) refresh: bool,
+    pub(super) has_execed: bool,
+    pub(super) has_started: bool,
+    /// Stops that the loader probes have caused, and that the tracer has yet to see.
+    pub(super) pauses: u32,
+    pub(super) children: Vec<u32>,
+    /// Callees, and addresses that they were found to return to unseen.
+    pub(super) return_sites: Vec<(usize, u64)>,
+}
+
+pub(super) struct Translator {
+    pub(super) pid: u32,
+    pub(super) anchor: u32,
+    pub(super) is_traced: bool,
+    pub(super) requests: Requests,
+    /// Seconds of the target's time that contract probes and lock probes have taken.
+    pub(super) spent: [f64; 2],
+    pub(super) records: u64,
+    costs: Costs,
+    placed: FxHashMap<u32, Placed>,
+    view: View,
+    threads: FxHashMap<u32, Thread>,
+    shared: sync::SharedSync,
+    window: u32,
+    losses: u64,
+    /// Records that came too late to be put in order.
+    stragglers: u64,
+    /// Probes may be missing or wrong, so records count for nothing until this window.
+    suspended_until: Option<Option<u32>>,
+    /// Nothing has run yet, so the first window needs no gap.
+    is_pristine: bool,
+}
+
+fn is_later(window: u32, than: u32) -> bool {
+    window.wrapping_sub(than).cast_signed() > 0
+}
+
+impl Translator {
+    pub(super) fn new(pid: u32, losses: u64, costs: Costs) -> Self {
+        Self {
+            pid,
+            anchor: pid,
+            is_traced: false,
+            requests: Requests::default(),
+            spent: [0.0; 2],
+            records: 0,
+            costs,
+            placed: FxHashMap::default(),
+            view: View::default(),
+            threads: FxHashMap::default(),
+            shared: sync::SharedSync::default(),
+            window: 0,
+            losses,
+            stragglers: 0,
+            suspended_until: Some(None),
+            is_pristine: false,
+        }
+    }
+
+    pub(super) fn set_plan(&mut self, plan: &Plan, modules: &[Module], output: &mut Output) {
+        let in_process = |Code { module, range }: &Code| {
+            range.start.wrapping_add(modules[*module].bias)
+                ..range.end.wrapping_add(modules[*module].bias)
+        };
+        let callees = plan.callees.iter().map(|callee| Callee {
+            id: output.callee(&callee.definition.name),
+            code: callee.code.iter().map(in_process).collect(),
+            own_parts: callee.own_parts,
+            is_open_ended: callee.is_open_ended,
+        });
+        self.view = View {
+            modules: modules.to_vec(),
+            callees: callees.collect(),
+            primitive_code: plan.primitive_code.iter().map(in_process).collect(),
+            call_sites: FxHashMap::default(),
+        };
+    }
+
+    pub(super) fn place(&mut self, site: u32, probe: &Probe, module: &Module) {
+        let seconds = match probe.step {
+            _ if probe.on_return => self.costs.uretprobe,
+            Step::Emulated => self.costs.emulated,
+            Step::SingleStepped => self.costs.single_stepped,
+        };
+        self.placed.insert(
+            site,
+            Placed {
+                role: probe.role.clone(),
+                bias: module.bias,
+                tier: probe.site.tier,
+                seconds,
+                hits: 0,
+            },
+        );
+    }
+
+    pub(super) fn remove(&mut self, site: u32) {
+        self.placed.remove(&site);
+    }
+
+    pub(super) fn hits(&self, site: u32) -> u64 {
+        self.placed.get(&site).map_or(0, |placed| placed.hits)
+    }
+
+    /// The likely cost of a hit that left no record.
+    pub(super) fn mean_cost(&self) -> f64 {
+        let (seconds, hits) = self.placed.values().fold((0.0, 0), |(seconds, hits), placed| {
+            (seconds + placed.seconds * placed.hits as f64, hits + placed.hits)
+        });
+        if hits == 0 { self.costs.emulated } else { seconds / hits as f64 }
+    }
+
+    pub(super) fn suspend(&mut self) {
+        self.suspended_until = Some(None);
+    }
+
+    pub(super) fn is_suspended(&self) -> bool {
+        self.suspended_until == Some(None)
+    }
+
+    /// A window has opened with all its probes in place.
+    pub(super) fn resume(&mut self, window: u32, is_pristine: bool) {
+        if self.is_suspended() {
+            self.suspended_until = Some(Some(window));
+            self.is_pristine = is_pristine;
+        }
+    }
+
+    pub(super) fn translate(&mut self, record: &Record, output: &mut Output) {
+        self.records += 1;
+        let head = record.head;
+        let loader_role = match head.kind {
+            kind::PROBE | kind::PROBE_BEFORE_STACK => {
+                let Some(placed) = self.placed.get_mut(&head.site) else { return };
+                placed.hits += 1;
+                self.spent[usize::from(placed.tier == tier::LOCKS)] += placed.seconds;
+                (placed.tier == 0).then(|| placed.role.clone())
+            }
+            kind::STACK => {
+                self.spent[0] += self.costs.emulated;
+                None
+            }
+            kind::THREAD_START | kind::THREAD_END | kind::FORK | kind::EXEC => None,
+            _ => {
+                self.spent[1] += self.costs.tracepoint;
+                None
+            }
+        };
+        match (head.kind, loader_role) {
+            (kind::FORK, _) => self.requests.children.push(record.word(0) as u32),
+            (kind::EXEC, _) => {
+                (self.requests.has_execed, self.requests.refresh) = (true, true);
+                self.suspend();
+            }
+            (_, Some(role)) => {
+                self.requests.has_started |= role == Role::Start;
+                self.requests.refresh = true;
+                if self.is_traced && head.tid == self.pid {
+                    self.requests.pauses += 1;
+                } else {
+                    // The new code may run before its probes are in.
+                    self.suspend();
+                }
+            }
+            (kind::THREAD_END, _) if head.tid == self.anchor => {
+                self.requests.refresh = true;
+                self.suspend();
+            }
+            _ if self.is_in_order(head.window, head.losses, output) => {
+                self.translate_in_order(record, output)
+            }
+            _ => {}
+        }
+    }
+
+    /// Puts a gap before the first record of a window, or after a loss.
+    fn is_in_order(&mut self, window: u32, losses: u64, output: &mut Output) -> bool {
+        if let Some(until) = self.suspended_until {
+            if until.is_none_or(|until| is_later(until, window)) {
+                return false;
+            }
+            (self.suspended_until, self.window) = (None, window.wrapping_sub(1));
+        }
+        if window == self.window && losses == self.losses {
+            return true;
+        }
+        // Another thread has already shown the gap. Letting this record follow it would hide
+        // that its own thread may yet lose one.
+        if is_later(self.window, window) || losses < self.losses {
+            self.stragglers += u64::from(window == self.window);
+            return false;
+        }
+        self.window = window;
+        self.gap(losses, output);
+        true
+    }
+
+    /// Counts losses that no record has shown, since none came after them.
+    pub(super) fn note_losses(&mut self, losses: u64, output: &mut Output) {
+        if losses > self.losses || self.stragglers > 0 {
+            self.gap(losses.max(self.losses), output);
+        }
+    }
+
+    fn gap(&mut self, losses: u64, output: &mut Output) {
+        let lost = losses - self.losses + std::mem::take(&mut self.stragglers);
+        // What was lost may have been an `exec` or a `dlopen`.
+        self.requests.refresh |= losses > self.losses;
+        self.losses = losses;
+        self.threads.clear();
+        self.shared = sync::SharedSync::default();
+        let locks = self.window as u8 & tier::LOCKS != 0;
+        if !(std::mem::take(&mut self.is_pristine) && locks && lost == 0) {
+            output.event(self.pid, Event::Gap(Gap { lost, locks, stacks: true }));
+        }
+    }
+
+    fn translate_in_order(&mut self, record: &Record, output: &mut Output) {
+        let (tid, pid) = (record.head.tid, self.pid);
+        match record.head.kind {
+            kind::THREAD_START => return self.start_thread(record, output),
+            kind::THREAD_END => return self.end_thread(record, output),
+            _ => {}
+        }
+        let thread = self.threads.entry(tid).or_default();
+        let context = &mut Context { pid, tid, view: &mut self.view, output };
+        let placed = self.placed.get(&record.head.site);
+        let learnt = &mut self.requests.return_sites;
+        match (record.head.kind, placed.map(|placed| (&placed.role, placed.bias))) {
+            (kind::STACK, _) => calls::stack(thread, &mut self.shared, record, learnt, context),
+            (kind::PROBE | kind::PROBE_BEFORE_STACK, Some((role, bias))) => match role {
+                Role::Entry { callee, arguments } => calls::entry(
+                    thread,
+                    &mut self.shared,
+                    record,
+                    (*callee, arguments),
+                    learnt,
+                    context,
+                ),
+                Role::Exit { callee, result, returns_to } => {
+                    let returns_to = returns_to.map(|address| address.wrapping_add(bias));
+                    calls::exit(
+                        thread,
+                        &mut self.shared,
+                        record,
+                        (*callee, *result, returns_to),
+                        learnt,
+                        context,
+                    );
+                }
+                Role::Primitive(primitive) => {
+                    thread.sync.primitive(*primitive, record, &mut self.shared, context)
+                }
+                Role::Outcome { returns_to } => {
+                    thread.sync.outcome(
+                        record,
+                        returns_to.map(|address| address.wrapping_add(bias)),
+                        &mut self.shared,
+                        context,
+                    );
+                }
+                Role::Loader | Role::Start => {}
+            },
+            _ => thread.sync.tracepoint(record, context),
+        }
+    }
+
+    fn start_thread(&mut self, record: &Record, output: &mut Output) {
+        let (child, thread_pointer) = (record.word(0) as u32, record.word(1));
+        // The pointer is being reused, so whoever was joining its last thread has finished.
+        for tid in self.shared.take_joiner(thread_pointer).into_iter().chain([record.head.tid]) {
+            let context = &mut Context { pid: self.pid, tid, view: &mut self.view, output };
+            self.threads.entry(tid).or_default().sync.settle(None, &mut self.shared, context);
+        }
+        self.shared.thread_started(thread_pointer);
+        self.threads.insert(
+            child,
+            Thread { calls: calls::Calls::newborn(), sync: sync::ThreadSync::newborn() },
+        );
+        output.event(
+            self.pid,
+            Event::Thread(record.head.tid.into(), Op::Fork { child: child.into() }),
+        );
+    }
+
+    fn end_thread(&mut self, record: &Record, output: &mut Output) {
+        let tid = record.head.tid;
+        let context = &mut Context { pid: self.pid, tid, view: &mut self.view, output };
+        self.threads.remove(&tid).unwrap_or_default().sync.settle(
+            Some(u64::MAX),
+            &mut self.shared,
+            context,
+        );
+        context.emit(Op::End);
+        self.shared.thread_ended(record.word(0), tid);
+    }
+
+    /// Ends the calls that were running before their window, and have since returned unseen.
+    pub(super) fn expire_inherited_calls(&mut self, output: &mut Output) {
+        for (&tid, thread) in &mut self.threads {
+            thread.calls.expire(&mut Context { pid: self.pid, tid, view: &mut self.view, output });
+        }
+    }
+}
+
+/// Where one thread's events go.
+struct Context<'a, 'b> {
+    pid: u32,
+    tid: u32,
+    view: &'a mut View,
+    output: &'a mut Output<'b>,
+}
+
+impl Context<'_, '_> {
+    fn emit(&mut self, op: Op) {
+        self.emit_for(self.tid, op);
+    }
+
+    fn emit_for(&mut self, tid: u32, op: Op) {
+        self.output.event(self.pid, Event::Thread(tid.into(), op));
+    }
+
+    fn call_site(&mut self, return_address: u64) -> Option<SiteId> {
+        if let Some(&known) = self.view.call_sites.get(&return_address) {
+            return known;
+        }
+        // One byte back is inside the call, and so on its line.
+        let (module, own) = Module::find(&self.view.modules, return_address.wrapping_sub(1))?;
+        let site = self.output.site(&self.view.modules[module].binary, own);
+        self.view.call_sites.insert(return_address, site);
+        site
+    }
+}

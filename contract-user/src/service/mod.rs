@@ -1,0 +1,3 @@
+//! Serving findings and metrics to others.
+
+pub mod http;

@@ -1,6 +1,8 @@
 //! The project's chores. Each installs what it needs, with `sudo` unless run as root.
 
+mod demo;
 mod ebpf;
+mod package;
 mod shell;
 mod test;
 
@@ -9,14 +11,20 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Catch a real bug in a program that uses SQLite, then watch the fixed one
+    Demo,
     /// Run all tests, including those that load eBPF
     Test(test::Args),
     /// Rebuild the checked-in eBPF object
     BuildEbpf(ebpf::Args),
+    /// Build the Debian package
+    Package(package::Args),
 }
 
 fn main() -> std::process::ExitCode {
     let outcome = match Task::parse() {
+        Task::Demo => demo::run(),
+        Task::Package(args) => package::run(&args),
         Task::Test(args) => test::run(&args),
         Task::BuildEbpf(args) => ebpf::build(&args),
     };

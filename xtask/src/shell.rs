@@ -94,3 +94,16 @@ pub(crate) fn release_binary() -> Result<PathBuf> {
     run(cargo().args(["build", "--release", "--locked", "--package", "contract-user"]))?;
     Ok(target_dir().join("release/contractmon"))
 }
+
+/// Compiles a C source of the repository, and returns the program's path.
+pub(crate) fn compile(source: &str, name: &str, flags: &str) -> Result<PathBuf> {
+    let directory = target_dir().join("xtask");
+    std::fs::create_dir_all(&directory)?;
+    let program = directory.join(name);
+    let mut gcc = Command::new("gcc");
+    gcc.current_dir(root())
+        .args(["-g", "-O2", "-pthread", "-Wall", "-Wextra", "-Werror", source, "-o"])
+        .arg(&program);
+    run(gcc.args(flags.split_whitespace()))?;
+    Ok(program)
+}

@@ -52,8 +52,8 @@ static struct {
 
 // The lock that the fixed twin holds across each sequence.
 static pthread_mutex_t outer __attribute__((unused)) = PTHREAD_MUTEX_INITIALIZER;
-#define HOLD() (IS_FIXED ? pthread_mutex_lock(&outer) : 0)
-#define LET_GO() (IS_FIXED ? pthread_mutex_unlock(&outer) : 0)
+#define HOLD() (void)(IS_FIXED ? pthread_mutex_lock(&outer) : 0)
+#define LET_GO() (void)(IS_FIXED ? pthread_mutex_unlock(&outer) : 0)
 
 // Lets the spoiler run now. The fixed twin waits only until it has set off, since it will block.
 static inline void let_spoiler_in(void) {

@@ -1,10 +1,12 @@
 //! The project's chores. Each installs what it needs, with `sudo` unless run as root.
 
+mod bench;
 mod demo;
 mod ebpf;
 mod package;
 mod shell;
 mod test;
+mod vm;
 
 use clap::Parser;
 
@@ -15,6 +17,8 @@ enum Task {
     Demo,
     /// Run all tests, including those that load eBPF
     Test(test::Args),
+    /// Measure what watching costs
+    Bench(bench::Args),
     /// Rebuild the checked-in eBPF object
     BuildEbpf(ebpf::Args),
     /// Build the Debian package
@@ -23,6 +27,7 @@ enum Task {
 
 fn main() -> std::process::ExitCode {
     let outcome = match Task::parse() {
+        Task::Bench(args) => bench::run(&args),
         Task::Demo => demo::run(),
         Task::Package(args) => package::run(&args),
         Task::Test(args) => test::run(&args),

@@ -9,11 +9,17 @@ use crate::shell;
 /// The test targets that `cargo test` leaves out.
 const SUITES: &[&str] = &["live", "language", "check", "service"];
 
+/// Windows need multi links, which that kernel lacks; the others repeat for hours when emulated.
+const NOT_IN_VM: &[&str] = &["budget::windows_", "soak::"];
+
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Run only this suite
     #[arg(long, value_parser = SUITES.to_vec())]
     suite: Option<String>,
+    /// Then run the live tests again on Debian's 6.1 kernel, in QEMU
+    #[arg(long)]
+    vm: bool,
     /// Passed to the test binaries, such as a name to filter by
     #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
     test_args: Vec<String>,
@@ -28,6 +34,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         SUITES.iter().filter(|suite| args.suite.as_deref().is_none_or(|only| only == **suite))
     {
         shell::run(shell::as_root(build_suite(suite)?).args(&args.test_args))?;
+    }
+    if args.vm {
+        let skips = NOT_IN_VM.iter().map(|name| format!("--skip={name}"));
+        crate::vm::run(
+            &build_suite("live")?,
+            &args.test_args.iter().cloned().chain(skips).collect::<Vec<_>>(),
+        )?;
     }
     Ok(())
 }

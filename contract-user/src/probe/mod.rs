@@ -4,6 +4,7 @@
     reason = "system calls that no dependency wraps; each use says why it is sound"
 )]
 
+mod baseline;
 mod budget;
 mod calibrate;
 pub mod doctor;
@@ -13,6 +14,8 @@ pub mod launch;
 mod links;
 mod monitor;
 mod multi;
+#[cfg(test)]
+mod object_tests;
 mod probes;
 mod process;
 mod record;
@@ -22,6 +25,7 @@ mod translate;
 
 use std::{io, path::PathBuf, sync::Arc};
 
+pub use baseline::with_empty_probes;
 pub use budget::Budget;
 pub use calibrate::Costs;
 pub use kernel::{OBJECT, Settings};

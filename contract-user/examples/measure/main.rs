@@ -1,0 +1,91 @@
+//! The measurements that need the library itself. `cargo xtask bench` runs them.
+
+mod streams;
+
+use std::{io::Write, path::Path, sync::Arc, time::Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use contractmon::{
+    analysis::Analysis,
+    binary::{Binary, DebugSearch, SymbolKind, code::Step, plan},
+    contract::Contracts,
+    detect::Options,
+    trace::{Event, Writer},
+};
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["detector", threads, events] => detector(threads.parse()?, events.parse()?),
+        ["churn", events] => churn(events.parse()?),
+        ["trace", events] => trace(events.parse()?),
+        ["cheap", library] => cheap(library.as_ref()),
+        ["empty", pid, function] => {
+            Ok(contractmon::probe::with_empty_probes(pid.parse()?, function, || {
+                println!("attached");
+                std::io::stdin().lines().for_each(drop);
+            })?)
+        }
+        _ => bail!("run this through `cargo xtask bench`"),
+    }
+}
+
+fn analysis() -> Result<Analysis> {
+    Ok(Analysis::new(Arc::new(Contracts::from_text(streams::CONTRACT)?), Options::default()))
+}
+
+/// Prints events a second.
+fn detector(threads: u64, events: u64) -> Result<()> {
+    let mut analysis = analysis()?;
+    let start = Instant::now();
+    streams::steady(threads, events, &mut |event| analysis.apply(event));
+    let summary = analysis.summary();
+    ensure!(summary.findings == 0 && summary.contracts[0].targets > events / 20, "{summary:?}");
+    println!("{}", summary.events as f64 / start.elapsed().as_secs_f64());
+    Ok(())
+}
+
+/// Prints seconds, then peak resident KiB before and after.
+fn churn(events: u64) -> Result<()> {
+    let peak = || -> Result<String> {
+        let status = std::fs::read_to_string("/proc/self/status")?;
+        Ok(status
+            .split("VmHWM:")
+            .nth(1)
+            .and_then(|rest| rest.split_whitespace().next())
+            .context("no VmHWM")?
+            .to_owned())
+    };
+    let mut analysis = analysis()?;
+    let (before, start) = (peak()?, Instant::now());
+    streams::churning(events, &mut |event| analysis.apply(event));
+    let summary = analysis.summary();
+    ensure!(summary.findings == 0 && summary.evictions > 0, "{summary:?}");
+    println!("{} {before} {}", start.elapsed().as_secs_f64(), peak()?);
+    Ok(())
+}
+
+fn trace(events: u64) -> Result<()> {
+    let mut output = std::io::BufWriter::new(std::io::stdout().lock());
+    let mut writer = Writer::new(&mut output)?;
+    let mut outcome = Ok(());
+    streams::steady(8, events, &mut |event: Event| {
+        if outcome.is_ok() {
+            outcome = writer.write(&event);
+        }
+    });
+    Ok(outcome.and(output.flush())?)
+}
+
+/// Prints how many exported functions get an emulated entry probe, and how many there are.
+fn cheap(library: &Path) -> Result<()> {
+    let binary = Binary::open(library, &DebugSearch::default())?;
+    let exported = binary
+        .functions()
+        .filter(|symbol| symbol.is_exported && symbol.kind == SymbolKind::Function);
+    let mut addresses: Vec<u64> = exported.map(|symbol| symbol.address).collect();
+    addresses.dedup();
+    let is_cheap = |address: &&u64| plan::entry_step(&binary, **address) == Some(Step::Emulated);
+    println!("{} {}", addresses.iter().filter(is_cheap).count(), addresses.len());
+    Ok(())
+}

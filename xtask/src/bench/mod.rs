@@ -1,0 +1,78 @@
+//! Benchmarks. Each prints a Markdown table; a ratio's two sides are always measured in one run.
+
+mod budget;
+mod library;
+mod memcached;
+mod peers;
+mod probes;
+mod tools;
+
+use anyhow::Result;
+
+use self::tools::Tools;
+use crate::shell;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Section {
+    /// What one watched call costs, against bpftrace and against empty probes
+    Calls,
+    /// Two threads flat out, and an idle watch
+    Drain,
+    /// Throughput lost at the default budget
+    Budget,
+    /// memcached under load
+    Memcached,
+    /// The same workloads and bugs under other tools
+    Peers,
+    /// The share of exported functions that get a cheap probe
+    Cheap,
+    /// The speed of the detector and of replay
+    Detector,
+    /// Memory, with ever new keys, locks and threads
+    Memory,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The default is all
+    #[arg(value_enum)]
+    sections: Vec<Section>,
+    /// For each workload that is watched at the default budget
+    #[arg(long, default_value_t = 30.0)]
+    seconds: f64,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    shell::install(&["gcc", "g++", "bpftrace", "valgrind", "memcached", "libsqlite3-dev"])?;
+    let tools = Tools::build()?;
+    let all = <Section as clap::ValueEnum>::value_variants();
+    for section in if args.sections.is_empty() { all } else { &args.sections } {
+        match section {
+            Section::Calls => probes::calls(&tools),
+            Section::Drain => probes::drain(&tools),
+            Section::Budget => budget::run(&tools, args.seconds),
+            Section::Memcached => memcached::run(&tools, args.seconds),
+            Section::Peers => peers::run(&tools),
+            Section::Cheap => library::cheap(&tools),
+            Section::Detector => library::detector(&tools),
+            Section::Memory => library::memory(&tools),
+        }?;
+    }
+    Ok(())
+}
+
+fn heading(title: &str, columns: &[&str]) {
+    println!("\n## {title}\n\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// The first `N` numbers of a line.
+fn numbers<const N: usize>(line: &str) -> Result<[f64; N]> {
+    let numbers: Vec<f64> =
+        line.split_whitespace().take(N).map(str::parse).collect::<Result<_, _>>()?;
+    numbers.try_into().map_err(|_| anyhow::anyhow!("expected {N} numbers, got {line:?}"))
+}

@@ -1,0 +1,113 @@
+//! What probes cost with the budget off.
+
+use std::{path::Path, process::Command, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{
+    heading, median, numbers,
+    tools::{Running, Tools},
+};
+use crate::shell;
+
+const SOURCE: &str = "xtask/programs/calls.c";
+
+fn contract(function: &str) -> String {
+    format!("fn {function}(i64) -> i64; contract c: {function}(K) {function}(K) <- {function}(K);")
+}
+
+fn start(program: &Path) -> Result<Running> {
+    Running::until(&mut Command::new(program), "ready")
+}
+
+pub(super) fn calls(tools: &Tools) -> Result<()> {
+    const ROUNDS: usize = 41;
+    const CALLS: u64 = 5000;
+    let plain = shell::compile(SOURCE, "calls", "")?;
+    let unwinding = shell::compile(SOURCE, "calls-unwinding", "-Wl,-u,backtrace")?;
+    heading(
+        "One watched call",
+        &[
+            "First instruction",
+            "Exit seen by",
+            "contractmon adds",
+            "Compared with",
+            "It adds",
+            "Ratio",
+        ],
+    );
+    for (function, peer_name) in [("stepped", "bpftrace, counting"), ("emulated", "empty probes")] {
+        // Four copies, asked in turn: unwatched, under the peer, and watched in both ways.
+        let mut copies = [start(&plain)?, start(&plain)?, start(&plain)?, start(&unwinding)?];
+        let _peer = match function {
+            "stepped" => tools.bpftrace(copies[1].pid(), &plain, &[function])?,
+            _ => Running::until(
+                Command::new(&tools.measure).args([
+                    "empty",
+                    &copies[1].pid().to_string(),
+                    function,
+                ]),
+                "attached",
+            )?,
+        };
+        let monitors =
+            [2, 3].map(|copy| tools.attach(copies[copy].pid(), &contract(function), "off"));
+        let mut times = [(); 4].map(|()| Vec::new());
+        for _ in 0..ROUNDS {
+            for (copy, times) in copies.iter_mut().zip(&mut times) {
+                times.push(numbers::<1>(&copy.ask(&format!("{function} {CALLS} 1"))?)?[0] / 1000.0);
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        }
+        let [alone, peer, watched @ ..] = times.map(median);
+        for ((monitor, watched), exit) in
+            monitors.into_iter().zip(watched).zip(["uretprobe", "return site"])
+        {
+            let summary = monitor?.stop()?;
+            ensure!(
+                summary["contracts"][0]["spoilers"] == ROUNDS as u64 * CALLS,
+                "calls were missed: {summary}"
+            );
+            let (ours, theirs) = (watched - alone, peer - alone);
+            println!(
+                "| {function} | {exit} | {ours:.2} µs | {peer_name} | {theirs:.2} µs | {:.2} |",
+                ours / theirs
+            );
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn drain(tools: &Tools) -> Result<()> {
+    const IDLE: Duration = Duration::from_secs(20);
+    let mut program = start(&shell::compile(SOURCE, "calls", "")?)?;
+    heading("Draining the ring", &["Case", "Result"]);
+    let monitor = tools.attach(program.pid(), &contract("emulated"), "off")?;
+    let [nanoseconds] = numbers(&program.ask("emulated 2000000 2")?)?;
+    let status = std::fs::read_to_string(format!("/proc/{}/status", monitor.pid()))?;
+    let resident = numbers::<1>(status.split("VmRSS:").nth(1).context("no VmRSS")?)?[0] / 1024.0;
+    let summary = monitor.stop()?;
+    let rate = 4000.0 / nanoseconds;
+    println!(
+        "| Two threads flat out | {} of {} events lost, at {rate:.2} million a second; {resident:.0} MiB resident |",
+        summary["lost"], summary["events"]
+    );
+
+    let monitor = tools.attach(program.pid(), &contract("emulated"), "2%")?;
+    let cpu_seconds = || -> Result<f64> {
+        let mut threads = std::fs::read_dir(format!("/proc/{}/task", monitor.pid()))?;
+        threads.try_fold(0.0, |sum, thread| {
+            Ok(sum
+                + numbers::<1>(&std::fs::read_to_string(thread?.path().join("schedstat"))?)?[0]
+                    * 1e-9)
+        })
+    };
+    std::thread::sleep(Duration::from_secs(2));
+    let before = cpu_seconds()?;
+    std::thread::sleep(IDLE);
+    println!(
+        "| An idle watch | {:.3}% of a core |",
+        100.0 * (cpu_seconds()? - before) / IDLE.as_secs_f64()
+    );
+    Ok(())
+}

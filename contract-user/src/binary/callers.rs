@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use iced_x86::{Mnemonic, OpKind};
+use iced_x86::{Instruction, Mnemonic, OpKind};
 
 use super::{
     Binary,
@@ -21,7 +21,9 @@ pub struct Sought<'a> {
 pub struct Uses {
     /// The addresses that its calls return to.
     pub return_sites: Vec<u64>,
-    /// It is also jumped to, or its address is taken, so it may return elsewhere.
+    /// The jumps by which other functions tail-call it.
+    pub tail_calls: Vec<Instruction>,
+    /// It is jumped to, or its address is taken, so it may return elsewhere.
     pub escapes: bool,
 }
 
@@ -129,6 +131,9 @@ fn note_uses(body: &Body, aliases: &BTreeMap<u64, usize>, uses: &mut [Uses]) {
             uses[index].return_sites.push(instruction.next_ip());
         } else if !is_loop {
             uses[index].escapes = true;
+            uses[index]
+                .tail_calls
+                .extend((instruction.op0_kind() == OpKind::NearBranch64).then_some(instruction));
         }
     }
 }

@@ -151,6 +151,11 @@ impl Governor {
         self.available = available;
     }
 
+    /// Starts again without lock probes, and without what they have cost.
+    pub(super) fn give_up_locks(&mut self) {
+        *self = Self { available: tier::CALLS, ..Self::new(self.share, self.random.fork()) };
+    }
+
     /// How many seconds may pass before the tiers may need to change.
     pub(super) fn patience(&self) -> f64 {
         if self.tiers == 0 {
@@ -162,7 +167,8 @@ impl Governor {
     }
 
     pub(super) fn account(&mut self, usage: &Usage) {
-        let earned = usage.running * self.share - usage.spent[0] - usage.spent[1];
+        let on_locks = if self.available == tier::ALL { usage.spent[1] } else { 0.0 };
+        let earned = usage.running * self.share - usage.spent[0] - on_locks;
         self.credit = (self.credit + earned).min(self.share * MAX_SAVED);
         self.stretch.add(usage);
         let has_locks = self.tiers() == tier::ALL;

@@ -149,6 +149,7 @@ impl Launched {
         sink: &mut impl Verdict,
     ) {
         match (event, self.tracees.get(&pid).copied()) {
+            _ if self.is_refused(pid, sink) => self.signal(libc::SIGKILL),
             (_, None) => drop(self.tracees.insert(pid, Tracee::Early)),
             (_, Some(Tracee::Expected { shares_memory })) => {
                 self.start_child(pid, shares_memory, monitor, sink)
@@ -164,7 +165,7 @@ impl Launched {
                 }
                 resume(libc::PTRACE_CONT, pid, 0);
             }
-            (libc::PTRACE_EVENT_EXEC, _) => self.place_probes(pid, true, monitor, sink),
+            (libc::PTRACE_EVENT_EXEC, _) => self.place_probes(pid, monitor, sink),
             // Job control: it stays stopped until a SIGCONT, as it would without a tracer.
             (libc::PTRACE_EVENT_STOP, _) if signal != libc::SIGTRAP => {
                 resume(libc::PTRACE_LISTEN, pid, 0)
@@ -174,11 +175,16 @@ impl Launched {
                     && is_from_kernel(pid)
                     && monitor.claim_pause(pid, sink) =>
             {
-                self.place_probes(pid, false, monitor, sink);
+                self.place_probes(pid, monitor, sink);
             }
             (0, _) => resume(libc::PTRACE_CONT, pid, signal),
             _ => resume(libc::PTRACE_CONT, pid, 0),
         }
+    }
+
+    /// A program that cannot be watched is ended only while it has run none of its own code.
+    fn is_refused(&self, pid: u32, sink: &impl Verdict) -> bool {
+        pid == self.pid && !self.has_run && sink.has_failed(pid)
     }
 
     fn start_child(
@@ -191,25 +197,17 @@ impl Launched {
         self.tracees.insert(pid, Tracee::Running);
         // The child of a `vfork` does nothing until its `exec`.
         if !shares_memory {
-            monitor.catch_up(self.watch, pid, false, sink);
+            monitor.catch_up(self.watch, pid, sink);
         }
         resume(libc::PTRACE_CONT, pid, 0);
     }
 
-    fn place_probes(
-        &mut self,
-        pid: u32,
-        is_new_program: bool,
-        monitor: &mut Monitor,
-        sink: &mut impl Verdict,
-    ) {
-        monitor.catch_up(self.watch, pid, is_new_program, sink);
-        if pid == self.pid && !self.has_run {
-            if sink.has_failed(pid) {
-                return self.signal(libc::SIGKILL);
-            }
-            self.has_run = monitor.has_started(pid);
+    fn place_probes(&mut self, pid: u32, monitor: &mut Monitor, sink: &mut impl Verdict) {
+        monitor.catch_up(self.watch, pid, sink);
+        if self.is_refused(pid, sink) {
+            return self.signal(libc::SIGKILL);
         }
+        self.has_run |= pid == self.pid && monitor.has_started(pid);
         if self.has_run && !self.follows {
             monitor.untrace(pid, sink);
             return resume(libc::PTRACE_DETACH, pid, 0);

@@ -37,6 +37,7 @@ struct Watch {
     plans: Plans,
     recent: Usage,
     overall: Usage,
+    most_probes: usize,
 }
 
 struct Watched {
@@ -107,6 +108,7 @@ impl Monitor {
             plans: Plans::default(),
             recent: Usage::default(),
             overall: Usage::default(),
+            most_probes: 0,
         };
         self.watches.insert(WatchId(self.last_watch), watch);
         WatchId(self.last_watch)
@@ -114,9 +116,11 @@ impl Monitor {
 
     /// Hands over the watch's last events, takes its probes out, and returns its overall shares.
     pub fn remove_watch(&mut self, watch: WatchId, sink: &mut dyn Sink) -> Probing {
-        let probes = self.probing(watch).probes;
         self.release(&self.pids(watch), sink);
-        self.watches.remove(&watch).map(|watch| watch.overall.shares(probes)).unwrap_or_default()
+        self.watches
+            .remove(&watch)
+            .map(|watch| watch.overall.shares(watch.most_probes))
+            .unwrap_or_default()
     }
 
     /// The processes that are watched now.
@@ -242,13 +246,7 @@ impl Monitor {
 
     /// For the tracer of a process that has stopped at a fork, an `exec` or a loader probe: brings
     /// its probes up to date before it runs on.
-    pub(super) fn catch_up(
-        &mut self,
-        watch: WatchId,
-        pid: u32,
-        is_new_program: bool,
-        sink: &mut dyn Sink,
-    ) {
+    pub(super) fn catch_up(&mut self, watch: WatchId, pid: u32, sink: &mut dyn Sink) {
         self.drain(self.ring_records, sink);
         let slot = match self.slots.get(&pid) {
             Some(&slot) => slot,
@@ -258,7 +256,6 @@ impl Monitor {
             },
         };
         let traced = self.with(slot, sink, |target, around| {
-            target.is_pristine |= is_new_program;
             target.translator.requests.refresh = true;
             target.set_traced(true, around.kernel)
         });
@@ -354,13 +351,16 @@ impl Monitor {
     }
 
     fn account(&mut self, slot: usize, is_drained: bool, sink: &mut dyn Sink) {
-        if let Some(usage) =
-            self.with(slot, sink, |target, around| target.account(is_drained, around))
+        let settle = |target: &mut Target, around: &mut Surroundings| {
+            (target.account(is_drained, around), target.probe_count())
+        };
+        if let Some((usage, probes)) = self.with(slot, sink, settle)
             && let Some(watch) =
                 self.targets[slot].as_ref().and_then(|watched| self.watches.get_mut(&watched.watch))
         {
             watch.recent.add_recent(&usage);
             watch.overall.add(&usage);
+            watch.most_probes = watch.most_probes.max(probes);
         }
     }
 

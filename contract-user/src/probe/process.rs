@@ -38,7 +38,10 @@ pub(super) struct Layout {
 
 /// Parsed files, shared by the processes that map them.
 #[derive(Default)]
-pub(super) struct Binaries(HashMap<(u64, u64, u64, i64, i64, Vec<PathBuf>), Weak<Binary>>);
+pub(super) struct Binaries(HashMap<(FileVersion, Vec<PathBuf>), Weak<Binary>>);
+
+/// Device, inode, length and time of change.
+type FileVersion = (u64, u64, u64, i64, i64);
 
 pub(super) struct Mapping<'a> {
     pub(super) start: u64,
@@ -136,7 +139,7 @@ impl Process {
         let status = unsafe {
             libc::clock_gettime(!(self.pid.get() as i32) << 3 | SCHEDULER_CLOCK, &raw mut time)
         };
-        (status == 0).then(|| time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9)
+        (status == 0).then_some(time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9)
     }
 
     /// `None` while the process is exiting.
@@ -311,11 +314,7 @@ impl Binaries {
         };
         let about = file.metadata().map_err(unreadable)?;
         let key = (
-            about.dev(),
-            about.ino(),
-            about.len(),
-            about.mtime(),
-            about.mtime_nsec(),
+            (about.dev(), about.ino(), about.len(), about.mtime(), about.mtime_nsec()),
             search.directories.clone(),
         );
         if let Some(known) = self.0.get(&key).and_then(Weak::upgrade) {

@@ -61,8 +61,8 @@ pub(super) struct Target {
     /// The tiers that are on.
     pub(super) tiers: u8,
     is_announced: bool,
-    /// It is stopped, and has run none of its own code.
-    pub(super) is_pristine: bool,
+    /// The current program has had a window.
+    has_history: bool,
     loading_since: Option<Instant>,
     refresh_at: Option<Instant>,
     sweep_at: Option<Instant>,
@@ -103,7 +103,7 @@ impl Target {
             governor: spec.budget.share().map(|share| Governor::new(share, fastrand::Rng::new())),
             tiers: 0,
             is_announced: false,
-            is_pristine: false,
+            has_history: false,
             loading_since: None,
             refresh_at: Some(Instant::now()),
             sweep_at: None,
@@ -238,6 +238,7 @@ impl Target {
         around.output.event(self.translator.pid, Event::ProcessEnd);
         (self.plan, self.loading_since, self.translator.requests.has_started) = (None, None, false);
         self.modules.clear();
+        self.has_history = false;
         Ok(())
     }
 
@@ -259,6 +260,7 @@ impl Target {
         if layout.scope != self.scope {
             self.turn_off(tier::ALL, around.kernel)?;
             self.probes.detach(ALWAYS, &self.translator);
+            self.is_announced = false;
             (self.scope, self.translator.anchor) = (layout.scope, layout.scope.anchor.get());
         }
         let is_unchanged = same_files(&layout.modules, &self.modules)
@@ -270,7 +272,8 @@ impl Target {
             && !std::mem::take(&mut self.translator.requests.has_started)
             && self.loading_since.get_or_insert_with(Instant::now).elapsed() < LOADING_PATIENCE;
         if is_loading {
-            self.refresh_at = Some(Instant::now() + 4 * RETRY);
+            // A traced process stops when it has loaded more.
+            self.refresh_at = (!self.translator.is_traced).then(|| Instant::now() + 4 * RETRY);
         } else if !is_unchanged {
             self.loading_since = None;
             self.adopt(&layout, around)?;
@@ -431,7 +434,11 @@ impl Target {
         }
         self.tiers = wanted;
         let window = around.kernel.set_window(self.slot, wanted, self.translator.is_traced)?;
-        self.translator.resume(window, std::mem::take(&mut self.is_pristine));
+        let is_first = !std::mem::replace(&mut self.has_history, true);
+        self.translator.resume(
+            window,
+            is_first && self.translator.is_traced && self.process.threads().len() == 1,
+        );
         if !std::mem::replace(&mut self.is_announced, true) {
             let program = self
                 .modules
@@ -442,7 +449,8 @@ impl Target {
                 Notice::Attached {
                     program,
                     probes: self.probes.attached(),
-                    predicts: self.available() == tier::ALL,
+                    predicts: wanted == tier::ALL
+                        || around.kernel.is_quick(self.scope) && self.available() == tier::ALL,
                 },
                 around,
             );
@@ -467,7 +475,7 @@ impl Target {
         if fitting != self.available()
             && let Some(governor) = &mut self.governor
         {
-            governor.offer(fitting);
+            governor.give_up_locks();
             let note = Note::Warning(format!(
                 "lock probes do not fit the budget, and {WHY}, so only observed violations are reported"
             ));

@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use contract_common::{site_flag, tier};
+use contract_common::{Site, site_flag, tier};
 
 use super::{Code, Conditions, Probe, Role, reads::Reads};
 use crate::binary::{
@@ -91,6 +91,7 @@ impl Exit {
 #[derive(Default)]
 struct Callers {
     sites: Vec<(usize, u64)>,
+    tail_calls: Vec<(usize, u64)>,
     /// It may be called in ways that `sites` misses.
     escapes: bool,
     /// Only its own library does that, as for a table of its exported functions.
@@ -152,6 +153,14 @@ impl<'a> Exiting<'a> {
             {
                 let all = callers.entry(*function).or_default();
                 all.sites.extend(uses.return_sites.into_iter().map(|site| (index, site)));
+                // No fix goes inside the library that defines the function.
+                let is_fixable =
+                    (index == 0 || index != function.0) && !runtime::is_c_library(&module.binary);
+                let jumps = uses
+                    .tail_calls
+                    .iter()
+                    .filter(|jump| is_fixable && step_of(jump) == Some(Step::Emulated));
+                all.tail_calls.extend(jumps.map(|jump| (index, jump.ip())));
                 all.escapes |= uses.escapes;
                 if uses.escapes && (index == 0 || index != function.0) {
                     escapes_abroad.insert(*function);
@@ -178,6 +187,31 @@ impl<'a> Exiting<'a> {
 
     pub(super) fn is_unwinding_possible(&self) -> bool {
         self.is_unwinding_possible
+    }
+
+    /// A tail call leaves its caller's caller as the return address. A probe on the jump tells the
+    /// report which line really made the call.
+    pub(super) fn tail_call_probes(
+        &self,
+        module: usize,
+        address: u64,
+        callee: usize,
+    ) -> Vec<Probe> {
+        let jumps = self
+            .callers
+            .get(&(module, address))
+            .into_iter()
+            .flat_map(|callers| &callers.tail_calls);
+        let site = Site { tier: tier::CALLS, ..Site::default() };
+        let probes = jumps.take(MAX_RETURN_SITES).map(|&(module, address)| Probe {
+            module,
+            address,
+            on_return: false,
+            step: Step::Emulated,
+            site,
+            role: Role::TailCall { callee, address },
+        });
+        probes.collect()
     }
 
     /// The cheapest way that misses no return. `None` if the entry cannot be probed.

@@ -123,6 +123,11 @@ pub enum Role {
         result: Reading,
         returns_to: Option<u64>,
     },
+    /// A jump, at this address, to the callee's entry.
+    TailCall {
+        callee: usize,
+        address: u64,
+    },
     Primitive(Primitive),
     /// The result of a primitive that may fail.
     Outcome {
@@ -241,6 +246,7 @@ impl Plan {
             role,
         });
         self.probes.extend(exits.iter().map(|exit| exit.probe(callee, &result)));
+        self.probes.extend(exiting.tail_call_probes(definition.module, definition.address, callee));
         let is_unwinding_possible = exiting.is_unwinding_possible();
         self.callees.push(Callee {
             definition,

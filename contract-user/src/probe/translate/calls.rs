@@ -43,6 +43,8 @@ pub(super) struct Calls {
     frames: Vec<Frame>,
     /// Waits for the record of the stack that follows it.
     held: Option<Entry>,
+    /// The last tail call: its callee, its frame and its address.
+    jump: Option<(usize, u64, u64)>,
     name: Option<[u8; 16]>,
     /// Every watched call that the thread is inside was seen to begin, or has been looked for.
     has_history: bool,
@@ -175,8 +177,15 @@ impl Calls {
         Self { has_history: true, ..Self::default() }
     }
 
+    pub(super) fn note_jump(&mut self, callee: usize, frame: u64, address: u64) {
+        self.jump = Some((callee, frame, address));
+    }
+
     fn push(&mut self, Entry { frame, arguments, .. }: Entry, context: &mut Context) {
-        let site = context.call_site(frame.return_address);
+        let jump = self.jump.take_if(|&mut (callee, address, _)| {
+            (callee, address) == (frame.callee, frame.address)
+        });
+        let site = context.call_site(jump.map_or(frame.return_address, |(.., jump)| jump + 1));
         context.emit(Op::Enter { callee: context.view.callees[frame.callee].id, arguments, site });
         self.frames.push(frame);
     }

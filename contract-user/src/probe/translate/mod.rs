@@ -44,6 +44,7 @@ struct View {
     modules: Vec<Module>,
     callees: Vec<Callee>,
     primitive_code: Vec<Range<u64>>,
+    awaits_names: bool,
     /// By return address.
     call_sites: FxHashMap<u64, Option<SiteId>>,
 }
@@ -87,7 +88,7 @@ pub(super) struct Translator {
     stragglers: u64,
     /// Probes may be missing or wrong, so records count for nothing until this window.
     suspended_until: Option<Option<u32>>,
-    /// Nothing has run yet, so the first window needs no gap.
+    /// The program starts with one thread, so its first window needs no gap.
     is_pristine: bool,
 }
 
@@ -132,6 +133,7 @@ impl Translator {
             modules: modules.to_vec(),
             callees: callees.collect(),
             primitive_code: plan.primitive_code.iter().map(in_process).collect(),
+            awaits_names: plan.unresolved.is_some(),
             call_sites: FxHashMap::default(),
         };
     }
@@ -217,7 +219,7 @@ impl Translator {
                 self.requests.refresh = true;
                 if self.is_traced && head.tid == self.pid {
                     self.requests.pauses += 1;
-                } else {
+                } else if self.view.awaits_names {
                     // The new code may run before its probes are in.
                     self.suspend();
                 }
@@ -307,6 +309,9 @@ impl Translator {
                         learnt,
                         context,
                     );
+                }
+                Role::TailCall { callee, address } => {
+                    thread.calls.note_jump(*callee, record.head.frame, address.wrapping_add(bias))
                 }
                 Role::Primitive(primitive) => {
                     thread.sync.primitive(*primitive, record, &mut self.shared, context)

@@ -296,7 +296,7 @@ impl ThreadSync {
                 match self.pending.map(|pending| pending.effect) {
                     _ if self.unseen == Unseen::Still => context.emit(Op::CatchUp),
                     None | Some(Effect::Wake { has_slept: false, .. }) => {}
-                    Some(Effect::Wait(key)) => context.emit(wait(key)),
+                    Some(Effect::Wait(key) | Effect::Once(key)) => context.emit(wait(key)),
                     Some(_) => context.emit(Op::CatchUp),
                 }
                 for word in [record.word(0), record.word(1)].into_iter().filter(|&word| word != 0) {

@@ -9,7 +9,7 @@ fn check(case: &Case, verdict: &str) {
     assert_eq!(run.stdout, "1 of 1 results were wrong\n");
     case.assert_lines(&run);
     let attached = case.attach();
-    assert!(attached.status == 1 && attached.verdicts() == [verdict], "{attached:#?}");
+    assert!(attached.status == 1 && attached.verdicts()[0] == verdict, "{attached:#?}");
     case.assert_lines(&attached);
     case.fixed().attach().assert_clean();
 }

@@ -5,5 +5,12 @@
 mod support;
 
 mod benchmarks;
+mod budget;
 mod commands;
+mod following;
+mod harmless;
+mod real_software;
+mod soak;
+mod symbols;
+mod synchronisation;
 mod watching;

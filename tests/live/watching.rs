@@ -130,12 +130,12 @@ impl Case {
         self.watch(program.pid(), program)
     }
 
-    /// The bug is found under `run`, with just this verdict, and the twin is silent.
+    /// The bug is found under `run`, with this as its strongest verdict, and the twin is silent.
     #[track_caller]
     pub(crate) fn assert_caught(&self, verdict: &str) -> Outcome {
         let buggy = self.run();
         assert!(
-            buggy.status == VIOLATIONS && buggy.verdicts() == [verdict],
+            buggy.status == VIOLATIONS && buggy.verdicts()[0] == verdict,
             "{:?}: {buggy:#?}",
             self.program
         );

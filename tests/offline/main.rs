@@ -1,4 +1,5 @@
 //! End-to-end tests that need no privileges and no other tools.
+#![allow(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
 
 #[path = "../support/mod.rs"]
 mod support;

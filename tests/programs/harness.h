@@ -19,7 +19,7 @@
 #ifdef __clang__
 #define API __attribute__((noinline, used))
 #else
-#define API __attribute__((noipa))
+#define API __attribute__((noipa, used))
 #endif
 
 #ifdef FIXED

@@ -1,0 +1,96 @@
+//! Each primitive, rightly used, keeps prediction silent; wrongly used, it does not.
+
+use std::process::Command;
+
+use crate::{
+    support::Outcome,
+    watching::{Case, start_waiting},
+};
+
+/// Runs every kind that the program lists.
+fn check_kinds(case: &Case, at_least: usize) {
+    let kinds = Outcome::of(&mut case.command()).stdout;
+    assert!(kinds.lines().count() >= at_least);
+    let wrong: Vec<String> = kinds
+        .lines()
+        .filter_map(|kind| {
+            let (buggy, fixed) = (case.argument(kind).run(), case.argument(kind).fixed().run());
+            let ran = fixed.summary()["contracts"][0]["targets"] != 0;
+            // Only the sleepers let the spoiler right in.
+            let expected =
+                if kind.contains("condition") { "lucky observed" } else { "lucky predicted" };
+            let is_right = buggy.verdicts().iter().any(|verdict| verdict == expected)
+                && fixed.status == 0
+                && ran;
+            (!is_right).then(|| {
+                format!(
+                    "{kind}: buggy {:?}, fixed {} {:?}",
+                    buggy.verdicts(),
+                    fixed.status,
+                    fixed.verdicts()
+                )
+            })
+        })
+        .collect();
+    assert!(wrong.is_empty(), "{wrong:#?}");
+}
+
+fn primitives() -> Case {
+    Case::new("primitives.c").contract("lucky.contract")
+}
+
+#[test]
+fn glibc_shared() {
+    check_kinds(&primitives(), 27);
+}
+
+#[test]
+fn glibc_static() {
+    check_kinds(&primitives().built_with("-static"), 27);
+}
+
+#[test]
+fn musl_shared() {
+    check_kinds(&primitives().built_by("musl-gcc"), 27);
+}
+
+#[test]
+fn musl_static() {
+    check_kinds(&primitives().built_by("musl-gcc").built_with("-static"), 27);
+}
+
+#[test]
+fn libstdcxx_wrappers() {
+    check_kinds(&Case::new("wrappers.cpp").contract("lucky.contract"), 10);
+}
+
+#[test]
+fn attaching_midway_invents_nothing() {
+    for compiler in ["gcc", "musl-gcc"] {
+        let case = Case::new("midway.c").contract("lucky.contract").built_by(compiler);
+        case.fixed().attach().assert_clean();
+        assert_eq!(case.attach().verdicts(), ["lucky observed"]);
+    }
+}
+
+#[test]
+fn a_reused_thread_id_is_another_thread() {
+    let case = Case::new("reused_tid.c").contract("lucky.contract").flag("--evidence=observed");
+    for (case, verdicts) in [(case.fixed(), vec![]), (case, vec!["lucky observed"])] {
+        // The ids are reused in the namespace that the monitor shares, and so sees them in.
+        let mut command = Command::new("unshare");
+        let run = case.run_command();
+        command
+            .args(["--pid", "--fork", "--mount-proc"])
+            .arg(run.get_program())
+            .args(run.get_args());
+        let mut monitor = start_waiting(&mut command);
+        monitor.send("\n");
+        let outcome = monitor.finish();
+        assert!(
+            outcome.verdicts() == verdicts && outcome.status == 66 * verdicts.len() as i32,
+            "{outcome:#?}"
+        );
+        assert_eq!(outcome.summary()["contracts"][0]["spoilers"], 2);
+    }
+}

@@ -1,0 +1,109 @@
+// As primitives.c, through the C++ standard library.
+#include "harness.h"
+#include <condition_variable>
+#include <functional>
+#include <future>
+#include <map>
+#include <mutex>
+#include <shared_mutex>
+#include <string>
+#include <thread>
+
+using namespace std::chrono_literals;
+
+static int cell, step;
+extern "C" API int get_value(int *cell) { return current(cell); }
+extern "C" API void set_value(int *cell, int value) { __atomic_store_n(cell, value, __ATOMIC_SEQ_CST); }
+
+static void target() { set_value(&cell, get_value(&cell) + 1); }
+static void spoiler() { set_value(&cell, 0); }
+
+enum { THEIRS = !IS_FIXED };
+
+// Runs one and then the other, in two threads, with nothing visible to order them.
+static void in_turn(const std::function<void()> &first, const std::function<void()> &second) {
+    std::thread other([&] {
+        await_count(&step, 1);
+        second();
+        bump(&step);
+    });
+    first();
+    bump(&step);
+    await_count(&step, 2);
+    other.join();
+}
+
+template <class Mutex, class... Timeout> static void locked(Timeout... timeout) {
+    static Mutex mutexes[2];
+    auto under = [=](int which, void (*work)()) {
+        std::unique_lock held(mutexes[which], timeout...);
+        work();
+    };
+    in_turn([&] { under(0, target); }, [&] { under(THEIRS, spoiler); });
+}
+
+static void shared() {
+    static std::shared_mutex mutex;
+    using Second = std::conditional_t<IS_FIXED, std::unique_lock<std::shared_mutex>, std::shared_lock<std::shared_mutex>>;
+    in_turn([] { std::shared_lock held(mutex); target(); }, [] { Second held(mutex); spoiler(); });
+}
+
+static void condition() {
+    static std::mutex mutex;
+    static std::condition_variable changed;
+    std::unique_lock held(mutex);
+    std::thread other([] {
+        std::lock_guard held(mutex);
+        spoiler();
+        bump(&step);
+        changed.notify_one();
+    });
+    target();
+    if (!IS_FIXED)
+        get_value(&cell);
+    changed.wait_for(held, 600s, [] { return current(&step) == 1; });
+    if (IS_FIXED)
+        get_value(&cell);
+    set_value(&cell, 1);
+    other.join();
+}
+
+static void once() {
+    static std::once_flag flags[2];
+    in_turn([] { std::call_once(flags[0], target); }, [] { std::call_once(flags[THEIRS], [] {}); spoiler(); });
+}
+
+static void static_local() {
+    static auto initialise = [] { [[maybe_unused]] static int done = (target(), 1); };
+    in_turn([] { IS_FIXED ? initialise() : target(); }, [] { if (IS_FIXED) initialise(); spoiler(); });
+}
+
+static void future() {
+    // The task's state is set before its thread ends, so `get` need not block.
+    auto other = std::async(std::launch::async, [] { target(); bump(&step); });
+    await_count(&step, 1);
+    if (IS_FIXED)
+        other.get();
+    spoiler();
+}
+
+// Without an argument, lists the kinds.
+int main(int count, char **arguments) {
+    const std::map<std::string, void (*)()> kinds = {
+        {"mutex", [] { locked<std::mutex>(); }},
+        {"recursive_mutex", [] { locked<std::recursive_mutex>(); }},
+        {"timed_mutex", [] { locked<std::timed_mutex>(600s); }},
+        {"try_to_lock", [] { locked<std::mutex>(std::try_to_lock); }},
+        {"shared_timed_mutex", [] { locked<std::shared_timed_mutex>(600s); }},
+        {"shared_mutex", shared},
+        {"condition_variable", condition},
+        {"call_once", once},
+        {"static_local", static_local},
+        {"async", future},
+    };
+    if (count > 1)
+        kinds.at(arguments[1])();
+    else
+        for (const auto &[name, unused] : kinds)
+            puts(name.c_str());
+}

@@ -10,15 +10,17 @@ use super::{
 };
 use crate::value::Value;
 
-type Checked<T> = Result<T, ContractError>;
+pub(super) type Checked<T> = Result<T, ContractError>;
 
 /// The variable that bare names share. It is not capitalised, so no clause can spell it.
-const SAME_OBJECT: &str = "this";
+pub(super) const SAME_OBJECT: &str = "this";
 
 pub(super) struct Scope<'a> {
     pub(super) functions: &'a [Function],
     pub(super) ids: &'a HashMap<String, FunctionId>,
     pub(super) named_in_file: &'a [FunctionId],
+    /// The names that `lock` clauses give to locks without an address.
+    pub(super) named_locks: &'a [&'a str],
 }
 
 pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
@@ -32,6 +34,20 @@ pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
             };
             Rule::Contract { target, spoiler }
         }
+        Body::Drop { calls } => checker.drop_rule(calls, &clause.place)?,
+        Body::Sync { senders, receivers } => {
+            let ([senders, receivers], key) = checker.keyed([senders, receivers])?;
+            Rule::Sync { senders, receivers, key }
+        }
+        Body::Lock { shared, acquires, releases, alias } => {
+            checker.lock_rule([acquires, releases], *shared, &clause.name, alias.as_ref())?
+        }
+        Body::Serial { writes, reads } => {
+            let ([writes, reads], key) = checker.keyed([writes, reads])?;
+            Rule::Serial { writes, reads, key }
+        }
+        Body::Guarded { calls, shared, lock } => checker.guarded_rule(calls, lock, *shared)?,
+        Body::Invariant { calls, lock, formula } => checker.invariant_rule(calls, lock, formula)?,
     };
     Ok(Clause {
         name: clause.name.text.clone(),
@@ -78,9 +94,9 @@ fn any_named_function(target: &Automaton, scope: &Scope, place: &Place) -> Check
     automaton(calls, &shape, place)
 }
 
-struct Checker<'a> {
-    scope: &'a Scope<'a>,
-    variables: Vec<String>,
+pub(super) struct Checker<'a> {
+    pub(super) scope: &'a Scope<'a>,
+    pub(super) variables: Vec<String>,
     /// For variables in a declared position: whether they hold strings.
     holds_text: HashMap<usize, bool>,
 }
@@ -91,7 +107,7 @@ impl Checker<'_> {
         automaton(calls, &side.shape, &side.place)
     }
 
-    fn call(&mut self, call: &syntax::Call) -> Checked<CallPattern> {
+    pub(super) fn call(&mut self, call: &syntax::Call) -> Checked<CallPattern> {
         let function = self.scope.ids[&call.name.text];
         let signature = self.scope.functions[function].signature.as_ref();
         let bare = [syntax::Term {

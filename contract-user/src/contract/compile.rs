@@ -7,8 +7,8 @@ use std::{
 
 use super::{
     ContractError, Contracts, Function, FunctionId, MAX_CLAUSES, MAX_INCLUDE_DEPTH, NamePattern,
-    Place, Signature, Sources, clause, parser,
-    syntax::{Item, Named},
+    Place, Signature, Sources, clause, parser, rules,
+    syntax::{Body, Item, Named},
 };
 
 pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contracts, ContractError> {
@@ -21,11 +21,13 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
     let named: Vec<_> =
         reader.files.iter().map(|items| table.add_file(items)).collect::<Result<_, _>>()?;
     let mut contracts = Contracts { functions: table.functions, clauses: Vec::new() };
+    let named_locks: Vec<_> = reader.files.iter().flatten().filter_map(named_lock).collect();
     for (items, named_in_file) in reader.files.iter().zip(named) {
         for item in items {
             let Item::Clause(syntax) = item else { continue };
             let name = &syntax.name;
             if let Some(earlier) = contracts.clauses.iter().find(|clause| clause.name == name.text)
+                && !matches!(syntax.body, Body::Drop { .. })
             {
                 let hint = format!("the first is at {}; rename one", earlier.place);
                 return Err(name
@@ -40,6 +42,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
                 functions: &contracts.functions,
                 ids: &table.ids,
                 named_in_file: &named_in_file,
+                named_locks: &named_locks,
             };
             contracts.clauses.push(clause::check(syntax, &scope)?);
         }
@@ -52,6 +55,13 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
         return Err(ContractError { message, place: None, hint: String::new() });
     }
     Ok(contracts)
+}
+
+fn named_lock(item: &Item) -> Option<&str> {
+    let Item::Clause(clause) = item else { return None };
+    let Body::Lock { alias, .. } = &clause.body else { return None };
+    rules::shares_no_variable(&clause.body.calls())
+        .then(|| alias.as_ref().unwrap_or(&clause.name).text.as_str())
 }
 
 struct Reader<'a> {

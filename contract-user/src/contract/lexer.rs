@@ -29,6 +29,17 @@ const SYMBOLS: &[(&str, &str)] = &[
     ("⟸", "<-"),
     ("->", "->"),
     ("→", "->"),
+    ("..", ".."),
+    ("<=", "<="),
+    (">=", ">="),
+    ("==", "=="),
+    ("!=", "!="),
+    ("&&", "&&"),
+    ("||", "||"),
+    (".", "."),
+    ("<", "<"),
+    (">", ">"),
+    ("!", "!"),
     (":", ":"),
     (";", ";"),
     (",", ","),
@@ -86,7 +97,6 @@ pub(super) fn tokens(source: &Arc<Source>) -> Result<Vec<Token>, ContractError> 
         } else {
             let hint = match first {
                 '/' => "comments start with `#`",
-                '<' if rest.starts_with("<=") => "the arrow before a spoiler is `<-`",
                 _ => "put a name in double quotes if it has operators, templates or globs",
             };
             return Err(error(first.len_utf8(), &format!("unexpected character {first:?}"), hint));

@@ -4,8 +4,10 @@ mod automaton;
 mod clause;
 mod compile;
 mod lexer;
+mod memory;
 mod name;
 mod parser;
+mod rules;
 mod source;
 mod syntax;
 mod types;
@@ -14,6 +16,7 @@ mod types;
 mod tests;
 
 pub use automaton::Automaton;
+pub use memory::{Base, Comparison, Condition, Field, Invariant, LockAddress, Sum};
 pub use name::{NamePattern, demangle, short_name};
 pub use source::{ContractError, Place, Source, Sources};
 pub use types::{Leaf, Signature, Type};
@@ -29,6 +32,8 @@ pub const MAX_CALLS_PER_SIDE: usize = 256;
 pub const MAX_STATES: usize = 1024;
 pub const MAX_VARIABLES: usize = 16;
 pub const MAX_ARGUMENTS: usize = 16;
+/// In one invariant.
+pub const MAX_FIELDS: usize = 6;
 
 /// An index into [`Contracts::functions`].
 pub type FunctionId = usize;
@@ -61,9 +66,58 @@ pub struct Clause {
     pub rule: Rule,
 }
 
+/// A list of calls stands for any one of them. Only `reads` can be empty.
 #[derive(Debug)]
 pub enum Rule {
-    Contract { target: Automaton, spoiler: Automaton },
+    Contract {
+        target: Automaton,
+        spoiler: Automaton,
+    },
+    /// Ends the life of the object in variable 0, the only one.
+    Drop {
+        calls: Vec<CallPattern>,
+    },
+    /// A sender's entry happens before the exit of a later receiver with the same `key`.
+    Sync {
+        senders: Vec<CallPattern>,
+        receivers: Vec<CallPattern>,
+        key: VariableSet,
+    },
+    /// Held from the exit of an acquire to the entry of a release.
+    Lock {
+        acquires: Vec<CallPattern>,
+        releases: Vec<CallPattern>,
+        shared: bool,
+        lock: LockKey,
+    },
+    /// Calls with the same `key` must be ordered, unless both read.
+    Serial {
+        writes: Vec<CallPattern>,
+        reads: Vec<CallPattern>,
+        key: VariableSet,
+    },
+    /// With `shared`, a read lock will do.
+    Guarded {
+        calls: Vec<CallPattern>,
+        lock: LockAddress,
+        shared: bool,
+    },
+    /// `calls` show the objects that the invariant is about.
+    Invariant {
+        calls: Vec<CallPattern>,
+        invariant: Box<Invariant>,
+    },
+}
+
+/// Which lock the calls of a `lock` clause take and release.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LockKey {
+    /// The lock's address, which `guarded` can name.
+    Variable(usize),
+    /// Several values together, as in `lock_row(Table, Row)`.
+    Variables(VariableSet),
+    /// The calls share no variable, so there is one lock: the clause's name, or that after `as`.
+    Named(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -109,19 +163,51 @@ impl Contracts {
 
 impl Clause {
     pub fn calls(&self) -> Vec<&CallPattern> {
-        match &self.rule {
-            Rule::Contract { target, spoiler } => {
-                target.calls.iter().chain(&spoiler.calls).collect()
-            }
-        }
+        self.rule.lists().into_iter().flatten().collect()
     }
 
-    /// Whether the clause could be broken in a program that has only the `present` functions.
+    /// Whether the clause has any effect on a program that has only the `present` functions.
     pub fn applies(&self, present: impl Fn(FunctionId) -> bool) -> bool {
+        let has_any = |calls: &[CallPattern]| calls.iter().any(|call| present(call.function));
+        let [left, right] = self.rule.lists();
         match &self.rule {
             Rule::Contract { target, spoiler } => {
                 target.can_match(&present) && spoiler.can_match(&present)
             }
+            Rule::Sync { .. } | Rule::Lock { .. } => has_any(left) && has_any(right),
+            _ => has_any(left),
+        }
+    }
+}
+
+impl Rule {
+    pub fn keyword(&self) -> &'static str {
+        match self {
+            Self::Contract { .. } => "contract",
+            Self::Drop { .. } => "drop",
+            Self::Sync { .. } => "sync",
+            Self::Lock { .. } => "lock",
+            Self::Serial { .. } => "serial",
+            Self::Guarded { .. } => "guarded",
+            Self::Invariant { .. } => "invariant",
+        }
+    }
+
+    /// Whether a program can break it. The other rules describe the program.
+    pub fn can_be_violated(&self) -> bool {
+        !matches!(self, Self::Drop { .. } | Self::Sync { .. } | Self::Lock { .. })
+    }
+
+    /// The calls on its left and on its right.
+    pub fn lists(&self) -> [&[CallPattern]; 2] {
+        match self {
+            Self::Contract { target, spoiler } => [&target.calls, &spoiler.calls],
+            Self::Drop { calls } | Self::Guarded { calls, .. } | Self::Invariant { calls, .. } => {
+                [calls, &[]]
+            }
+            Self::Sync { senders: left, receivers: right, .. }
+            | Self::Lock { acquires: left, releases: right, .. }
+            | Self::Serial { writes: left, reads: right, .. } => [left, right],
         }
     }
 }

@@ -1,6 +1,6 @@
 //! What the parser produces: the text's structure, with names not yet resolved.
 
-use super::{Place, Signature};
+use super::{Condition, Field, Place, Signature};
 use crate::value::Value;
 
 pub(super) struct Named {
@@ -12,7 +12,7 @@ pub(super) enum Item {
     Include(Named),
     Library(Named),
     Function(Named, Signature),
-    Clause(Clause),
+    Clause(Box<Clause>),
 }
 
 pub(super) struct Clause {
@@ -23,6 +23,29 @@ pub(super) struct Clause {
 
 pub(super) enum Body {
     Contract { target: Side, spoiler: Option<Side> },
+    Drop { calls: Vec<Call> },
+    Sync { senders: Vec<Call>, receivers: Vec<Call> },
+    Lock { shared: bool, acquires: Vec<Call>, releases: Vec<Call>, alias: Option<Named> },
+    Serial { writes: Vec<Call>, reads: Vec<Call> },
+    Guarded { calls: Vec<Call>, shared: bool, lock: Address },
+    Invariant { calls: Vec<Call>, lock: Address, formula: Formula },
+}
+
+pub(super) struct Address {
+    pub(super) base: Named,
+    pub(super) is_quoted: bool,
+    pub(super) fields: Vec<String>,
+    pub(super) offset: i32,
+    pub(super) is_indirect: bool,
+    pub(super) place: Place,
+}
+
+pub(super) struct Formula {
+    /// What each field is a field of.
+    pub(super) objects: Vec<Named>,
+    pub(super) fields: Vec<(Field, Place)>,
+    pub(super) condition: Condition,
+    pub(super) place: Place,
 }
 
 pub(super) struct Side {
@@ -63,6 +86,12 @@ impl Body {
             Self::Contract { target, spoiler } => {
                 target.calls.iter().chain(spoiler.iter().flat_map(|side| &side.calls)).collect()
             }
+            Self::Drop { calls } | Self::Guarded { calls, .. } | Self::Invariant { calls, .. } => {
+                calls.iter().collect()
+            }
+            Self::Sync { senders: left, receivers: right }
+            | Self::Lock { acquires: left, releases: right, .. }
+            | Self::Serial { writes: left, reads: right } => left.iter().chain(right).collect(),
         }
     }
 }

@@ -2,7 +2,10 @@ use super::*;
 
 fn sides(text: &str) -> (Automaton, Automaton) {
     let Rule::Contract { target, spoiler } =
-        Contracts::from_text(text).unwrap().clauses.remove(0).rule;
+        Contracts::from_text(text).unwrap().clauses.remove(0).rule
+    else {
+        panic!("not a contract: {text}")
+    };
     (target, spoiler)
 }
 

@@ -34,7 +34,7 @@ impl Callees {
                 .collect()
         };
         let uses = contracts.clauses.iter().enumerate().filter_map(|(index, clause)| {
-            let Rule::Contract { target, spoiler } = &clause.rule;
+            let Rule::Contract { target, spoiler } = &clause.rule else { return None };
             let (in_target, in_spoiler) = (positions(target), positions(spoiler));
             let opens_spoiler = in_spoiler.iter().any(|position| spoiler.first.contains(position));
             (!in_target.is_empty() || !in_spoiler.is_empty()).then_some(ClauseUse {

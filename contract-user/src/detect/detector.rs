@@ -52,9 +52,9 @@ enum OpenCalls {
 
 impl Detector {
     pub fn new(contracts: Arc<Contracts>, options: Options) -> Self {
-        let clauses = contracts.clauses.iter().enumerate().map(|(index, clause)| {
-            let Rule::Contract { target, spoiler } = &clause.rule;
-            Atomicity::new(index, target, spoiler, clause.variables.len())
+        let clauses = contracts.clauses.iter().enumerate().filter_map(|(index, clause)| {
+            let Rule::Contract { target, spoiler } = &clause.rule else { return None };
+            Some(Atomicity::new(index, target, spoiler, clause.variables.len()))
         });
         let state = State {
             clauses: clauses.collect(),
@@ -386,7 +386,10 @@ impl State {
                 self.last_strand += 1;
                 own.strand = self.last_strand;
             }
-            let Rule::Contract { target, spoiler } = &self.contracts.clauses[uses.clause].rule;
+            let Rule::Contract { target, spoiler } = &self.contracts.clauses[uses.clause].rule
+            else {
+                continue;
+            };
             let counted = call.is_some_and(|call| {
                 let finished = Finished {
                     call,

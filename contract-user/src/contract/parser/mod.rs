@@ -1,5 +1,8 @@
 //! Tokens to syntax, by recursive descent.
 
+mod clauses;
+mod memory;
+
 use std::sync::Arc;
 
 use contract_common::MAX_LOADS;
@@ -14,15 +17,27 @@ use crate::{text, value::Value};
 
 type Parsed<T> = Result<T, ContractError>;
 
-const KEYWORDS: &[&str] = &["contract", "fn", "include", "library"];
+const KEYWORDS: &[&str] = &[
+    "contract",
+    "drop",
+    "fn",
+    "guarded",
+    "include",
+    "invariant",
+    "library",
+    "lock",
+    "serial",
+    "sync",
+];
 
 pub(super) fn parse(source: &Arc<Source>) -> Parsed<Vec<Item>> {
     let mut parser = Parser { source, tokens: lexer::tokens(source)?, next: 0 };
     let mut items = Vec::new();
     while *parser.peek(0) != Kind::End {
+        let first = parser.next;
         items.push(parser.item()?);
         if !parser.eat(";") {
-            return Err(parser.unfinished());
+            return Err(parser.unfinished(first));
         }
     }
     Ok(items)
@@ -75,18 +90,21 @@ impl Parser<'_> {
         if self.eat(symbol) { Ok(()) } else { Err(self.expected(&format!("`{symbol}`"), hint)) }
     }
 
-    fn unfinished(&self) -> ContractError {
-        if self.sees(0, "->") {
-            return self.expected(
-                "`;`",
-                "the arrow points from the spoiler to the target: `TARGET <- SPOILER`",
-            );
-        }
+    /// The item that starts at the token `first` has no `;`.
+    fn unfinished(&self, first: usize) -> ContractError {
+        let keyword = &self.source.text[self.token(first).span.clone()];
         if *self.peek(0) != Kind::End && !self.sees_next_item() {
-            return self.expected(
-                "`;`",
-                "a clause is `contract NAME: TARGET <- SPOILER;`, and every item ends with `;`",
-            );
+            let hint = match (keyword, self.peek(0)) {
+                ("contract", Kind::Symbol("->")) => {
+                    "the arrow points from the spoiler to the target: `TARGET <- SPOILER`"
+                }
+                ("contract", Kind::Symbol("<=")) => "the arrow before a spoiler is `<-`",
+                (_, Kind::Symbol("<" | ".")) => {
+                    "put a name in double quotes if it has operators, templates or globs"
+                }
+                _ => clauses::form(keyword),
+            };
+            return self.expected("`;`", hint);
         }
         let end = self.token(self.next - 1).span.end;
         Place { source: self.source.clone(), span: end..end }
@@ -99,6 +117,15 @@ impl Parser<'_> {
         matches!(self.peek(0), Kind::Word(word) if KEYWORDS.contains(&word.as_str()))
             && matches!(self.peek(1), Kind::Word(_) | Kind::Quoted(_))
             && between.contains('\n')
+            && self.starts_like_an_item()
+    }
+
+    /// `lock` and `sync` are common names of functions too.
+    fn starts_like_an_item(&self) -> bool {
+        match self.peek(0) {
+            Kind::Word(word) if word == "lock" || word == "sync" => self.sees(2, ":"),
+            _ => true,
+        }
     }
 
     fn name(&mut self, what: &str, hint: &str) -> Parsed<Named> {
@@ -135,18 +162,7 @@ impl Parser<'_> {
                 self.name("a function", "write `fn NAME(ptr, i32) -> bool;`")?,
                 self.signature()?,
             ),
-            _ => {
-                let hint = "a clause is `contract NAME: TARGET <- SPOILER;`";
-                let name = self.name("a name for the clause", hint)?;
-                self.expect(":", hint)?;
-                let target = self.side()?;
-                let spoiler = self.eat("<-").then(|| self.side()).transpose()?;
-                Item::Clause(Clause {
-                    name,
-                    place: self.since(first),
-                    body: Body::Contract { target, spoiler },
-                })
-            }
+            keyword => Item::Clause(Box::new(self.clause(keyword, first)?)),
         })
     }
 

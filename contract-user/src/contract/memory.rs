@@ -1,0 +1,100 @@
+//! What clauses say about the program's memory: where a lock is, and what must hold of an object.
+
+use super::{Leaf, Place};
+
+/// The lock after `by`: `C + 16`, `C.lock`, `*(C + 8)` or `registry_lock`.
+#[derive(Clone, Debug)]
+pub struct LockAddress {
+    pub base: Base,
+    /// Members, found through DWARF. If the last is a pointer, the lock is what it points to.
+    pub fields: Vec<String>,
+    /// Zero if there are `fields`.
+    pub offset: i32,
+    /// `*(C + 8)`: a pointer to the lock is stored there.
+    pub is_indirect: bool,
+    pub place: Place,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Base {
+    /// Every call of the clause binds it.
+    Variable(usize),
+    /// A variable of the program.
+    Global(String),
+    /// The lock of a `lock` clause that has no variables.
+    Named(String),
+}
+
+/// A value that an invariant reads from its object.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Field {
+    /// `C.stats.count`, found through DWARF.
+    Member(Vec<String>),
+    /// `i32(C + 8)`.
+    At { offset: i32, leaf: Leaf },
+}
+
+#[derive(Clone, Debug)]
+pub struct Invariant {
+    /// The variable that holds the object's address.
+    pub object: usize,
+    pub lock: LockAddress,
+    /// Each with the place where it is first spelt.
+    pub fields: Vec<(Field, Place)>,
+    pub condition: Condition,
+    pub condition_place: Place,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Condition {
+    All(Vec<Condition>),
+    Any(Vec<Condition>),
+    Not(Box<Condition>),
+    Compare(Sum, Comparison, Sum),
+}
+
+/// Integers of any width and sign add up and compare as the numbers that they are.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sum {
+    pub constant: i128,
+    /// Indices into [`Invariant::fields`], each with 1 or -1.
+    pub fields: Vec<(usize, i8)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Comparison {
+    Less,
+    AtMost,
+    Equal,
+    Unequal,
+    AtLeast,
+    Greater,
+}
+
+impl Condition {
+    pub fn holds(&self, fields: &[i128]) -> bool {
+        match self {
+            Self::All(parts) => parts.iter().all(|part| part.holds(fields)),
+            Self::Any(parts) => parts.iter().any(|part| part.holds(fields)),
+            Self::Not(inner) => !inner.holds(fields),
+            Self::Compare(left, comparison, right) => {
+                let order = left.value(fields).cmp(&right.value(fields));
+                match comparison {
+                    Comparison::Less => order.is_lt(),
+                    Comparison::AtMost => order.is_le(),
+                    Comparison::Equal => order.is_eq(),
+                    Comparison::Unequal => order.is_ne(),
+                    Comparison::AtLeast => order.is_ge(),
+                    Comparison::Greater => order.is_gt(),
+                }
+            }
+        }
+    }
+}
+
+impl Sum {
+    fn value(&self, fields: &[i128]) -> i128 {
+        let terms = self.fields.iter().map(|&(field, sign)| i128::from(sign) * fields[field]);
+        self.constant + terms.sum::<i128>()
+    }
+}

@@ -101,6 +101,8 @@ impl Analysis {
             contracts.map(|((clause, &[targets, spoilers]), &[predicted, observed])| {
                 ContractSummary {
                     name: clause.name.clone(),
+                    kind: clause.rule.keyword(),
+                    counted: clause.rule.counted(),
                     targets,
                     spoilers,
                     observed,

@@ -12,7 +12,19 @@ use crate::{
 };
 
 /// The shipped packs, by name.
-pub const PACKS: &[(&str, &str)] = &[("sqlite3", include_str!("../../contracts/sqlite3.contract"))];
+pub const PACKS: &[(&str, &str)] = &[
+    ("glib", include_str!("../../contracts/glib.contract")),
+    ("libc", include_str!("../../contracts/libc.contract")),
+    ("sqlite3", include_str!("../../contracts/sqlite3.contract")),
+];
+
+pub fn pack(name: &str) -> Option<&'static str> {
+    PACKS.iter().find(|(pack, _)| *pack == name).map(|(_, text)| *text)
+}
+
+pub fn pack_names() -> String {
+    PACKS.iter().map(|(pack, _)| *pack).collect::<Vec<_>>().join(", ")
+}
 
 /// Compiles the named packs and files. Relative paths start at `directory`.
 pub fn contracts(names: &[String], directory: &Path) -> Result<Contracts, ContractError> {
@@ -25,12 +37,12 @@ struct Files {
 
 impl Sources for Files {
     fn open(&self, name: &str, included_from: Option<&Source>) -> Result<Source, String> {
-        if let Some((name, text)) = PACKS.iter().find(|(pack, _)| *pack == name) {
+        if let Some(text) = pack(name) {
             let path = format!("{name}.contract");
             return Ok(Source {
-                identity: (*name).to_owned(),
+                identity: name.to_owned(),
                 path,
-                text: (*text).to_owned(),
+                text: text.to_owned(),
                 is_pack: true,
             });
         }
@@ -44,10 +56,9 @@ impl Sources for Files {
         File::open(&path)
             .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
             .map_err(|error| {
-                let packs: Vec<_> = PACKS.iter().map(|(pack, _)| *pack).collect();
                 let hint = match name.contains(['/', '.']) {
                     true => String::new(),
-                    false => format!("; the shipped packs are: {}", packs.join(", ")),
+                    false => format!("; the shipped packs are: {}", pack_names()),
                 };
                 format!("cannot read {shown}: {error}{hint}")
             })?;

@@ -1,5 +1,7 @@
 //! What clauses say about the program's memory: where a lock is, and what must hold of an object.
 
+use std::fmt;
+
 use super::{Leaf, Place};
 
 /// The lock after `by`: `C + 16`, `C.lock`, `*(C + 8)` or `registry_lock`.
@@ -38,6 +40,7 @@ pub enum Field {
 pub struct Invariant {
     /// The variable that holds the object's address.
     pub object: usize,
+    /// It lies inside the object.
     pub lock: LockAddress,
     /// Each with the place where it is first spelt.
     pub fields: Vec<(Field, Place)>,
@@ -69,6 +72,19 @@ pub enum Comparison {
     Unequal,
     AtLeast,
     Greater,
+}
+
+/// How traces name it.
+impl fmt::Display for Field {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Member(path) => out.write_str(&path.join(".")),
+            Self::At { offset, leaf } => {
+                let spelling = Leaf::SPELLINGS.iter().find(|(_, known)| known == leaf);
+                write!(out, "{}{offset:+}", spelling.map_or("_", |(spelling, _)| spelling))
+            }
+        }
+    }
 }
 
 impl Condition {

@@ -198,6 +198,24 @@ impl Rule {
         !matches!(self, Self::Drop { .. } | Self::Sync { .. } | Self::Lock { .. })
     }
 
+    /// Whether it can be checked only while locks are being watched.
+    pub fn needs_locks(&self) -> bool {
+        matches!(self, Self::Guarded { .. } | Self::Invariant { .. })
+    }
+
+    /// What the two numbers in its summary count. The second may be unused.
+    pub fn counted(&self) -> [&'static str; 2] {
+        match self {
+            Self::Contract { .. } => ["targets", "spoilers"],
+            Self::Drop { .. } => ["drops", ""],
+            Self::Sync { .. } => ["sends", "receives"],
+            Self::Lock { .. } => ["acquires", "releases"],
+            Self::Serial { .. } => ["calls", "writes"],
+            Self::Guarded { .. } => ["calls checked", ""],
+            Self::Invariant { .. } => ["releases checked", "calls"],
+        }
+    }
+
     /// The calls on its left and on its right.
     pub fn lists(&self) -> [&[CallPattern]; 2] {
         match self {

@@ -67,6 +67,7 @@ impl Checker<'_> {
     }
 
     pub(super) fn drop_rule(&mut self, calls: &[Call], place: &Place) -> Checked<Rule> {
+        without_results(calls, "a life ends when the call starts; name the function that frees")?;
         let ([calls, _], key) = self.keyed([calls, &[]])?;
         if key != 1 || self.variables.len() != 1 {
             let message = "a `drop` has exactly one variable: the object whose life ends";
@@ -127,9 +128,9 @@ impl Checker<'_> {
             let hint = format!("use the fields of `{}` alone", first.text);
             return Err(other.place.error("an invariant is about one object", hint));
         }
-        if lock.base != Base::Variable(object) && !matches!(lock.base, Base::Global(_)) {
-            let hint = format!("name a lock of `{}`, or a global one", first.text);
-            return Err(lock.place.error("this lock is not the object's", hint));
+        if lock.base != Base::Variable(object) || lock.is_indirect {
+            let hint = format!("write `{0}.lock` or `{0} + 16`", first.text);
+            return Err(lock.place.error("an invariant's lock must lie inside its object", hint));
         }
         self.in_every_call(object, calls.iter().zip(&patterns))?;
         let invariant = Invariant {

@@ -2,16 +2,14 @@
 
 use std::rc::Rc;
 
-use rustc_hash::FxHashMap;
-
 use super::{
-    Evidence, Output, Role, Violation,
+    Cause, Evidence, Output, Role, Violation,
     call::{Call, Instance, Key},
     callees::ClauseUse,
-    clock::{Slot, Stamp},
-    history::History,
+    clock::Stamp,
     matcher::{Matcher, Partials, Unsure},
     table::Table,
+    voids::Voids,
     window::{RunningSpoilers, Window},
 };
 use crate::contract::{Automaton, VariableSet};
@@ -21,6 +19,7 @@ use crate::contract::{Automaton, VariableSet};
 pub(super) struct Store {
     pub(super) partials: Partials,
     pub(super) windows: Table<Key, Window>,
+    pub(super) voids: Voids,
 }
 
 /// A way for a target to end, with a way for a spoiler to end. Most clauses have just one.
@@ -38,8 +37,6 @@ pub(super) struct Atomicity {
     spoiler: Matcher,
     pairings: Vec<Pairing>,
     pub(super) running: RunningSpoilers,
-    /// For each slot, instances that started before this place were really inside another call.
-    void_before: FxHashMap<Slot, u64>,
 }
 
 /// A finished call, with what the clause needs to know of its surroundings.
@@ -77,17 +74,11 @@ impl Atomicity {
             spoiler: Matcher::new(2 * clause as u64 + 1, Role::Spoiler, spoiler, variable_count),
             pairings,
             running: RunningSpoilers::default(),
-            void_before: FxHashMap::default(),
         }
     }
 
     pub(super) fn forget(&mut self) {
         self.running = RunningSpoilers::default();
-        self.void_before.clear();
-    }
-
-    pub(super) fn void(&mut self, slot: Slot, before: u64) {
-        self.void_before.insert(slot, before);
     }
 
     pub(super) fn finish_call(
@@ -143,12 +134,12 @@ impl Atomicity {
             let key = Key { strand: 0, index: (self.clause as u64) << 32 | index as u64, values };
             let window = store.windows.entry(key, Window::default);
             let mut report = |evidence, target: &Rc<Instance>, spoiler: &Rc<Instance>| {
-                if self.stands(pairing, target, spoiler, &mut store.partials.history) {
+                if self.stands(pairing, target, spoiler, &mut store.partials, &store.voids) {
                     output.violations.push(Violation {
                         clause: self.clause,
                         evidence,
                         target: target.clone(),
-                        spoiler: spoiler.clone(),
+                        cause: Cause::Spoiler(spoiler.clone()),
                     });
                 }
             };
@@ -182,14 +173,12 @@ impl Atomicity {
         pairing: &Pairing,
         target: &Instance,
         spoiler: &Instance,
-        history: &mut History,
+        Partials { history, lifetimes, .. }: &mut Partials,
+        voids: &Voids,
     ) -> bool {
-        let is_void = |instance: &Instance| {
-            let start = instance.first().start.moment;
-            self.void_before.get(&start.slot).is_some_and(|&before| start.position < before)
-        };
-        !is_void(target)
-            && !is_void(spoiler)
+        !voids.covers(self.clause, target)
+            && !voids.covers(self.clause, spoiler)
+            && lifetimes.joins(target, spoiler, pairing.target_binds & pairing.spoiler_binds)
             && (!pairing.is_open
                 || self.target.holds_under(target, &spoiler.binding, history)
                     && self.spoiler.holds_under(spoiler, &target.binding, history))

@@ -6,7 +6,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::clock::{Moment, Stamp};
 use crate::{
-    contract::{CallPattern, Term, VariableSet},
+    contract::{CallPattern, Clause, Term, VariableSet},
     trace::{Arguments, CalleeId, SiteId, Tid},
     value::Value,
 };
@@ -24,9 +24,11 @@ pub struct HeldLock {
     pub site: Option<SiteId>,
     /// Where in the trace it was taken, which tells one critical section from the next.
     pub since: u64,
+    /// Taken inside a described call, so it adds order only if it outlasts that call.
+    pub(super) is_deferred: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Call {
     pub thread: Rc<ThreadLabel>,
     pub callee: CalleeId,
@@ -75,6 +77,15 @@ impl Binding {
     }
 
     pub(super) fn fit(pattern: &CallPattern, call: &Call, variable_count: usize) -> Fit {
+        Self::fit_with(pattern, &pattern.result, call, variable_count)
+    }
+
+    /// Leaves out the result, for a call that has only started.
+    pub(super) fn fit_entry(pattern: &CallPattern, call: &Call, clause: &Clause) -> Fit {
+        Self::fit_with(pattern, &Term::Any, call, clause.variables.len())
+    }
+
+    fn fit_with(pattern: &CallPattern, result: &Term, call: &Call, variable_count: usize) -> Fit {
         let mut binding = Self { bound: 0, values: smallvec![Value::Unreadable; variable_count] };
         let mut is_unknown = false;
         let mut agrees = |term: &Term, value: Option<&Value>| match (term, value) {
@@ -98,7 +109,7 @@ impl Binding {
             .iter()
             .enumerate()
             .all(|(index, term)| agrees(term, call.arguments.get(index)))
-            && agrees(&pattern.result, Some(&call.result));
+            && agrees(result, Some(&call.result));
         match (fits, is_unknown) {
             (false, _) => Fit::No,
             (true, true) => Fit::Unknown,
@@ -113,6 +124,16 @@ impl Binding {
             values.push(self.values[variable].clone());
         }
         values
+    }
+
+    /// The values of those of `variables` that are bound.
+    pub(super) fn values(&self, variables: VariableSet) -> impl Iterator<Item = &Value> {
+        members(variables & self.bound).map(|variable| &self.values[variable])
+    }
+
+    /// Whether those of `variables` that both bind have the same values.
+    pub(super) fn agrees_on(&self, other: &Self, variables: VariableSet) -> bool {
+        self.values(variables & other.bound).eq(other.values(variables & self.bound))
     }
 
     /// Whether this binds all that `other` does, to the same values.
@@ -150,6 +171,10 @@ pub struct Instance {
 
 impl Instance {
     const MAX_CALLS: usize = 16;
+
+    pub(super) fn of(call: Rc<Call>, binding: Binding) -> Self {
+        Self { calls: smallvec![call], binding, strand: 0 }
+    }
 
     pub fn first(&self) -> &Rc<Call> {
         &self.calls[0]

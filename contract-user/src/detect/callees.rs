@@ -1,7 +1,7 @@
 //! For each function of the program, the clauses that name it and where.
 
 use crate::{
-    contract::{Automaton, Contracts, Leaf, Rule},
+    contract::{CallPattern, Clause, Contracts, Leaf, Rule},
     trace::CalleeId,
 };
 
@@ -12,42 +12,68 @@ pub struct Callees(Vec<Callee>);
 pub(super) struct Callee {
     pub(super) name: String,
     pub(super) uses: Vec<ClauseUse>,
+    pub(super) rules: Vec<RuleUse>,
     pub(super) argument_types: Vec<Leaf>,
     pub(super) result_type: Leaf,
 }
 
+/// By a `contract` clause.
 pub(super) struct ClauseUse {
     pub(super) clause: usize,
+    /// Counts `contract` clauses only.
+    pub(super) checker: usize,
     /// The positions that a call may fit.
     pub(super) in_target: Vec<usize>,
     pub(super) in_spoiler: Vec<usize>,
     pub(super) opens_spoiler: bool,
 }
 
+/// By a clause of another kind.
+pub(super) struct RuleUse {
+    pub(super) clause: usize,
+    /// The calls of its left and right lists that a call may fit.
+    positions: [Vec<usize>; 2],
+}
+
+impl RuleUse {
+    pub(super) fn patterns<'a>(
+        &'a self,
+        clause: &'a Clause,
+        side: usize,
+    ) -> impl Iterator<Item = &'a CallPattern> {
+        let list = clause.rule.lists()[side];
+        self.positions[side].iter().map(move |&position| &list[position])
+    }
+}
+
 impl Callees {
     /// Adds the callee with the next id.
     pub fn declare(&mut self, name: &str, contracts: &Contracts) {
         let functions = contracts.functions_matching(&crate::contract::demangle(name));
-        let positions = |pattern: &Automaton| -> Vec<usize> {
-            (0..pattern.calls.len())
-                .filter(|&position| functions.contains(&pattern.calls[position].function))
-                .collect()
+        let positions = |calls: &[CallPattern]| -> Vec<usize> {
+            (0..calls.len()).filter(|&at| functions.contains(&calls[at].function)).collect()
         };
-        let uses = contracts.clauses.iter().enumerate().filter_map(|(index, clause)| {
-            let Rule::Contract { target, spoiler } = &clause.rule else { return None };
-            let (in_target, in_spoiler) = (positions(target), positions(spoiler));
-            let opens_spoiler = in_spoiler.iter().any(|position| spoiler.first.contains(position));
-            (!in_target.is_empty() || !in_spoiler.is_empty()).then_some(ClauseUse {
-                clause: index,
-                in_target,
-                in_spoiler,
-                opens_spoiler,
-            })
-        });
+        let (mut uses, mut rules, mut checkers) = (Vec::new(), Vec::new(), 0);
+        for (clause, Clause { rule, .. }) in contracts.clauses.iter().enumerate() {
+            let positions = rule.lists().map(positions);
+            let is_named = positions.iter().any(|side| !side.is_empty());
+            if let Rule::Contract { spoiler, .. } = rule {
+                let [in_target, in_spoiler] = positions;
+                let opens_spoiler = in_spoiler.iter().any(|at| spoiler.first.contains(at));
+                let checker = checkers;
+                checkers += 1;
+                if is_named {
+                    uses.push(ClauseUse { clause, checker, in_target, in_spoiler, opens_spoiler });
+                }
+            } else if is_named {
+                rules.push(RuleUse { clause, positions });
+            }
+        }
         let signature = contracts.signature_of(&functions);
         self.0.push(Callee {
             name: name.to_owned(),
-            uses: uses.collect(),
+            uses,
+            rules,
             argument_types: signature
                 .iter()
                 .flat_map(|line| &line.parameters)
@@ -63,6 +89,8 @@ impl Callees {
 
     /// `None` if no clause names it.
     pub(super) fn named(&self, callee: CalleeId) -> Option<&Callee> {
-        self.0.get(callee as usize).filter(|callee| !callee.uses.is_empty())
+        self.0
+            .get(callee as usize)
+            .filter(|callee| !callee.uses.is_empty() || !callee.rules.is_empty())
     }
 }

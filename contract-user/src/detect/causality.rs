@@ -16,6 +16,8 @@ const UNJOINED_SLOTS: usize = 32;
 pub(super) enum Channel {
     Lock(Value),
     Signal(Value),
+    /// A hash of a `sync` clause and its key.
+    Handoff(u64),
     /// A thread that has given up its slot.
     Thread(Tid),
 }
@@ -93,6 +95,8 @@ pub(super) struct Causality {
     /// All that evicted channels had published. A channel that is not in the table may have been
     /// one of them, so it starts with this: forgetting adds order, and never removes any.
     forgotten: Option<VectorClock>,
+    /// Releases whose channel is unknown. Any acquire may be their partner.
+    everywhere: Published,
     /// An epoch is about to wrap.
     pub(super) is_worn_out: bool,
 }
@@ -224,6 +228,7 @@ impl Causality {
         let thread = &mut self.slots[usize::from(slot)].now;
         let releases = Self::releases(&mut self.channels, &self.forgotten, channel);
         releases.exclusive.acquire(thread);
+        self.everywhere.acquire(thread);
         if !shared {
             releases.shared.acquire(thread);
         }
@@ -231,13 +236,42 @@ impl Causality {
 
     pub(super) fn release(&mut self, slot: Slot, channel: Channel, shared: bool) {
         let thread = &self.slots[usize::from(slot)].now;
-        let releases = Self::releases(&mut self.channels, &self.forgotten, channel);
+        Self::add_release(&mut self.channels, &self.forgotten, thread, channel, shared);
+        self.tick(slot);
+    }
+
+    fn add_release(
+        channels: &mut Table<Channel, Releases>,
+        forgotten: &Option<VectorClock>,
+        stamp: &Stamp,
+        channel: Channel,
+        shared: bool,
+    ) {
+        let releases = Self::releases(channels, forgotten, channel);
         let published = if shared { &mut releases.shared } else { &mut releases.exclusive };
         let before = published.bytes();
-        published.release(thread);
+        published.release(stamp);
         let grown = published.bytes().saturating_sub(before);
-        self.channels.charge(grown);
+        channels.charge(grown);
+    }
+
+    /// What the thread knows now, to be published once the channel is known.
+    pub(super) fn seal(&mut self, slot: Slot) -> Stamp {
+        let sealed = self.slots[usize::from(slot)].now.clone();
         self.tick(slot);
+        sealed
+    }
+
+    pub(super) fn publish(&mut self, sealed: &Stamp, channel: Channel) {
+        Self::add_release(&mut self.channels, &self.forgotten, sealed, channel, false);
+    }
+
+    pub(super) fn publish_everywhere(&mut self, sealed: &Stamp) {
+        self.everywhere.release(sealed);
+    }
+
+    pub(super) fn learn(&mut self, slot: Slot, sealed: &Stamp) {
+        sealed.add_to(&mut self.slots[usize::from(slot)].now.others);
     }
 
     /// Returns the number of channels evicted.

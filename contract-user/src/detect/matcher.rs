@@ -11,6 +11,7 @@ use super::{
     Role,
     call::{Binding, Call, Fit, Instance, Key},
     history::History,
+    lifetimes::Lifetimes,
     table::{Table, Weigh},
 };
 use crate::contract::{Automaton, VariableSet};
@@ -39,6 +40,7 @@ impl Weigh for Bucket {
 pub(super) struct Partials {
     pub(super) runs: Table<Key, Bucket>,
     pub(super) history: History,
+    pub(super) lifetimes: Lifetimes,
     pub(super) evictions: u64,
 }
 
@@ -233,6 +235,9 @@ impl Matcher {
     /// Of runs that differ only in their start, the longest target is the easiest to get inside,
     /// and the shortest spoiler fits there most easily.
     fn add(&self, run: Run, next: &mut SmallVec<[Run; 2]>, partials: &mut Partials) {
+        if !partials.lifetimes.spans(&run.instance) {
+            return;
+        }
         let start = |run: &Run| run.instance.first().position();
         let is_twin = |other: &Run| {
             other.position == run.position && other.instance.binding == run.instance.binding

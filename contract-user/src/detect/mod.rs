@@ -8,11 +8,20 @@ mod callees;
 mod causality;
 mod clock;
 mod detector;
+mod discipline;
+mod frames;
+mod handoff;
 mod history;
+mod lifetimes;
+mod locking;
 mod matcher;
 mod provisional;
+mod rules;
+mod serial;
+mod state;
 mod table;
 mod thread;
+mod voids;
 mod window;
 
 #[cfg(test)]
@@ -20,9 +29,11 @@ mod tests;
 
 use std::rc::Rc;
 
-pub use call::{Binding, Call, HeldLock, Instance};
+pub use call::{Binding, Call, HeldLock, Instance, ThreadLabel};
 pub use callees::Callees;
 pub use detector::Detector;
+
+use crate::{trace::SiteId, value::Value};
 
 /// Stronger evidence compares greater.
 #[derive(
@@ -57,8 +68,38 @@ pub enum Role {
 pub struct Violation {
     pub clause: usize,
     pub evidence: Evidence,
+    /// For an invariant, the last call that showed the object.
     pub target: Rc<Instance>,
-    pub spoiler: Rc<Instance>,
+    pub cause: Cause,
+}
+
+#[derive(Debug)]
+pub enum Cause {
+    /// For `serial`, the other call.
+    Spoiler(Rc<Instance>),
+    /// With `was_released`, the lock was held on entry but not on exit.
+    Unguarded {
+        lock: Value,
+        was_released: bool,
+    },
+    Broken(Box<Breakage>),
+}
+
+/// The release of a lock with an invariant broken.
+#[derive(Debug)]
+pub struct Breakage {
+    pub thread: Rc<ThreadLabel>,
+    pub held: HeldLock,
+    pub site: Option<SiteId>,
+    pub position: u64,
+    /// One for each of the invariant's fields.
+    pub values: Vec<i128>,
+}
+
+impl Violation {
+    pub fn spoiler(&self) -> Option<&Instance> {
+        if let Cause::Spoiler(spoiler) = &self.cause { Some(spoiler) } else { None }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -79,7 +120,7 @@ impl Default for Options {
 
 #[derive(Clone, Debug, Default)]
 pub struct Tally {
-    /// For each clause, indexed by [`Role`].
+    /// For each clause, indexed by [`Role`]; see [`Rule::counted`](crate::contract::Rule::counted).
     pub instances: Vec<[u64; 2]>,
     pub evictions: u64,
     /// Calls that could not count: a value was unreadable, or an entry or exit was not seen.

@@ -30,7 +30,8 @@ impl Provisional {
             instance.first().thread.tid == tid && instance.first().position() >= since
         };
         self.held.retain(|held| {
-            held.clause != clause || !was_inside(&held.target) && !was_inside(&held.spoiler)
+            held.clause != clause
+                || !was_inside(&held.target) && !held.spoiler().is_some_and(was_inside)
         });
     }
 

@@ -7,9 +7,11 @@ use smallvec::SmallVec;
 use super::{
     call::{Call, HeldLock, ThreadLabel},
     clock::Slot,
+    discipline::Guarding,
 };
 use crate::{
-    trace::{CalleeId, Tid},
+    contract::MAX_CLAUSES,
+    trace::{CalleeId, Guard, Tid},
     value::Value,
 };
 
@@ -22,6 +24,16 @@ pub(super) struct Frame {
     pub(super) position: u64,
     /// Complete but for its end. `None` if the call is known to be running, but cannot count.
     pub(super) call: Option<Rc<Call>>,
+    pub(super) description: Description,
+}
+
+/// What clauses say that a call does.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Description {
+    pub(super) synchronises: bool,
+    pub(super) drops: bool,
+    /// It does one of those, or may.
+    pub(super) is_library: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -43,6 +55,16 @@ pub(super) struct Thread {
     pub(super) stale_frames: Vec<Frame>,
     pub(super) clauses: SmallVec<[ClauseState; 2]>,
     pub(super) locks: SmallVec<[HeldLock; 1]>,
+    /// Up to this place, it may have taken locks that are not in `locks`.
+    pub(super) unseen_locks_until: Option<u64>,
+    /// Open calls that a `sync` or `lock` clause describes.
+    pub(super) described_calls: u32,
+    /// Open calls that a `drop` clause describes.
+    pub(super) dropping_calls: u32,
+    pub(super) library_calls: u32,
+    /// The locks that the trace says its next call needs.
+    pub(super) guards: Vec<Guard>,
+    pub(super) guardings: Vec<Guarding>,
 }
 
 impl Thread {
@@ -55,20 +77,67 @@ impl Thread {
             stale_frames: Vec::new(),
             clauses: smallvec::smallvec![ClauseState::default(); clause_count],
             locks: SmallVec::new(),
+            unseen_locks_until: None,
+            described_calls: 0,
+            dropping_calls: 0,
+            library_calls: 0,
+            guards: Vec::new(),
+            guardings: Vec::new(),
         }
     }
 
-    pub(super) fn hold(&mut self, lock: HeldLock) {
-        if self.locks.len() == MAX_HELD_LOCKS {
-            self.locks.remove(0);
-        }
+    pub(super) fn push(&mut self, frame: Frame) {
+        self.described_calls += u32::from(frame.description.synchronises);
+        self.dropping_calls += u32::from(frame.description.drops);
+        self.library_calls += u32::from(frame.description.is_library);
+        self.frames.push(frame);
+    }
+
+    pub(super) fn pop(&mut self) -> Option<Frame> {
+        let frame = self.frames.pop()?;
+        self.described_calls -= u32::from(frame.description.synchronises);
+        self.dropping_calls -= u32::from(frame.description.drops);
+        self.library_calls -= u32::from(frame.description.is_library);
+        Some(frame)
+    }
+
+    /// Whether it is inside a call that a `sync`, `lock` or `drop` clause stands for.
+    pub(super) fn is_in_library(&self) -> bool {
+        self.library_calls > 0
+    }
+
+    /// Returns the lock that was forgotten to make room, if any.
+    pub(super) fn hold(&mut self, lock: HeldLock) -> Option<HeldLock> {
+        let forgotten = (self.locks.len() == MAX_HELD_LOCKS).then(|| {
+            self.unseen_locks_until = Some(lock.since);
+            self.locks.remove(0)
+        });
         self.locks.push(lock);
+        forgotten
     }
 
-    pub(super) fn let_go(&mut self, lock: &Value) {
-        if let Some(index) = self.locks.iter().rposition(|held| held.lock == *lock) {
-            self.locks.remove(index);
+    pub(super) fn holds(&self, lock: &Value) -> impl DoubleEndedIterator<Item = &HeldLock> {
+        self.locks.iter().filter(move |held| held.lock == *lock)
+    }
+
+    pub(super) fn let_go(&mut self, lock: &Value) -> Option<HeldLock> {
+        let index = self.locks.iter().rposition(|held| held.lock == *lock)?;
+        Some(self.locks.remove(index))
+    }
+
+    /// For a gap, which also clears all that was known of who took which lock.
+    pub(super) fn forget_locks(&mut self) {
+        self.locks.clear();
+        self.guards.clear();
+        self.guardings.clear();
+        self.unseen_locks_until = Some(0);
+    }
+
+    pub(super) fn expect_guard(&mut self, guard: Guard) {
+        if self.guards.len() == MAX_CLAUSES {
+            self.guards.clear();
         }
+        self.guards.push(guard);
     }
 
     pub(super) fn break_strands(&mut self) {

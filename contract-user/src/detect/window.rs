@@ -38,7 +38,7 @@ impl Order for HappensBefore {
 }
 
 /// The strongest evidence under which `earlier` does not precede `later`.
-fn unordered(earlier: Moment, later: &Stamp, predict: bool) -> Option<Evidence> {
+pub(super) fn unordered(earlier: Moment, later: &Stamp, predict: bool) -> Option<Evidence> {
     if !InTrace::precedes(earlier, later) {
         Some(Evidence::Observed)
     } else {

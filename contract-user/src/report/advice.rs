@@ -1,9 +1,73 @@
-//! Says what to hold across which lines.
+//! Says what happened, and what to hold across which lines.
 
 use super::{CallReport, LockReport, Side};
-use crate::contract::short_name;
+use crate::{
+    contract::{Rule, short_name},
+    detect::{Breakage, Evidence},
+    trace::Location,
+    value::Value,
+};
 
-pub(super) fn for_atomicity(target: &Side, spoiler: &Side) -> String {
+/// What happened, and then how to mend it.
+type Words = (String, String);
+
+pub(super) fn for_atomicity(evidence: Evidence, target: &Side, spoiler: &Side) -> Words {
+    let story = match evidence {
+        Evidence::Observed => "The spoiler ran inside the target",
+        Evidence::Predicted => "Nothing seen would have kept the spoiler out of the target",
+    };
+    (story.to_owned(), one_lock(["The target", "The spoiler"], target, spoiler))
+}
+
+pub(super) fn for_serial(evidence: Evidence, one: &Side, other: &Side) -> Words {
+    let story = match evidence {
+        Evidence::Observed => "Two calls that must take turns ran at the same time",
+        Evidence::Predicted => "Nothing seen orders two calls that must take turns",
+    };
+    (story.to_owned(), one_lock(["One thread", "One thread"], one, other))
+}
+
+pub(super) fn for_guarded(rule: &Rule, lock: &Value, was_released: bool, side: &Side) -> Words {
+    let spelling = match rule {
+        Rule::Guarded { lock, .. } => lock.place.text(),
+        _ => String::new(),
+    };
+    let (wanted, around) = (format!("`{spelling}` (lock {lock})"), across(side));
+    if was_released {
+        let advice = format!("Keep holding `{spelling}` {around}, until the call returns.");
+        (format!("The call returned without {wanted}"), advice)
+    } else if held_throughout(side).iter().any(|held| held.lock == *lock) {
+        let advice = format!("Hold `{spelling}` exclusively {around}.");
+        (format!("The thread held {wanted} only for reading"), advice)
+    } else {
+        let advice = format!(
+            "Hold `{spelling}` {around}. If it is a home-made lock, describe it in a `lock` clause."
+        );
+        (format!("The thread did not hold {wanted}"), advice)
+    }
+}
+
+pub(super) fn for_invariant(
+    rule: &Rule,
+    breakage: &Breakage,
+    held: &LockReport,
+    released_at: Option<Location>,
+) -> Words {
+    let Rule::Invariant { invariant, .. } = rule else { return Words::default() };
+    let fields = invariant.fields.iter().zip(&breakage.values);
+    let fields: Vec<_> =
+        fields.map(|((_, place), value)| format!("{} = {value}", place.text())).collect();
+    let at = released_at.map_or_else(String::new, |location| format!(" at {location}"));
+    let story = format!(
+        "Thread {} released the lock{at} while {}",
+        breakage.thread.tid,
+        fields.join(" and ")
+    );
+    let condition = invariant.condition_place.text();
+    (story, format!("Make `{condition}` true before releasing {}{at}.", name(held)))
+}
+
+fn one_lock([first, second]: [&str; 2], target: &Side, spoiler: &Side) -> String {
     let (across_target, across_spoiler) = (across(target), across(spoiler));
     let (target_locks, spoiler_locks) = (held_throughout(target), held_throughout(spoiler));
     let in_common =
@@ -19,10 +83,10 @@ pub(super) fn for_atomicity(target: &Side, spoiler: &Side) -> String {
             name(other)
         ),
         (_, Some(own), None) => {
-            format!("The target holds {} {across_target}. Hold it {across_spoiler} too.", name(own))
+            format!("{first} holds {} {across_target}. Hold it {across_spoiler} too.", name(own))
         }
         (_, None, Some(other)) => {
-            format!("The spoiler holds {}. Hold it without a break {across_target}.", name(other))
+            format!("{second} holds {}. Hold it without a break {across_target}.", name(other))
         }
         (_, None, None) => {
             format!("Hold one lock {across_target}, and the same lock {across_spoiler}.")

@@ -6,8 +6,8 @@ use rustc_hash::FxHashMap;
 
 use super::{CallReport, Finding, LockReport, Side, advice};
 use crate::{
-    contract::Contracts,
-    detect::{Call, Callees, Evidence, Instance, Violation},
+    contract::{Contracts, Rule},
+    detect::{Call, Callees, Cause, Evidence, HeldLock, Instance, Violation},
     trace::{CalleeId, Location, MAX_SITES, SiteId},
 };
 
@@ -77,16 +77,22 @@ impl Findings {
     }
 
     pub fn add(&mut self, violation: &Violation, callees: &Callees, pid: u32) {
-        let Violation { clause, evidence, target, spoiler } = violation;
+        let Violation { clause, evidence, target, cause } = violation;
         let total = &mut self.counts[*clause][*evidence as usize];
         *total += 1;
         let is_first_of_its_kind = *total == 1;
-        let key =
-            |call: &Call| (call.callee, call.site.and_then(|site| Some(self.sites.get(&site)?.1)));
-        let key = (
-            *clause,
-            [key(target.first()), key(target.last()), key(spoiler.first()), key(spoiler.last())],
-        );
+        let line = |site: Option<SiteId>| Some(self.sites.get(&site?)?.1);
+        let key = |call: &Call| (call.callee, line(call.site));
+        let places = match cause {
+            Cause::Spoiler(spoiler) => {
+                [target.first(), target.last(), spoiler.first(), spoiler.last()].map(key)
+            }
+            Cause::Unguarded { .. } => [key(target.first()); 4],
+            Cause::Broken(breakage) => {
+                [breakage.held.site, breakage.site, None, None].map(|site| (0, line(site)))
+            }
+        };
+        let key = (*clause, places);
         let index = match self.indices.get(&key) {
             Some(&index) if self.findings[index].evidence >= *evidence => index,
             Some(&index) => {
@@ -113,17 +119,34 @@ impl Findings {
     fn describe(&self, violation: &Violation, callees: &Callees, pid: u32) -> Finding {
         let clause = &self.contracts.clauses[violation.clause];
         let values = clause.variables.iter().enumerate().filter_map(|(variable, name)| {
-            let value = violation
-                .target
-                .binding
-                .get(variable)
-                .or(violation.spoiler.binding.get(variable))?;
+            let in_spoiler = || violation.spoiler()?.binding.get(variable);
+            let value = violation.target.binding.get(variable).or_else(in_spoiler)?;
             Some((name.clone(), value.clone()))
         });
-        let (target, spoiler) =
-            (self.side(&violation.target, callees), self.side(&violation.spoiler, callees));
+        let target = self.side(&violation.target, callees);
+        let mut spoiler = Side { calls: Vec::new(), ..target.clone() };
+        let (story, advice) = match (&violation.cause, &clause.rule) {
+            (Cause::Spoiler(instance), rule) => {
+                spoiler = self.side(instance, callees);
+                match rule {
+                    Rule::Serial { .. } => {
+                        advice::for_serial(violation.evidence, &target, &spoiler)
+                    }
+                    _ => advice::for_atomicity(violation.evidence, &target, &spoiler),
+                }
+            }
+            (Cause::Unguarded { lock, was_released }, rule) => {
+                advice::for_guarded(rule, lock, *was_released, &target)
+            }
+            (Cause::Broken(breakage), rule) => {
+                (spoiler.tid, spoiler.thread) = (breakage.thread.tid, breakage.thread.name.clone());
+                let (held, released_at) = (self.lock(&breakage.held), self.location(breakage.site));
+                advice::for_invariant(rule, breakage, &held, released_at)
+            }
+        };
         Finding {
             contract: clause.name.clone(),
+            kind: clause.rule.keyword(),
             evidence: violation.evidence,
             count: 0,
             observed: 0,
@@ -131,31 +154,31 @@ impl Findings {
             defined_at: clause.place.to_string(),
             pid,
             values: values.collect(),
-            advice: advice::for_atomicity(&target, &spoiler),
+            story,
+            advice,
             target,
             spoiler,
         }
     }
 
+    fn location(&self, site: Option<SiteId>) -> Option<Location> {
+        Some(self.sites.get(&site?)?.0.clone())
+    }
+
+    fn lock(&self, held: &HeldLock) -> LockReport {
+        let HeldLock { lock, shared, site, since, .. } = held.clone();
+        LockReport { lock, shared, taken_at: self.location(site), since }
+    }
+
     fn side(&self, instance: &Instance, callees: &Callees) -> Side {
-        let location = |site: Option<SiteId>| Some(self.sites.get(&site?)?.0.clone());
         let calls = instance.calls.iter().map(|call| CallReport {
             function: callees.name(call.callee).to_owned(),
             args: call.arguments.to_vec(),
             ret: call.result.clone(),
-            location: location(call.site),
-            locks: call
-                .locks
-                .iter()
-                .map(|held| LockReport {
-                    lock: held.lock.clone(),
-                    shared: held.shared,
-                    taken_at: location(held.site),
-                    since: held.since,
-                })
-                .collect(),
+            location: self.location(call.site),
+            locks: call.locks.iter().map(|held| self.lock(held)).collect(),
             entered: call.start.moment.position,
-            exited: call.end.position,
+            exited: call.end.position.max(call.start.moment.position),
         });
         let thread = &instance.first().thread;
         Side { tid: thread.tid, thread: thread.name.clone(), calls: calls.collect() }

@@ -23,6 +23,8 @@ use crate::{
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
     pub contract: String,
+    /// The clause's keyword.
+    pub kind: &'static str,
     /// The strongest seen, which is that of the example.
     pub evidence: Evidence,
     pub count: u64,
@@ -33,7 +35,11 @@ pub struct Finding {
     /// 0 if the trace does not say.
     pub pid: u32,
     pub values: BTreeMap<String, Value>,
+    /// What happened, as one sentence without its full stop.
+    pub story: String,
+    /// For `invariant`, the last call that showed the object.
     pub target: Side,
+    /// For `guarded` and `invariant`, the thread at fault, with no calls.
     pub spoiler: Side,
     pub advice: String,
 }
@@ -42,7 +48,7 @@ pub struct Finding {
 pub struct Side {
     pub tid: Tid,
     pub thread: Option<String>,
-    /// Never empty.
+    /// Never empty in a target.
     pub calls: Vec<CallReport>,
 }
 
@@ -85,6 +91,11 @@ pub struct Summary {
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct ContractSummary {
     pub name: String,
+    /// The clause's keyword.
+    pub kind: &'static str,
+    /// What `targets` and `spoilers` count for this kind.
+    #[serde(skip)]
+    pub counted: [&'static str; 2],
     pub targets: u64,
     pub spoilers: u64,
     pub observed: u64,

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::{CallReport, ContractSummary, Finding, Side, Summary};
-use crate::{detect::Evidence, text::printable};
+use crate::text::printable;
 
 const MAX_COLUMN: usize = 56;
 
@@ -27,17 +27,29 @@ pub fn headline(finding: &Finding) -> String {
 fn write_finding(output: &mut dyn Write, finding: &Finding) -> io::Result<()> {
     writeln!(output, "violation of {}", headline(finding))?;
     writeln!(output, "  {}: {}", printable(&finding.defined_at), printable(&finding.clause))?;
-    let story = match finding.evidence {
-        Evidence::Observed => "The spoiler ran inside the target",
-        Evidence::Predicted => "Nothing seen would have kept the spoiler out of the target",
-    };
+    let story = printable(&finding.story);
     let values: Vec<String> =
         finding.values.iter().map(|(name, value)| format!("{name} = {value}")).collect();
     let with =
         if values.is_empty() { String::new() } else { format!(", with {}", values.join(", ")) };
     writeln!(output, "  {story}{}.\n", printable(&with))?;
 
-    let headings = [heading("target", &finding.target), heading("spoiler", &finding.spoiler)];
+    match finding.kind {
+        "contract" => write_columns(output, finding, ["target", "spoiler"])?,
+        "serial" => write_columns(output, finding, ["one call", "the other"])?,
+        kind => {
+            let role = if kind == "invariant" { "last call on the object" } else { "caller" };
+            writeln!(output, "  {}", heading(role, &finding.target))?;
+            for line in finding.target.calls.iter().flat_map(describe) {
+                writeln!(output, "  {}", printable(&line))?;
+            }
+        }
+    }
+    writeln!(output, "\n  fix: {}\n", printable(&finding.advice))
+}
+
+fn write_columns(output: &mut dyn Write, finding: &Finding, roles: [&str; 2]) -> io::Result<()> {
+    let headings = [heading(roles[0], &finding.target), heading(roles[1], &finding.spoiler)];
     let rows = timeline([&finding.target, &finding.spoiler]);
     let widths = [0, 1].map(|column| {
         let cells = rows.iter().chain([&headings]).map(|row| row[column].chars().count());
@@ -47,7 +59,7 @@ fn write_finding(output: &mut dyn Write, finding: &Finding) -> io::Result<()> {
     for [left, right] in [&headings, &rule].into_iter().chain(&rows) {
         writeln!(output, "{}", format!("  {left:width$} | {right}", width = widths[0]).trim_end())?;
     }
-    writeln!(output, "\n  fix: {}\n", printable(&finding.advice))
+    Ok(())
 }
 
 fn heading(role: &str, side: &Side) -> String {
@@ -117,7 +129,11 @@ fn verdict(contract: &ContractSummary) -> String {
         (1.., ..) => {
             format!("VIOLATED: {} observed, {} predicted", contract.observed, contract.predicted)
         }
+        (_, 0, 0) if contract.kind == "guarded" => "never checked".to_owned(),
         (_, 0, 0) => "never ran".to_owned(),
+        _ if matches!(contract.kind, "drop" | "sync" | "lock") => "in use".to_owned(),
+        (_, 0, _) if contract.kind == "invariant" => "never checked".to_owned(),
+        _ if contract.kind != "contract" => "clean".to_owned(),
         (_, 0, _) => "its target never ran".to_owned(),
         (_, _, 0) => "its spoiler never ran".to_owned(),
         _ => "clean".to_owned(),
@@ -130,13 +146,11 @@ fn write_summary(output: &mut dyn Write, summary: &Summary) -> io::Result<()> {
     writeln!(output, "summary: {findings} finding{plural} in {events} events, {lost} lost")?;
     let width = summary.contracts.iter().map(|contract| contract.name.len()).max().unwrap_or(0);
     for contract in &summary.contracts {
-        let (name, targets, spoilers) =
-            (printable(&contract.name), contract.targets, contract.spoilers);
-        writeln!(
-            output,
-            "  {name:width$}  {targets} targets, {spoilers} spoilers: {}",
-            verdict(contract)
-        )?;
+        let counts = [contract.targets, contract.spoilers].into_iter().zip(contract.counted);
+        let counts = counts.filter(|(_, what)| !what.is_empty());
+        let counts: Vec<_> = counts.map(|(count, what)| format!("{count} {what}")).collect();
+        let name = printable(&contract.name);
+        writeln!(output, "  {name:width$}  {}: {}", counts.join(", "), verdict(contract))?;
     }
     if gaps + evictions + doubts > 0 {
         writeln!(

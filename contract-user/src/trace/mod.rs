@@ -3,6 +3,8 @@
 mod read;
 mod write;
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -92,6 +94,29 @@ pub enum Op {
     },
     End,
     Name(String),
+    Guard(Box<Guard>),
+    Snapshot(Box<Snapshot>),
+}
+
+/// The lock that a `guarded` clause wants for the thread's next call, where only the program's
+/// symbols, debug information or memory can tell.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Guard {
+    pub clause: String,
+    #[serde(default)]
+    pub lock: Value,
+}
+
+/// The fields that an invariant reads, just before the thread releases the object's lock.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub clause: String,
+    pub object: Value,
+    pub lock: Value,
+    /// By their spelling without the object: `stats.count`, or `i32+8`.
+    pub fields: BTreeMap<String, i128>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<SiteId>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]

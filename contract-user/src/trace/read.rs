@@ -93,6 +93,8 @@ const OPS: &[&str] = &[
     "join",
     "end",
     "thread_name",
+    "guard",
+    "snapshot",
 ];
 
 impl Reader {
@@ -174,12 +176,12 @@ impl Reader {
         let fields = match serde_json::from_str::<Fields>(text) {
             Ok(fields) => fields,
             Err(_) if is_of_unknown_kind(text) => return Ok(()),
-            Err(error) => return Err(error.to_string().replace(" at line 1 column", " at column")),
+            Err(error) => return Err(without_line_number(error)),
         };
         if fields.op.is_none() && check_header(bytes).is_ok() {
             return Err("a second header; replay one trace at a time".to_owned());
         }
-        if let Some(event) = self.event(fields, sink)? {
+        if let Some(event) = self.event(text, fields, sink)? {
             sink(event);
         }
         Ok(())
@@ -187,6 +189,7 @@ impl Reader {
 
     fn event(
         &mut self,
+        line: &str,
         fields: Fields,
         sink: &mut impl FnMut(Event),
     ) -> Result<Option<Event>, String> {
@@ -212,6 +215,8 @@ impl Reader {
             "catch_up" => Op::CatchUp,
             "end" => Op::End,
             "thread_name" => Op::Name(fields.name.0.ok_or_else(|| missing("name"))?),
+            "guard" => Op::Guard(serde_json::from_str(line).map_err(without_line_number)?),
+            "snapshot" => Op::Snapshot(serde_json::from_str(line).map_err(without_line_number)?),
             "gap" => {
                 let (lost, locks, stacks) = (
                     fields.lost.0.unwrap_or(0),
@@ -258,6 +263,10 @@ impl Reader {
         sink(Event::Callee(id, name.to_owned()));
         Ok(id)
     }
+}
+
+fn without_line_number(error: serde_json::Error) -> String {
+    error.to_string().replace(" at line 1 column", " at column")
 }
 
 fn header_hint() -> String {

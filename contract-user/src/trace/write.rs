@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::{CalleeId, Event, FORMAT, Location, Op, SiteId, Tid, VERSION};
+use super::{CalleeId, Event, FORMAT, Guard, Location, Op, SiteId, Snapshot, Tid, VERSION};
 use crate::value::Value;
 
 pub struct Writer<W: Write> {
@@ -57,6 +57,8 @@ enum Fields<'a> {
     ThreadName {
         name: &'a str,
     },
+    Guard(&'a Guard),
+    Snapshot(&'a Snapshot),
     Gap {
         lost: u64,
         locks: bool,
@@ -128,5 +130,7 @@ fn fields<'a>(op: &'a Op, callees: &'a [String]) -> Fields<'a> {
         Op::Join { child } => Fields::Join { child: *child },
         Op::End => Fields::End,
         Op::Name(name) => Fields::ThreadName { name },
+        Op::Guard(guard) => Fields::Guard(guard),
+        Op::Snapshot(snapshot) => Fields::Snapshot(snapshot),
     }
 }

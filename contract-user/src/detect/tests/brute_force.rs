@@ -4,7 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    Evidence, Pairs,
+    Evidence, Pairs, brute_force_rules,
+    described::Described,
     generate::{Atom, Case, Pattern, Term, UNUSED_VALUE},
 };
 use crate::{
@@ -12,30 +13,62 @@ use crate::{
     value::Value,
 };
 
-struct Call {
-    function: u32,
-    values: [Value; 3],
-    entry: usize,
-    exit: usize,
+#[derive(Clone)]
+pub(super) struct Call {
+    pub(super) tid: Tid,
+    pub(super) function: u32,
+    pub(super) values: [Value; 3],
+    pub(super) entry: usize,
+    pub(super) exit: usize,
+}
+
+impl Call {
+    pub(super) fn encloses(&self, tid: Tid, place: usize) -> bool {
+        self.tid == tid && self.entry < place && place < self.exit
+    }
 }
 
 pub(super) fn violations(case: &Case) -> Pairs {
-    let before = happens_before(&case.trace);
-    let calls = counted_calls(case);
+    let described = Described::new(case);
+    let before = happens_before(&case.trace, &described.edges);
+    let mut pairs = atomicity(case, &described, &before);
+    if let Some(rules) = &case.rules {
+        pairs.extend(brute_force_rules::serial(rules, &described, &before));
+        pairs.extend(brute_force_rules::guarded(rules, &described));
+        pairs.extend(brute_force_rules::invariant(case, rules, &described));
+    }
+    pairs
+}
+
+fn atomicity(case: &Case, described: &Described, before: &[Vec<bool>]) -> Pairs {
+    let calls = counted_calls(case, described);
     let mut pairs = Pairs::new();
     let choices = UNUSED_VALUE + 1;
     for values in (0..choices.pow(3))
         .map(|all| [all % choices, all / choices % choices, all / choices / choices])
     {
-        let spoilers = instances(&case.spoiler, &calls, values);
-        for (target_thread, start, end) in instances(&case.target, &calls, values) {
-            for &(spoiler_thread, spoiler_start, spoiler_end) in &spoilers {
+        let lives = |variables: &BTreeSet<usize>, from, to| {
+            let mut objects = variables.iter().map(|&variable| Value::Int(values[variable]));
+            !objects.any(|object| described.is_dropped(&object, from, to))
+        };
+        let [targets, spoilers] = [&case.target, &case.spoiler].map(|pattern| {
+            let mut found = instances(pattern, &calls, values);
+            found.retain(|(_, start, end, bound)| lives(bound, *start, *end));
+            found
+        });
+        for &(target_thread, start, end, ref bound) in &targets {
+            for &(spoiler_thread, spoiler_start, spoiler_end, ref also_bound) in &spoilers {
                 let violates = |less: &dyn Fn(usize, usize) -> bool| {
                     target_thread != spoiler_thread
                         && !less(spoiler_start, start)
                         && !less(end, spoiler_end)
+                        && lives(
+                            &(bound & also_bound),
+                            start.min(spoiler_start),
+                            end.max(spoiler_end),
+                        )
                 };
-                let pair = [start, end, spoiler_start, spoiler_end];
+                let pair = (0, [start, end, spoiler_start, spoiler_end]);
                 if violates(&|a, b| a < b) {
                     pairs.insert(pair, Evidence::Observed);
                 } else if violates(&|a, b| before[b][a]) {
@@ -48,7 +81,8 @@ pub(super) fn violations(case: &Case) -> Pairs {
 }
 
 /// `[b][a]` is whether event `a` happens before event `b`.
-fn happens_before(trace: &[(Tid, Op)]) -> Vec<Vec<bool>> {
+fn happens_before(trace: &[(Tid, Op)], edges: &[(usize, usize)]) -> Vec<Vec<bool>> {
+    let edges: BTreeSet<_> = edges.iter().copied().collect();
     let mut before: Vec<Vec<bool>> = Vec::new();
     for (later, (later_tid, later_op)) in trace.iter().enumerate() {
         let mut row = vec![false; trace.len()];
@@ -57,13 +91,8 @@ fn happens_before(trace: &[(Tid, Op)]) -> Vec<Vec<bool>> {
                 || match (op, later_op) {
                     (Op::Fork { child }, _) if child == later_tid => true,
                     (Op::Fork { child }, Op::Join { child: joined }) if child == joined => true,
-                    (_, Op::Join { child }) => child == tid,
-                    (
-                        Op::Release { lock, shared },
-                        Op::Acquire { lock: same, shared: also, .. },
-                    ) => lock == same && !(*shared && *also),
-                    (Op::Signal { key }, Op::Wait { key: same }) => key == same,
-                    _ => false,
+                    (_, Op::Join { child }) if child == tid => true,
+                    _ => edges.contains(&(earlier, later)),
                 };
             if is_edge && !row[earlier] {
                 row[earlier] = true;
@@ -75,32 +104,18 @@ fn happens_before(trace: &[(Tid, Op)]) -> Vec<Vec<bool>> {
     before
 }
 
-/// Each thread's calls of named functions that are not inside another such call.
-fn counted_calls(case: &Case) -> BTreeMap<Tid, Vec<Call>> {
-    let named: Vec<u32> = [case.target.atoms(), case.spoiler.atoms()]
-        .concat()
-        .iter()
-        .map(|atom| atom.function)
-        .collect();
+/// In the order of their exits.
+pub(super) fn all_calls(trace: &[(Tid, Op)]) -> Vec<Call> {
     let mut open: BTreeMap<Tid, Vec<_>> = BTreeMap::new();
-    let mut calls: BTreeMap<Tid, Vec<Call>> = BTreeMap::new();
-    for (place, (tid, op)) in case.trace.iter().enumerate() {
+    let mut calls = Vec::new();
+    for (place, (tid, op)) in trace.iter().enumerate() {
         let open = open.entry(*tid).or_default();
         match op {
-            Op::Enter { callee, arguments, .. } if named.contains(callee) => {
-                open.push((place, arguments))
-            }
-            Op::Exit { callee, result } if named.contains(callee) => {
+            Op::Enter { arguments, .. } => open.push((place, arguments)),
+            Op::Exit { callee, result } => {
                 let (entry, arguments) = open.pop().unwrap();
-                if open.is_empty() {
-                    let values = [arguments[0].clone(), arguments[1].clone(), result.clone()];
-                    calls.entry(*tid).or_default().push(Call {
-                        function: *callee,
-                        values,
-                        entry,
-                        exit: place,
-                    });
-                }
+                let values = [arguments[0].clone(), arguments[1].clone(), result.clone()];
+                calls.push(Call { tid: *tid, function: *callee, values, entry, exit: place });
             }
             _ => {}
         }
@@ -108,7 +123,25 @@ fn counted_calls(case: &Case) -> BTreeMap<Tid, Vec<Call>> {
     calls
 }
 
-fn fits(atom: &Atom, call: &Call, values: [u64; 3]) -> bool {
+/// The calls of `named` functions that are not inside another such call.
+pub(super) fn outermost<'a>(calls: &'a [Call], named: &[u32]) -> Vec<&'a Call> {
+    let named = calls.iter().filter(|call| named.contains(&call.function));
+    let is_outermost =
+        |call: &&Call| !named.clone().any(|outer| outer.encloses(call.tid, call.entry));
+    named.clone().filter(is_outermost).collect()
+}
+
+/// Stretches of one thread's calls. A call inside a library's counts for nothing, and ends one.
+fn counted_calls<'a>(case: &Case, described: &'a Described) -> Vec<Vec<&'a Call>> {
+    let atoms = [case.target.atoms(), case.spoiler.atoms()].concat();
+    let named: Vec<u32> = atoms.iter().map(|atom| atom.function).collect();
+    let mut calls = outermost(&described.calls, &named);
+    calls.sort_by_key(|call| call.tid);
+    let threads = calls.chunk_by(|one, next| one.tid == next.tid);
+    threads.flat_map(|own| own.split(|call| described.is_in_library(call))).map(Vec::from).collect()
+}
+
+pub(super) fn fits(atom: &Atom, call: &Call, values: [u64; 3]) -> bool {
     atom.function == call.function
         && atom.terms.iter().zip(&call.values).all(|(term, value)| match *term {
             Term::Any => true,
@@ -117,21 +150,23 @@ fn fits(atom: &Atom, call: &Call, values: [u64; 3]) -> bool {
         })
 }
 
+/// A place in a slice, and the variables that the calls before it have bound.
+type Progress = (usize, BTreeSet<usize>);
+
 fn instances(
     pattern: &Pattern,
-    calls: &BTreeMap<Tid, Vec<Call>>,
+    stretches: &[Vec<&Call>],
     values: [u64; 3],
-) -> Vec<(Tid, usize, usize)> {
+) -> Vec<(Tid, usize, usize, BTreeSet<usize>)> {
     let atoms = pattern.atoms();
     let mut found = Vec::new();
-    for (tid, calls) in calls {
-        let slice: Vec<&Call> =
-            calls.iter().filter(|call| atoms.iter().any(|atom| fits(atom, call, values))).collect();
-        for from in 0..slice.len() {
+    for calls in stretches {
+        let mut slice = calls.clone();
+        slice.retain(|call| atoms.iter().any(|atom| fits(atom, call, values)));
+        for (from, first) in slice.iter().enumerate() {
+            let ends = ends(pattern, &slice, &(from, BTreeSet::new()), values).into_iter();
             found.extend(
-                ends(pattern, &slice, from, values)
-                    .into_iter()
-                    .map(|end| (*tid, slice[from].entry, slice[end - 1].exit)),
+                ends.map(|(end, bound)| (first.tid, first.entry, slice[end - 1].exit, bound)),
             );
         }
     }
@@ -139,17 +174,24 @@ fn instances(
 }
 
 /// Every `end` such that `slice[from..end]` matches.
-fn ends(pattern: &Pattern, slice: &[&Call], from: usize, values: [u64; 3]) -> BTreeSet<usize> {
-    let after = |pattern, starts: &BTreeSet<usize>| -> BTreeSet<usize> {
-        starts.iter().flat_map(|&start| ends(pattern, slice, start, values)).collect()
+fn ends(
+    pattern: &Pattern,
+    slice: &[&Call],
+    from: &Progress,
+    values: [u64; 3],
+) -> BTreeSet<Progress> {
+    let after = |pattern, starts: &BTreeSet<Progress>| -> BTreeSet<Progress> {
+        starts.iter().flat_map(|start| ends(pattern, slice, start, values)).collect()
     };
     match pattern {
-        Pattern::Call(atom) => slice
-            .get(from)
-            .filter(|call| fits(atom, call, values))
-            .map(|_| from + 1)
-            .into_iter()
-            .collect(),
+        Pattern::Call(atom) => {
+            let variables = atom.terms.iter().filter_map(|term| match term {
+                Term::Variable(variable) => Some(*variable),
+                _ => None,
+            });
+            let call = slice.get(from.0).filter(|call| fits(atom, call, values));
+            call.map(|_| (from.0 + 1, &from.1 | &variables.collect())).into_iter().collect()
+        }
         Pattern::Then(first, second) => after(second, &ends(first, slice, from, values)),
         Pattern::Or(first, second) => {
             &ends(first, slice, from, values) | &ends(second, slice, from, values)
@@ -159,7 +201,7 @@ fn ends(pattern: &Pattern, slice: &[&Call], from: usize, values: [u64; 3]) -> BT
             while *operator != '?' && !after(inner, &reached).is_subset(&reached) {
                 reached.extend(after(inner, &reached));
             }
-            reached.extend((*operator != '+').then_some(from));
+            reached.extend((*operator != '+').then(|| from.clone()));
             reached
         }
     }

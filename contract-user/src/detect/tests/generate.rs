@@ -4,12 +4,13 @@ use std::fmt;
 
 use fastrand::Rng;
 
+use super::generate_rules::Rules;
 use crate::{
     trace::{Op, Tid},
     value::Value,
 };
 
-pub(super) const FUNCTIONS: [&str; 4] = ["a", "b", "c", "d"];
+pub(super) const FUNCTIONS: [&str; 8] = ["a", "b", "c", "d", "take", "take_shared", "give", "free"];
 pub(super) const VARIABLES: [&str; 3] = ["X", "Y", "Z"];
 /// Traces use the values below this, which leaves it for a variable that matches no call.
 pub(super) const UNUSED_VALUE: u64 = 2;
@@ -21,6 +22,7 @@ pub(super) enum Term {
     Literal(u64),
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Atom {
     pub(super) function: u32,
     /// Two arguments, then the result.
@@ -37,6 +39,7 @@ pub(super) enum Pattern {
 pub(super) struct Case {
     pub(super) target: Pattern,
     pub(super) spoiler: Pattern,
+    pub(super) rules: Option<Rules>,
     pub(super) trace: Vec<(Tid, Op)>,
 }
 
@@ -114,11 +117,12 @@ impl Case {
             }
         };
         let (target, spoiler) = (side(&[1, 2, 2, 2, 3, 4]), side(&[1, 1, 2, 2, 3]));
-        Self { target, spoiler, trace: random_trace(random) }
+        Self { target, spoiler, rules: None, trace: random_trace(random) }
     }
 
     pub(super) fn text(&self) -> String {
-        format!("contract c: {} <- {};", self.target, self.spoiler)
+        let rules = self.rules.as_ref().map_or_else(String::new, Rules::to_string);
+        format!("contract c: {} <- {};\n{rules}", self.target, self.spoiler)
     }
 }
 

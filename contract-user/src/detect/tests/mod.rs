@@ -1,13 +1,19 @@
 //! The detector against a plain reading of the definition, on seeded random clauses and traces.
 
 mod brute_force;
+mod brute_force_rules;
+mod described;
 mod generate;
+mod generate_rules;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use fastrand::Rng;
 
-use self::generate::{Case, FUNCTIONS};
+use self::{
+    generate::{Case, FUNCTIONS},
+    generate_rules::{GUARDED, INVARIANT, SERIAL},
+};
 use super::*;
 use crate::{
     contract::Contracts,
@@ -15,8 +21,8 @@ use crate::{
     value::Value,
 };
 
-/// A violation, by where its target and spoiler start and end in the whole trace.
-type Pairs = BTreeMap<[usize; 4], Evidence>;
+/// A violation, by its clause and where its two sides start and end in the whole trace.
+type Pairs = BTreeMap<(usize, [usize; 4]), Evidence>;
 
 fn cases() -> u64 {
     std::env::var("CONTRACTMON_CASES").map_or(20_000, |cases| cases.parse().unwrap())
@@ -27,8 +33,8 @@ fn detect(case: &Case, events: &[(usize, Event)], options: Options) -> (Pairs, T
     let contracts = Arc::new(Contracts::from_text(&case.text()).unwrap());
     let mut callees = Callees::default();
     FUNCTIONS.iter().for_each(|name| callees.declare(name, &contracts));
+    let mut output = Output::new(contracts.clauses.len());
     let mut detector = Detector::new(contracts, options);
-    let mut output = Output::new(1);
     let mut places = vec![0];
     for (place, event) in events {
         match event {
@@ -45,8 +51,18 @@ fn detect(case: &Case, events: &[(usize, Event)], options: Options) -> (Pairs, T
         [instance.first().position(), instance.last().end.position].map(|at| places[at as usize])
     };
     let pairs = output.violations.iter().map(|found| {
-        let ([a, b], [c, d]) = (span(&found.target), span(&found.spoiler));
-        ([a, b, c, d], found.evidence)
+        let places = match &found.cause {
+            Cause::Spoiler(spoiler) => {
+                let mut sides = [span(&found.target), span(spoiler)];
+                if found.clause == SERIAL {
+                    sides.sort_unstable();
+                }
+                [sides[0][0], sides[0][1], sides[1][0], sides[1][1]]
+            }
+            Cause::Unguarded { .. } => [span(&found.target)[0]; 4],
+            Cause::Broken(breakage) => [places[breakage.position as usize]; 4],
+        };
+        ((found.clause, places), found.evidence)
     });
     (pairs.collect(), output.tally)
 }
@@ -94,11 +110,42 @@ fn finds_what_the_definition_finds_and_nothing_else() {
 }
 
 #[test]
+fn the_other_kinds_of_clause_follow_their_definitions_too() {
+    let mut verdicts = BTreeMap::new();
+    let cases = cases() / 4;
+    for seed in 0..cases {
+        let case = Case::with_rules(&mut Rng::with_seed(seed));
+        let truth = brute_force::violations(&case);
+        let (found, _) = detect(&case, &whole(&case), Options::default());
+        assert_nothing_invented(seed, &case, &found, &truth);
+        for clause in [0, SERIAL, GUARDED, INVARIANT] {
+            let strongest = |pairs: &Pairs| {
+                pairs.iter().filter(|(key, _)| key.0 == clause).map(|(_, found)| *found).max()
+            };
+            assert_eq!(strongest(&found), strongest(&truth), "seed {seed}: {truth:?}\n{case}");
+            *verdicts.entry((clause, strongest(&truth))).or_insert(0) += 1;
+        }
+        let (observed, _) =
+            detect(&case, &whole(&case), Options { predict: false, ..Options::default() });
+        assert_nothing_invented(seed, &case, &observed, &truth);
+    }
+    assert!(
+        verdicts.len() == 10 && verdicts.values().all(|&count| count >= cases / 50),
+        "{verdicts:?}"
+    );
+}
+
+/// A quarter of the cases have all kinds of clause.
+fn either_case(random: &mut Rng) -> Case {
+    if random.u8(..4) > 0 { Case::random(random) } else { Case::with_rules(random) }
+}
+
+#[test]
 fn tiny_tables_never_add_a_finding() {
     let (mut evictions, mut survivors) = (0, 0);
     for seed in 0..cases() {
         let random = &mut Rng::with_seed(seed);
-        let case = Case::random(random);
+        let case = either_case(random);
         let options = Options {
             predict: true,
             state_bytes: random.usize(..16_384),
@@ -120,7 +167,7 @@ fn gaps_and_unreadable_values_never_add_a_finding() {
     let mut survivors = 0;
     for seed in 0..cases() {
         let random = &mut Rng::with_seed(seed);
-        let case = Case::random(random);
+        let case = either_case(random);
         let mut events = whole(&case);
         let start = random.usize(..events.len());
         let end = (start + random.usize(..8)).min(events.len());

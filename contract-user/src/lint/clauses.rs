@@ -1,0 +1,153 @@
+//! What is wrong with a clause on its own, and clauses that repeat another.
+
+use std::collections::{BTreeSet, HashMap};
+
+use contract_common::MAX_TEXT_BYTES;
+
+use super::Warning;
+use crate::{
+    contract::{Automaton, Base, CallPattern, Clause, Contracts, Leaf, Rule, Term},
+    value::Value,
+};
+
+pub(super) fn check(contracts: &Contracts) -> Vec<Warning> {
+    let mut warnings = Vec::new();
+    let mut meanings: HashMap<String, &Clause> = HashMap::new();
+    for clause in &contracts.clauses {
+        warnings.extend(lone_variables(clause));
+        warnings.extend(unrelated_spoiler(clause));
+        let reason =
+            unreadable_text(clause, contracts).or_else(|| use_after_drop(clause, contracts));
+        warnings.extend(reason.map(|(reason, hint)| {
+            Warning::new(
+                "cannot-match",
+                clause,
+                format!("a call here cannot match: {reason}"),
+                hint,
+            )
+        }));
+        let Some(meaning) = meaning(clause) else { continue };
+        let first = *meanings.entry(meaning).or_insert(clause);
+        if !std::ptr::eq(first, clause) {
+            let message = format!("this says the same as `{}` at {}", first.name, first.place);
+            warnings.push(Warning::new("duplicate", clause, message, "remove one of them"));
+        }
+    }
+    warnings
+}
+
+/// The same for clauses that differ only in names, or in the order of a list. `sync` clauses are
+/// compared edge by edge instead.
+fn meaning(clause: &Clause) -> Option<String> {
+    let rule = &clause.rule;
+    let detail = match rule {
+        Rule::Sync { .. } => return None,
+        Rule::Contract { .. } => return Some(format!("{rule:?}")),
+        Rule::Lock { shared, lock, .. } => format!("{shared} {lock:?}"),
+        Rule::Guarded { lock, shared, .. } => {
+            format!("{shared} {:?}", (&lock.base, &lock.fields, lock.offset, lock.is_indirect))
+        }
+        Rule::Invariant { invariant, .. } => {
+            let fields: Vec<_> = invariant.fields.iter().map(|(field, _)| field).collect();
+            let lock = (&invariant.lock.fields, invariant.lock.offset);
+            format!("{:?}", (lock, fields, &invariant.condition))
+        }
+        Rule::Drop { .. } | Rule::Serial { .. } => String::new(),
+    };
+    let lists = rule
+        .lists()
+        .map(|list| list.iter().map(|call| format!("{call:?}")).collect::<BTreeSet<_>>());
+    Some(format!("{} {lists:?} {detail}", rule.keyword()))
+}
+
+fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
+    let has_other_use = |variable: usize| match &clause.rule {
+        Rule::Drop { .. } => true,
+        Rule::Serial { key, .. } => key >> variable & 1 != 0,
+        Rule::Guarded { lock, .. } => lock.base == Base::Variable(variable),
+        Rule::Invariant { invariant, .. } => invariant.object == variable,
+        _ => false,
+    };
+    let uses = |variable| {
+        let terms = clause.calls().into_iter().flat_map(CallPattern::terms);
+        terms.filter(|term| **term == Term::Variable(variable)).count()
+    };
+    let lone = clause.variables.iter().enumerate().filter(move |&(variable, name)| {
+        name.starts_with(char::is_uppercase) && uses(variable) == 1 && !has_other_use(variable)
+    });
+    lone.map(|(_, name)| {
+        let others = clause.variables.iter().filter(|other| *other != name);
+        let hint = crate::text::suggestion(name, others)
+            .unwrap_or_else(|| "it matches any value; write `_` if that is meant".to_owned());
+        Warning::new("used-once", clause, format!("the variable `{name}` is used once"), hint)
+    })
+}
+
+/// A clause with no variables at all is about the whole process, and means to be.
+fn unrelated_spoiler(clause: &Clause) -> Option<Warning> {
+    let Rule::Contract { target, spoiler } = &clause.rule else { return None };
+    (target.variables() & spoiler.variables() == 0 && !clause.variables.is_empty()).then(|| {
+        let message = "the spoiler shares no variable with its target".to_owned();
+        let hint = "a call on any object will count; give both sides the object's variable";
+        Warning::new("unrelated-spoiler", clause, message, hint)
+    })
+}
+
+type Reason = (String, &'static str);
+
+/// A probe reads a string only where a `fn` line says that there is one.
+fn unreadable_text(clause: &Clause, contracts: &Contracts) -> Option<Reason> {
+    let typed_terms = clause.calls().into_iter().flat_map(|call| {
+        let function = &contracts.functions[call.function];
+        let leaf = move |position: usize| match &function.signature {
+            Some(line) if position < call.arguments.len() => line.parameters[position].leaf,
+            Some(line) => line.result.leaf,
+            None => Leaf::Unknown,
+        };
+        let terms = call.terms().enumerate();
+        terms.map(move |(position, term)| (function.name.as_str(), term, leaf(position).is_text()))
+    });
+    let typed_terms: Vec<_> = typed_terms.collect();
+    typed_terms.iter().find_map(|&(function, term, is_text)| {
+        let wants_text = match term {
+            Term::Literal(Value::Text(text)) if text.len() > MAX_TEXT_BYTES => {
+                let reason = format!("strings of over {MAX_TEXT_BYTES} bytes are not read");
+                return Some((reason, "use `_` for this value"));
+            }
+            Term::Literal(literal) => matches!(literal, Value::Text(_)),
+            Term::Variable(_) => typed_terms.iter().any(|other| other.1 == term && other.2),
+            Term::Any => false,
+        };
+        (wants_text && !is_text).then(|| {
+            let reason =
+                format!("a value of `{function}` is read as a number, but must equal a string");
+            (reason, "give it the type `str` in a `fn` line")
+        })
+    })
+}
+
+/// Whatever follows a drop is a call on another object.
+fn use_after_drop(clause: &Clause, contracts: &Contracts) -> Option<Reason> {
+    let Rule::Contract { target, spoiler } = &clause.rule else { return None };
+    let drops = contracts.clauses.iter().filter(|clause| matches!(clause.rule, Rule::Drop { .. }));
+    let drops: Vec<_> = drops.flat_map(Clause::calls).collect();
+    let drops_a_variable = |call: &CallPattern| {
+        drops.iter().filter(|drop| drop.function == call.function).any(|drop| {
+            drop.arguments.iter().enumerate().all(|(position, term)| match term {
+                Term::Any => true,
+                Term::Variable(_) => {
+                    matches!(call.arguments.get(position), Some(Term::Variable(_)))
+                }
+                literal => call.arguments.get(position) == Some(literal),
+            })
+        })
+    };
+    let in_side = |side: &Automaton| {
+        let mut continued =
+            side.calls.iter().zip(&side.follow).filter(|(_, next)| !next.is_empty());
+        continued.find(|(call, _)| drops_a_variable(call)).map(|(call, _)| call.function)
+    };
+    let function = contracts.functions[in_side(target).or_else(|| in_side(spoiler))?].name.as_str();
+    let reason = format!("it follows `{function}`, which ends the object's life");
+    Some((reason, "end the pattern at that call, or remove the `drop`"))
+}

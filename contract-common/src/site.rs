@@ -9,6 +9,8 @@ pub const MAX_VALUES: usize = 8;
 pub const MAX_TEXTS: usize = 4;
 /// Pointers followed on the way to one value.
 pub const MAX_LOADS: usize = 3;
+/// The longest that noise holds a thread up.
+pub const MAX_NOISE_NANOSECONDS: u64 = 1_000_000;
 
 /// Registers, as word offsets into the kernel's `pt_regs` on x86-64.
 pub mod register {
@@ -28,6 +30,7 @@ pub mod register {
     pub const RSI: u8 = 13;
     pub const RDI: u8 = 14;
     pub const ORIG_RAX: u8 = 15;
+    pub const RIP: u8 = 16;
     pub const RSP: u8 = 19;
 }
 
@@ -66,6 +69,8 @@ pub mod site_flag {
     pub const HIJACKED: u8 = 4;
     /// The loader has mapped new code: let a tracing monitor catch up before it runs.
     pub const LOADER: u8 = 8;
+    /// A target's last call begins here, so noise delays it.
+    pub const LAST_CALL: u8 = 16;
 }
 
 #[repr(C)]
@@ -78,6 +83,8 @@ pub struct Site {
     pub flags: u8,
     pub value_count: u8,
     pub text_count: u8,
+    /// Counted by the kernel side, while noise is on.
+    pub noise_hits: u32,
     pub texts: [TextSpec; MAX_TEXTS],
     pub values: [ValueSpec; MAX_VALUES],
 }

@@ -46,6 +46,8 @@ pub struct Host {
     pub pid_namespace_inode: u64,
     /// Unread bytes at which the ring wakes its reader.
     pub wake_bytes: u64,
+    /// 0 turns noise off.
+    pub noise_seed: u64,
     // Byte offsets into `struct task_struct`.
     pub task_pid: u32,
     pub task_tgid: u32,

@@ -12,7 +12,7 @@ use contract_common::{
 };
 
 use crate::{
-    frames,
+    frames, noise,
     ring::{count_idle_hit, reserve, submit},
     task::{Current, pause_for_monitor},
     values::{read_c_string, read_sized_string, read_user, read_value},
@@ -63,6 +63,11 @@ fn fire(registers: &pt_regs) {
     };
     if site.tier != 0 && !current.is_on(site.tier) {
         return count_idle_hit(current);
+    }
+    if site.flags & site_flag::LAST_CALL != 0
+        && let Some(site) = SITES.get_ptr_mut(site_index(registers))
+    {
+        noise::delay(site);
     }
     let in_doubt = match site.text_count {
         0 if usize::from(site.value_count) <= FEW_VALUES => {

@@ -1,2 +1,13 @@
+//! The whole contract language, its packs, `lint` and noise. Most of these tests load eBPF.
+#![allow(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
+
 #[path = "../support/mod.rs"]
 mod support;
+
+mod discipline;
+mod lint;
+mod noise;
+mod packs;
+mod reference;
+mod scene;
+mod synchronisation;

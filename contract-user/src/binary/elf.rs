@@ -66,6 +66,7 @@ pub(super) fn parse(file: File, path: &str, search: &DebugSearch) -> Result<Bina
             .any(|header| header.p_type(endian) == elf::PT_INTERP),
         soname: dynamic_strings(&elf, elf::DT_SONAME).pop(),
         needed: dynamic_strings(&elf, elf::DT_NEEDED),
+        run_paths: [elf::DT_RUNPATH, elf::DT_RPATH].map(|tag| dynamic_strings(&elf, tag)).concat(),
         segments: segments(&elf, file_length)?,
         sections: sections.collect(),
         symbols,
@@ -130,7 +131,14 @@ fn defined_symbols(elf: &Elf) -> Vec<Symbol> {
             };
             let name = String::from_utf8_lossy(symbol.name_bytes().ok()?);
             let name = name.split('@').next().filter(|name| !name.is_empty())?.into();
-            Some(Symbol { address: symbol.address(), name, is_exported, size: symbol.size(), kind })
+            Some(Symbol {
+                address: symbol.address(),
+                name,
+                is_exported,
+                size: symbol.size(),
+                kind,
+                is_global: symbol.is_global(),
+            })
         })
         .collect()
 }

@@ -51,6 +51,8 @@ pub struct Symbol {
     pub is_exported: bool,
     pub size: u64,
     pub kind: SymbolKind,
+    /// It has external linkage, though it may not be exported.
+    pub is_global: bool,
 }
 
 #[derive(Debug)]
@@ -72,6 +74,8 @@ pub struct Binary {
     pub soname: Option<String>,
     /// The libraries that it asks the loader for.
     pub needed: Vec<String>,
+    /// Where it asks the loader to look: lists joined by `:`.
+    pub run_paths: Vec<String>,
     pub segments: Vec<Segment>,
     pub sections: HashMap<String, Range<u64>>,
     /// Defined here or in the separate debug file, in order of address.

@@ -47,6 +47,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
             default_output: Box::new(io::stdout()),
             program: &program,
             announces: true,
+            noise_seed: None,
         };
         let mut live = Live::start(&args.live, mode)?;
         live.sink.first_pid = args.pid;

@@ -2,13 +2,13 @@
 
 use std::{
     io::{self, Write},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use anyhow::Context;
 
 use super::{CLEAN, FINDINGS, flags::Format};
-use crate::{lint, load, text::printable};
+use crate::{binary::DebugSearch, lint, load, probe, text::printable};
 
 /// Check contracts for mistakes, and show what their names mean in a program
 #[derive(clap::Args)]
@@ -17,6 +17,15 @@ pub struct Args {
     /// Contract files, or names of shipped packs
     #[arg(value_name = "FILE", required = true)]
     contracts: Vec<String>,
+    /// Look the names up in this program or library, and in the libraries that it needs
+    #[arg(long, value_name = "ELF", conflicts_with = "pid")]
+    binary: Option<PathBuf>,
+    /// Look the names up in this running process, without probing it
+    #[arg(long)]
+    pid: Option<u32>,
+    /// Look here for separate debug files; may be repeated
+    #[arg(long, value_name = "DIR")]
+    debug_dir: Vec<PathBuf>,
     /// The form of the report
     #[arg(long, value_enum, default_value = "text")]
     format: Format,
@@ -24,7 +33,16 @@ pub struct Args {
 
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     let contracts = load::contracts(&args.contracts, Path::new(""))?;
-    let report = lint::Report::of(&contracts);
+    let mut report = lint::Report::of(&contracts);
+    if let Some(binary) = &args.binary {
+        let search = DebugSearch { directories: args.debug_dir.clone(), root: None };
+        let (modules, missing) = lint::with_libraries(binary, &search)?;
+        let not_found = |name| format!("{name} was not found; LD_LIBRARY_PATH can say where it is");
+        report.notes.extend(missing.iter().map(not_found));
+        report.add_program(&contracts, &modules)?;
+    } else if let Some(pid) = args.pid {
+        report.add_program(&contracts, &probe::modules_of(pid, &args.debug_dir)?)?;
+    }
     match args.format {
         Format::Text => print(&report.text())?,
         Format::Json => print(&report.json()?)?,

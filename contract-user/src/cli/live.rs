@@ -61,6 +61,7 @@ pub(super) struct Mode<'a> {
     pub(super) program: &'a Path,
     /// Print `attached` once probes are live.
     pub(super) announces: bool,
+    pub(super) noise_seed: Option<std::num::NonZeroU64>,
 }
 
 pub(super) struct Live {
@@ -101,6 +102,7 @@ impl Live {
         let mut monitor = Monitor::new(Settings {
             ring_bytes: flags.ring_kib << 10,
             use_multi_links: !flags.no_multi_links,
+            noise_seed: mode.noise_seed,
         })?;
         let analysis = Analysis::new(contracts.clone(), flags.detector.options());
         let process = mode

@@ -1,5 +1,7 @@
 //! `contractmon run`.
 
+mod noise;
+
 use std::{ffi::OsString, io, path::Path, process::Command};
 
 use anyhow::Context;
@@ -28,6 +30,8 @@ const PASSED_ON: [i32; 8] = [
 pub struct Args {
     #[command(flatten)]
     live: LiveFlags,
+    #[command(flatten)]
+    noise: noise::NoiseFlags,
     /// Watch only the first program, and stop tracing it once it starts, so that a debugger can attach
     #[arg(long)]
     no_follow: bool,
@@ -48,6 +52,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
             default_output: Box::new(io::stderr()),
             program,
             announces: false,
+            noise_seed: args.noise.seed(),
         };
         let mut live = Live::start(&args.live, mode)?;
         let mut command = Command::new(program);

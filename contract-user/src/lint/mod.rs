@@ -1,14 +1,19 @@
 //! Mistakes in contracts that still compile.
 
 mod clauses;
+mod libraries;
 mod order;
+mod program;
 
 use std::io;
 
 use serde::Serialize;
 
+pub use libraries::with_libraries;
+
+use self::program::{Resolved, Unmentioned};
 use crate::{
-    contract::{Clause, Contracts, Place},
+    contract::{Clause, ContractError, Contracts, Place},
     report::json::write_line,
 };
 
@@ -16,26 +21,34 @@ use crate::{
 pub struct Warning {
     /// Which check gave it, such as `duplicate`.
     pub lint: &'static str,
-    pub contract: String,
+    pub contract: Option<String>,
     #[serde(rename = "defined_at", serialize_with = "as_text")]
-    pub place: Place,
+    pub place: Option<Place>,
     pub message: String,
     pub hint: String,
 }
 
-fn as_text<S: serde::Serializer>(place: &Place, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_str(place)
+fn as_text<S: serde::Serializer>(place: &Option<Place>, serializer: S) -> Result<S::Ok, S::Error> {
+    place.as_ref().map(Place::to_string).serialize(serializer)
 }
 
 impl Warning {
     fn new(lint: &'static str, clause: &Clause, message: String, hint: impl Into<String>) -> Self {
-        let (contract, place) = (clause.name.clone(), clause.place.clone());
+        let (contract, place) = (Some(clause.name.clone()), Some(clause.place.clone()));
         Self { lint, contract, place, message, hint: hint.into() }
+    }
+
+    pub fn general(lint: &'static str, message: String) -> Self {
+        Self { lint, contract: None, place: None, message, hint: String::new() }
     }
 }
 
+#[derive(Default)]
 pub struct Report {
     pub warnings: Vec<Warning>,
+    pub notes: Vec<String>,
+    functions: Vec<Resolved>,
+    unmentioned: Vec<Unmentioned>,
     clauses: usize,
 }
 
@@ -43,15 +56,35 @@ impl Report {
     pub fn of(contracts: &Contracts) -> Self {
         let mut warnings = clauses::check(contracts);
         warnings.extend(order::check(contracts));
-        warnings
-            .sort_by_key(|warning| (warning.place.source.path.clone(), warning.place.span.start));
-        Self { warnings, clauses: contracts.clauses.len() }
+        let start = |place: &Place| (place.source.path.clone(), place.span.start);
+        warnings.sort_by_key(|warning| warning.place.as_ref().map(start));
+        Self { warnings, clauses: contracts.clauses.len(), ..Self::default() }
     }
 
     pub fn text(&self) -> String {
         let mut text = String::new();
+        for Resolved { name, named_by, file, location, entry, exit, inlined_at } in &self.functions
+        {
+            let address = location.address.as_deref().unwrap_or(file);
+            let line = location.line.map_or_else(String::new, |_| format!(", {location}"));
+            text += &format!("{}: {name} ({address}{line})\n", named_by.join(", "));
+            text += &format!("  entry probe {entry}, exit probe {exit}\n");
+            text.extend(inlined_at.iter().map(|location| format!("  inlined at {location}\n")));
+        }
+        for Unmentioned { family, functions } in &self.unmentioned {
+            let names: Vec<_> = functions.iter().map(String::as_str).collect();
+            text += &format!("no clause mentions, of {family}: {}\n", names.join(", "));
+        }
+        text.extend(self.notes.iter().map(|note| format!("note: {note}\n")));
+        if !text.is_empty() {
+            text.push('\n');
+        }
         for Warning { lint, place, message, hint, .. } in &self.warnings {
-            text += &format!("{}\n\n", place.error(format!("warning[{lint}]: {message}"), hint));
+            let message = format!("warning[{lint}]: {message}");
+            text += &format!(
+                "{}\n\n",
+                ContractError { message, place: place.clone(), hint: hint.clone() }
+            );
         }
         let count =
             |count: usize, what| format!("{count} {what}{}", if count == 1 { "" } else { "s" });
@@ -64,9 +97,12 @@ impl Report {
 
     pub fn json(&self) -> io::Result<String> {
         let mut lines = Vec::new();
-        for warning in &self.warnings {
-            write_line(&mut lines, "warning", warning)?;
+        self.functions.iter().try_for_each(|line| write_line(&mut lines, "function", line))?;
+        self.unmentioned.iter().try_for_each(|line| write_line(&mut lines, "unmentioned", line))?;
+        for note in &self.notes {
+            write_line(&mut lines, "note", &serde_json::json!({"message": note}))?;
         }
+        self.warnings.iter().try_for_each(|line| write_line(&mut lines, "warning", line))?;
         let summary = serde_json::json!({"warnings": self.warnings.len(), "clauses": self.clauses});
         write_line(&mut lines, "summary", &summary)?;
         Ok(String::from_utf8_lossy(&lines).into_owned())

@@ -68,6 +68,7 @@ pub(super) fn facts(wake_bytes: u64) -> Result<Host, ProbeError> {
     };
     let (pid_namespace_device, pid_namespace_inode) = nested_pid_namespace().unwrap_or_default();
     Ok(Host {
+        noise_seed: 0,
         pid_namespace_device,
         pid_namespace_inode,
         wake_bytes,

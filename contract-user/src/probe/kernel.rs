@@ -41,11 +41,13 @@ pub struct Settings {
     pub ring_bytes: u32,
     /// If false, probes are attached one by one even where the kernel has multi links.
     pub use_multi_links: bool,
+    /// Turns on delays before the last calls of targets.
+    pub noise_seed: Option<std::num::NonZeroU64>,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { ring_bytes: 8 << 20, use_multi_links: true }
+        Self { ring_bytes: 8 << 20, use_multi_links: true, noise_seed: None }
     }
 }
 
@@ -143,7 +145,8 @@ impl Kernel {
             program::<RawTracePoint>(&mut ebpf, name)?.load().map_err(ProbeError::kernel)?;
         }
         let mut host: Array<_, Plain<Host>> = take(&mut ebpf, "HOST")?;
-        host.set(0, Plain(facts), 0).map_err(ProbeError::kernel)?;
+        let noise_seed = settings.noise_seed.map_or(0, u64::from);
+        host.set(0, Plain(Host { noise_seed, ..facts }), 0).map_err(ProbeError::kernel)?;
         let ring = take(&mut ebpf, "EVENTS")?;
         let kernel = Self {
             multi_programs,

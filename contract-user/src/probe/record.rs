@@ -26,7 +26,7 @@ impl<'a> Record<'a> {
         bytemuck::try_from_bytes(self.body).ok()
     }
 
-    fn value(&self, index: usize) -> Option<u64> {
+    pub(super) fn value(&self, index: usize) -> Option<u64> {
         (self.head.unreadable >> index & 1 == 0).then(|| self.word(index))
     }
 

@@ -1,6 +1,7 @@
 //! Debug information: source lines, inlined copies, and where arguments are passed.
 
 mod entry;
+mod layout;
 mod parameters;
 
 use std::{
@@ -13,6 +14,7 @@ use gimli::{AttributeValue, EndianArcSlice, LittleEndian};
 use object::{Object, ObjectSection, ReadCache};
 
 pub use entry::Entry;
+pub use layout::Member;
 pub use parameters::{Allocator, Parameter, Prototype, Word};
 
 use super::elf;

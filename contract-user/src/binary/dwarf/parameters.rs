@@ -203,7 +203,7 @@ pub(super) fn leaf(value_type: &Entry) -> Leaf {
     }
 }
 
-fn is_aggregate(value_type: &Entry) -> bool {
+pub(super) fn is_aggregate(value_type: &Entry) -> bool {
     matches!(
         value_type.tag(),
         gimli::DW_TAG_structure_type | gimli::DW_TAG_class_type | gimli::DW_TAG_union_type

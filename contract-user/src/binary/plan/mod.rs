@@ -2,6 +2,9 @@
 
 mod exits;
 mod loader;
+mod locate;
+mod memory;
+mod noise;
 mod primitives;
 mod reads;
 mod resolve;
@@ -11,6 +14,7 @@ use std::{collections::HashSet, ops::Range};
 use contract_common::{Site, site_flag, tier};
 
 pub use loader::loader_probes;
+pub use memory::{GuardReading, Memory};
 pub use primitives::Primitive;
 pub use reads::Reading;
 pub use resolve::{Definition, Resolution, Unresolved, resolve};
@@ -67,6 +71,7 @@ pub struct Plan {
     pub predicts: bool,
     /// The code of the probed primitives. What they call is their own business.
     pub primitive_code: Vec<Code>,
+    pub memory: Memory,
     pub unresolved: Option<Unresolved>,
     /// What the user should know, each once.
     pub notes: Vec<Note>,
@@ -170,6 +175,8 @@ impl Plan {
         for found in &primitives {
             primitives::add_probes(found, modules, &exiting, &mut plan)?;
         }
+        memory::add(&mut plan, contracts, modules)?;
+        noise::mark_last_calls(&mut plan, contracts);
         plan.note_inlining(contracts, modules)?;
         let mut seen = HashSet::new();
         plan.notes.retain(|note| seen.insert(note.clone()));
@@ -331,6 +338,6 @@ fn base_symbol(symbol: &str) -> &str {
         .map_or(symbol, |end| &symbol[..end])
 }
 
-fn name_of(symbol: &str) -> String {
+pub fn name_of(symbol: &str) -> String {
     demangle(base_symbol(symbol))
 }

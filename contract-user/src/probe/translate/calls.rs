@@ -2,7 +2,7 @@
 
 use contract_common::{TRACKED_DEPTH, kind};
 
-use super::{Context, Thread, sync::SharedSync};
+use super::{Context, Thread, memory, sync::SharedSync};
 use crate::{
     binary::{plan::Reading, unwind::StackCopy},
     probe::{process, record::Record},
@@ -35,6 +35,7 @@ struct Entry {
     frame: Frame,
     parent: u64,
     arguments: Arguments,
+    preamble: Vec<Op>,
 }
 
 #[derive(Default)]
@@ -67,7 +68,8 @@ pub(super) fn entry(
         return_address: head.return_address,
         origin: Origin::Entered,
     };
-    let entry = Entry { frame, parent: head.parent_frame, arguments };
+    let preamble = memory::before_entry(callee, &arguments, record, context);
+    let entry = Entry { frame, parent: head.parent_frame, arguments, preamble };
     if head.kind == kind::PROBE_BEFORE_STACK {
         thread.calls.held = Some(entry);
     } else if thread.calls.name.is_some() {
@@ -175,7 +177,8 @@ impl Calls {
         Self { has_history: true, ..Self::default() }
     }
 
-    fn push(&mut self, Entry { frame, arguments, .. }: Entry, context: &mut Context) {
+    fn push(&mut self, Entry { frame, arguments, preamble, .. }: Entry, context: &mut Context) {
+        preamble.into_iter().for_each(|op| context.emit(op));
         let site = context.call_site(frame.return_address);
         context.emit(Op::Enter { callee: context.view.callees[frame.callee].id, arguments, site });
         self.frames.push(frame);

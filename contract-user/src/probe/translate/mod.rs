@@ -2,6 +2,7 @@
 
 mod calls;
 mod catalog;
+mod memory;
 mod sync;
 
 use std::ops::Range;
@@ -44,6 +45,7 @@ struct View {
     modules: Vec<Module>,
     callees: Vec<Callee>,
     primitive_code: Vec<Range<u64>>,
+    memory: memory::MemoryView,
     /// By return address.
     call_sites: FxHashMap<u64, Option<SiteId>>,
 }
@@ -128,9 +130,11 @@ impl Translator {
             own_parts: callee.own_parts,
             is_open_ended: callee.is_open_ended,
         });
+        let callees: Vec<_> = callees.collect();
         self.view = View {
+            memory: memory::MemoryView::new(&plan.memory, &callees),
             modules: modules.to_vec(),
-            callees: callees.collect(),
+            callees,
             primitive_code: plan.primitive_code.iter().map(in_process).collect(),
             call_sites: FxHashMap::default(),
         };
@@ -377,6 +381,7 @@ impl Context<'_, '_> {
     }
 
     fn emit_for(&mut self, tid: u32, op: Op) {
+        self.view.memory.note_objects(&op);
         self.output.event(self.pid, Event::Thread(tid.into(), op));
     }
 

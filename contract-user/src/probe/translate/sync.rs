@@ -7,7 +7,7 @@ use contract_common::kind;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::Context;
+use super::{Context, memory};
 use crate::{binary::plan::Primitive, probe::record::Record, trace::Op, value::Value};
 
 /// Set in the keys of futex words, which may share an address with a semaphore or a condition.
@@ -216,6 +216,7 @@ impl ThreadSync {
             Primitive::Lock { shared, .. } => Effect::Acquire { lock: object, shared },
             Primitive::SpinLock => Effect::Acquire { lock: object, shared: false },
             Primitive::Unlock => {
+                memory::emit_snapshots(object, record, context);
                 let read = self
                     .read_locks
                     .iter()
@@ -225,6 +226,7 @@ impl ThreadSync {
                     .emit(Op::Release { lock: Value::Int(object), shared: read.is_some() });
             }
             Primitive::CondWait => {
+                memory::emit_snapshots(record.word(1), record, context);
                 context.emit(Op::Release { lock: Value::Int(record.word(1)), shared: false });
                 Effect::Wake { condition: object, mutex: record.word(1), has_slept: false }
             }

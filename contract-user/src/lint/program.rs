@@ -1,0 +1,177 @@
+//! What the contracts' names mean in one program.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+
+use super::{Report, Warning};
+use crate::{
+    binary::{
+        Module,
+        code::Step,
+        plan::{Conditions, Note, Plan, PlanError, Role, name_of},
+    },
+    contract::{ContractError, Contracts, short_name},
+    trace::Location,
+};
+
+/// A function that a name resolves to.
+#[derive(Debug, Serialize)]
+pub(super) struct Resolved {
+    pub(super) name: String,
+    pub(super) named_by: Vec<String>,
+    pub(super) file: String,
+    pub(super) location: Location,
+    /// What its probes cost: `cheap` or `dear`.
+    pub(super) entry: &'static str,
+    pub(super) exit: &'static str,
+    pub(super) inlined_at: Vec<Location>,
+}
+
+/// The public functions of a class or prefix that no clause names.
+#[derive(Debug, Serialize)]
+pub(super) struct Unmentioned {
+    pub(super) family: String,
+    pub(super) functions: BTreeSet<String>,
+}
+
+impl Report {
+    /// `modules` starts with the program.
+    pub fn add_program(
+        &mut self,
+        contracts: &Contracts,
+        modules: &[Module],
+    ) -> Result<(), PlanError> {
+        let plan = match Plan::new(contracts, modules, &Conditions::default()) {
+            Err(PlanError::Contract(error)) => {
+                self.warnings.push(unresolved(contracts, error));
+                return Ok(());
+            }
+            other => other?,
+        };
+        let errors = plan.unresolved.iter().flat_map(|names| names.errors.clone());
+        self.warnings.extend(errors.map(|error| unresolved(contracts, error)));
+        self.warnings.extend(unusable_clauses(contracts, &plan));
+        for note in &plan.notes {
+            match note {
+                Note::Info(text) => self.notes.push(text.clone()),
+                Note::Warning(text) => self.warnings.push(Warning::general("unseen", text.clone())),
+            }
+        }
+        self.functions = (0..plan.callees.len())
+            .map(|callee| resolved(contracts, modules, &plan, callee))
+            .collect();
+        self.unmentioned = unmentioned(contracts, modules, &plan);
+        Ok(())
+    }
+}
+
+fn unresolved(contracts: &Contracts, error: ContractError) -> Warning {
+    let ContractError { message, place, hint } = error;
+    let clause = place.as_ref().and_then(|place| {
+        contracts.clauses.iter().find(|clause| {
+            clause.place.source.identity == place.source.identity
+                && clause.place.span.contains(&place.span.start)
+        })
+    });
+    let contract = clause.map(|clause| clause.name.clone());
+    Warning { lint: "unresolved", contract, place, message, hint }
+}
+
+fn unusable_clauses(contracts: &Contracts, plan: &Plan) -> Vec<Warning> {
+    let missing = plan
+        .unresolved
+        .iter()
+        .flat_map(|names| &names.errors)
+        .filter_map(|error| error.place.as_ref());
+    let missing: Vec<_> = missing.map(|place| (&place.source.identity, &place.span)).collect();
+    let is_present = |function: usize| {
+        let place = &contracts.functions[function].place;
+        !missing.contains(&(&place.source.identity, &place.span))
+    };
+    let unusable = contracts
+        .clauses
+        .iter()
+        .filter(|clause| !clause.place.source.is_pack && !clause.applies(is_present));
+    let message = "this cannot match, since the program lacks a function that it needs";
+    unusable.map(|clause| Warning::new("cannot-match", clause, message.to_owned(), "")).collect()
+}
+
+fn resolved(contracts: &Contracts, modules: &[Module], plan: &Plan, index: usize) -> Resolved {
+    let cost = |is_exit: bool| {
+        let mut own = plan.probes.iter().filter(|probe| match probe.role {
+            Role::Entry { callee, .. } => callee == index && !is_exit,
+            Role::Exit { callee, .. } => callee == index && is_exit,
+            _ => false,
+        });
+        // A uretprobe steps no instruction of its own.
+        if own.any(|probe| probe.step == Step::SingleStepped && !probe.on_return) {
+            "dear"
+        } else {
+            "cheap"
+        }
+    };
+    let callee = &plan.callees[index];
+    let binary = &modules[callee.definition.module].binary;
+    let names = callee.definition.functions.iter().map(|&id| contracts.functions[id].name.as_str());
+    Resolved {
+        name: callee.definition.name.clone(),
+        named_by: names.map(str::to_owned).collect(),
+        file: binary.path.clone(),
+        location: binary.locate(callee.definition.address),
+        entry: cost(false),
+        exit: cost(true),
+        inlined_at: callee.inlined.iter().map(|copy| copy.location.clone()).collect(),
+    }
+}
+
+/// A method's class. For a C function, the longest prefix of whole words that it shares with
+/// another named function, or else all its words but the last.
+fn family<'a>(name: &'a str, named: &BTreeSet<String>) -> Option<&'a str> {
+    if let Some(end) = name.rfind("::") {
+        return Some(&name[..end + 2]);
+    }
+    let prefixes = name.rmatch_indices('_').map(|(end, _)| &name[..=end]);
+    // A prefix such as `g_` or `__` is a whole library's.
+    let mut prefixes = prefixes.filter(|prefix| prefix.trim_matches('_').len() > 1);
+    let is_shared =
+        |prefix: &&str| named.iter().any(|other| other != name && other.starts_with(prefix));
+    prefixes.clone().find(is_shared).or(prefixes.next())
+}
+
+fn unmentioned(contracts: &Contracts, modules: &[Module], plan: &Plan) -> Vec<Unmentioned> {
+    let definitions = || plan.callees.iter().map(|callee| &callee.definition);
+    let named: BTreeSet<_> = definitions().map(|definition| short_name(&definition.name)).collect();
+    let mut families: BTreeMap<usize, BTreeSet<String>> = BTreeMap::new();
+    for definition in definitions() {
+        let name = short_name(&definition.name);
+        families
+            .entry(definition.module)
+            .or_default()
+            .extend(family(&name, &named).map(str::to_owned));
+    }
+    let mentioned: BTreeSet<_> = contracts.calls().map(|call| call.function).collect();
+    let mut found: BTreeMap<&String, BTreeSet<String>> = BTreeMap::new();
+    for (&module, families) in &families {
+        let binary = &modules[module].binary;
+        // A program exports next to nothing, so there any function with external linkage is public.
+        let public = binary
+            .functions()
+            .filter(|symbol| symbol.is_exported || module == 0 && symbol.is_global);
+        for name in public.map(|symbol| name_of(&symbol.name)) {
+            let short = short_name(&name);
+            let is_member = |family: &&String| {
+                short.strip_prefix(*family).is_some_and(|rest| !rest.contains("::"))
+            };
+            if let Some(family) = families.iter().rfind(is_member)
+                && !contracts.functions_matching(&name).iter().any(|id| mentioned.contains(id))
+            {
+                found.entry(family).or_default().insert(short);
+            }
+        }
+    }
+    found
+        .into_iter()
+        .map(|(family, functions)| Unmentioned { family: format!("{family}*"), functions })
+        .collect()
+}

@@ -1,0 +1,45 @@
+//! `sync`, `lock`, `drop` and `serial`, live.
+
+use crate::{
+    scene::{assert_twins, program, watch},
+    support::Scratch,
+};
+
+const RULES: &str = "
+    contract increment: job_read(J) job_write(J) <- job_write(J);
+    serial job: writes job_write(J) reads job_read(J);";
+
+/// The correct twin is accused until `clauses` describe it, and the bug is found even then.
+#[track_caller]
+fn assert_explained_by(clauses: &str, scene: &str, verdicts: &[&str]) {
+    let (scratch, program) = (Scratch::new(), program("atomics").build());
+    let unexplained = watch(scratch.write("without.contract", RULES), &program, scene, "twin");
+    assert_eq!(unexplained.verdicts(), verdicts, "{unexplained:#?}");
+    let contract = scratch.write("with.contract", format!("{RULES}{clauses}"));
+    assert_twins(contract, &program, scene, verdicts);
+}
+
+const BOTH: &[&str] = &["increment predicted", "job predicted"];
+
+#[test]
+fn a_sync_clause_explains_a_lock_free_queue() {
+    assert_explained_by("sync queue: queue_push(Q, J) -> J = queue_pop(Q);", "queue", BOTH);
+}
+
+#[test]
+fn a_lock_clause_explains_an_atomic_spinlock() {
+    assert_explained_by("lock spin: spin_lock(L) .. spin_unlock(L);", "spin", BOTH);
+}
+
+#[test]
+fn a_shared_lock_does_not_order_its_readers() {
+    let clauses = "
+        lock reader: shared read_lock(L) .. any_unlock(L);
+        lock writer: write_lock(L) .. any_unlock(L);";
+    assert_explained_by(clauses, "shared", &["job predicted"]);
+}
+
+#[test]
+fn a_drop_clause_explains_reused_memory() {
+    assert_explained_by("drop job_free(J);", "pool", BOTH);
+}

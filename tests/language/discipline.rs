@@ -40,7 +40,8 @@ fn fields_are_found_without_optimisation_too() {
 
 #[test]
 fn an_invariant_must_hold_at_each_release() {
-    let (scratch, source) = (Scratch::new(), program("monitor"));
+    let (scratch, source) =
+        (Scratch::new(), program("monitor").flags("-fno-optimize-sibling-calls"));
     let last_release = format!("monitor.c:{}", source.line_with("the last release"));
     for (rule, scene, words) in [
         (

@@ -25,7 +25,6 @@ fn the_libc_pack_finds_races_on_process_wide_state() {
     let built = program("libc").build();
     for (scene, verdict) in [
         ("umask", "libc_umask observed"),
-        ("strtok", "libc_strtok observed"),
         ("tm-fill", "libc_tm_fill predicted"),
         ("tm-use", "libc_tm_use observed"),
         ("environment", "libc_environment predicted"),
@@ -33,6 +32,8 @@ fn the_libc_pack_finds_races_on_process_wide_state() {
     ] {
         assert_twins("libc", &built, scene, &[verdict]);
     }
+    // The spoiler's own loop is a target too.
+    assert_twins("libc", &built, "strtok", &["libc_strtok observed", "libc_strtok predicted"]);
 }
 
 #[test]
@@ -49,9 +50,9 @@ fn clauses_that_the_program_has_no_use_for_are_skipped_with_a_note() {
     let scratch = Scratch::new();
     let contract =
         scratch.write("all.contract", "include \"glib\"; include \"libc\"; include \"sqlite3\";");
-    let outcome = watch(contract, &program("libc").build(), "strtok", "bug");
+    let outcome = watch(contract, &program("libc").build(), "umask", "bug");
     outcome.assert_says(66, &["skipped", "glib_queue", "sqlite3_rowid"]);
-    assert_eq!(outcome.verdicts(), ["libc_strtok observed"]);
+    assert_eq!(outcome.verdicts(), ["libc_umask observed"]);
 }
 
 #[test]

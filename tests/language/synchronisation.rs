@@ -32,6 +32,11 @@ fn a_lock_clause_explains_an_atomic_spinlock() {
 }
 
 #[test]
+fn a_trylock_that_fails_takes_nothing() {
+    assert_explained_by("lock bit: 1 = bit_trylock(L) .. bit_unlock(L);", "bit", BOTH);
+}
+
+#[test]
 fn a_shared_lock_does_not_order_its_readers() {
     let clauses = "
         lock reader: shared read_lock(L) .. any_unlock(L);

@@ -155,6 +155,18 @@ impl Contracts {
         functions.iter().find_map(|&id| self.functions[id].signature.as_ref())
     }
 
+    /// Whether `functions` do nothing but take a lock or receive, so that only their exits matter.
+    pub fn only_acquire(&self, functions: &[FunctionId]) -> bool {
+        let is_absent =
+            |calls: &[CallPattern]| !calls.iter().any(|call| functions.contains(&call.function));
+        self.clauses.iter().all(|clause| match &clause.rule {
+            Rule::Lock { releases: others, .. } | Rule::Sync { senders: others, .. } => {
+                is_absent(others)
+            }
+            rule => rule.lists().into_iter().all(is_absent),
+        })
+    }
+
     /// Every call in every clause.
     pub fn calls(&self) -> impl Iterator<Item = &CallPattern> {
         self.clauses.iter().flat_map(Clause::calls)

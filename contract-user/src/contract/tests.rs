@@ -36,6 +36,7 @@ fn offsets_are_listed_outermost_first() {
 #[test]
 fn errors_have_a_place_a_caret_and_a_hint() {
     let deep = format!("contract c: {}a <- b;", "(".repeat(100_000));
+    let deep_condition = format!("invariant i: a(C) by C holds {}", "!(".repeat(100_000));
     let long = format!("contract c: {} <- b;", "a ".repeat(300));
     let optional: String = ('A'..='L').map(|variable| format!("a({variable})? ")).collect();
     let states = format!("contract c: {optional} z <- b;");
@@ -55,6 +56,21 @@ fn errors_have_a_place_a_caret_and_a_hint() {
         ("contract c: \"a <- b;", 1, "never closed"),
         ("contract c: a(99999999999999999999) <- b;", 1, "64-bit"),
         ("contract c: a <-", 1, "end of the file"),
+        ("contract c: a b <= c;", 1, "is `<-`"),
+        ("sync s: a(Q, I) | b(Q) -> I = c(Q);", 1, "`I` is missing"),
+        ("sync s: a(Q)\nlock l: a .. b;", 1, "expected `->`"),
+        ("lock l: a(L) .. 0 = b(L);", 1, "released when the call starts"),
+        ("lock l: a(L) .. b(L) as big;", 1, "already say which"),
+        ("drop a(P, O);", 1, "exactly one variable"),
+        ("serial s: reads a;", 1, "expected `writes`"),
+        ("guarded g: a(C) by D.lock;", 1, "no call of this clause has"),
+        ("guarded g: a(C) | b() by C;", 1, "`C` is missing"),
+        ("invariant i: a(C) by big holds C.n > 0;", 1, "inside its object"),
+        ("invariant i: a(C, D) by C holds C.n > D.n;", 1, "one object"),
+        ("invariant i: a(C) by C holds C.n;", 1, "a comparison"),
+        ("invariant i: a(C) by C holds 1 < 2;", 1, "reads no field"),
+        ("invariant i: a(C) by C holds str(C) == 0;", 1, "only integers"),
+        (&deep_condition, 1, "nesting depth of 32"),
         (&deep, 1, "nesting depth of 32"),
         (&long, 1, "256 calls"),
         (&states, 1, "1024 automaton states"),
@@ -67,8 +83,37 @@ fn errors_have_a_place_a_caret_and_a_hint() {
 }
 
 #[test]
+fn conditions_compare_as_numbers_do() {
+    for (condition, fields, expected) in [
+        ("0 <= C.a <= C.b", [3, 2], false),
+        ("C.a + 1 - C.b == -2", [-1, 2], true),
+        ("C.a < C.b", [-1, u64::MAX.into()], true),
+        ("C.a == 1 || C.a == 2 && C.b != null", [1, 0], true),
+        ("(C.a == 1 || C.a == 2) && C.b != null", [1, 0], false),
+        ("!(C.a > C.b) && C.a >= 2", [2, 2], true),
+    ] {
+        let text = format!("invariant i: f(C) by C holds {condition};");
+        let rule = Contracts::from_text(&text).unwrap().clauses.remove(0).rule;
+        let Rule::Invariant { invariant, .. } = rule else { panic!("not an invariant: {text}") };
+        assert_eq!(invariant.condition.holds(&fields), expected, "{condition}");
+    }
+}
+
+#[test]
 fn mangled_text_never_panics() {
     let text = "fn a(*(u8 + 1), str) -> bool; # é\ncontract c: -1 = a(X, \"k\") (b | c::d)* e+ ⇐ \"f<int>\"(null);";
+    assert_mangling_never_panics(text);
+    assert_mangling_never_panics(
+        "drop f(X); sync s: a(Q) -> Q = b(); lock l: shared a() .. b() as m;",
+    );
+    assert_mangling_never_panics("serial s: writes a reads b; guarded g: a(C) by shared *(C + 8);");
+    assert_mangling_never_panics(
+        "invariant i: a(C) by C.m holds !(0 <= C.n - u8(C + 1)) || C.p != null;",
+    );
+}
+
+fn assert_mangling_never_panics(text: &str) {
+    assert!(Contracts::from_text(text).is_ok());
     let characters: Vec<char> = text.chars().collect();
     let mut random = fastrand::Rng::with_seed(1);
     let mut refused = 0;

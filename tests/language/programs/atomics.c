@@ -27,6 +27,12 @@ static atomic_flag spin;
 WATCHED void spin_lock(atomic_flag *flag) { while (atomic_flag_test_and_set(flag)) {} }
 WATCHED void spin_unlock(atomic_flag *flag) { atomic_flag_clear(flag); }
 
+// Its first instruction has a `lock` prefix, where no probe can go.
+static atomic_uint bits;
+
+WATCHED int bit_trylock(atomic_uint *word) { return !(atomic_fetch_or(word, 1) & 1); }
+WATCHED void bit_unlock(atomic_uint *word) { atomic_store(word, 0); }
+
 // Readers count up; a writer holds -1.
 static atomic_int readers;
 
@@ -54,6 +60,16 @@ static void spin_increment(void) {
 }
 static void spin_spoil(void) { is_buggy ? increment(jobs) : spin_increment(); }
 
+// The bug carries on when the lock is taken.
+static void bit_take(void) {
+    if (bit_trylock(&bits) || is_buggy) increment(jobs);
+}
+static void bit_give(void) { bit_unlock(&bits); }
+static void bit_spoil(void) {
+    bit_take();
+    if (!is_buggy) bit_give();
+}
+
 static void look(void) {
     read_lock(&readers);
     job_read(jobs);
@@ -75,6 +91,7 @@ int main(int, char **argv) {
     static const struct scene scenes[] = {
         {"queue", produce, touch_again, consume, NULL, NULL},
         {"spin", spin_increment, NULL, spin_spoil, NULL, NULL},
+        {"bit", bit_take, bit_give, bit_spoil, NULL, NULL},
         {"shared", look, NULL, change, NULL, NULL},
         {"pool", use, NULL, use, NULL, NULL},
         {0},

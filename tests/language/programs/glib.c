@@ -8,7 +8,7 @@ static GMutex mutex;
 static GCond condition;
 static GRecMutex recursive;
 static GRWLock rw;
-static gint bits;
+static gpointer bits;
 static GAsyncQueue *queue;
 
 static void insert(void) { g_hash_table_insert(table, &table, &table); }
@@ -27,9 +27,9 @@ static void write_locked(void) {
 }
 static void read_locked(void) { g_rw_lock_reader_lock(&rw), lookup(), g_rw_lock_reader_unlock(&rw); }
 
-static void insert_under_bit(void) { g_bit_lock(&bits, 0), insert(), g_bit_unlock(&bits, 0); }
+static void insert_under_bit(void) { g_pointer_bit_lock(&bits, 0), insert(), g_pointer_bit_unlock(&bits, 0); }
 static void lookup_under_bit(void) {
-    CHECK(g_bit_trylock(&bits, is_buggy)), lookup(), g_bit_unlock(&bits, is_buggy);
+    CHECK(g_pointer_bit_trylock(&bits, (gint)is_buggy)), lookup(), g_pointer_bit_unlock(&bits, (gint)is_buggy);
 }
 
 // The other thread inserts while this one waits with the mutex let go.

@@ -11,7 +11,7 @@ static pthread_barrier_t start;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 
 WATCHED int account_has_funds(atomic_int *account) { return *account == 0; }
-WATCHED void account_withdraw(atomic_int *account) { --*account; }
+WATCHED void account_withdraw(atomic_int *account) { *account = *account - 1; }
 
 static long now(void) {
     struct timespec time;

@@ -228,7 +228,8 @@ impl Plan {
             .ok_or_else(|| refuse("its extent is unknown, or its bytes are not all code"))?;
         let (arguments, result) =
             reads::for_callee(contracts, binary, &definition, &mut self.notes)?;
-        let rules = Rules { wanted: &arguments.wanted(), ..Rules::default() };
+        let may_pass_stores = contracts.only_acquire(&definition.functions);
+        let rules = Rules { wanted: &arguments.wanted(), may_pass_stores, ..Rules::default() };
         let ExitPlan { entry, exits, code, own_parts, is_open_ended } =
             exiting.plan(definition.module, definition.address, &body, rules, &result).ok_or_else(
                 || refuse("it opens with an instruction that the kernel cannot displace"),

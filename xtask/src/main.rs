@@ -1,7 +1,9 @@
 //! The project's chores. Each installs what it needs, with `sudo` unless run as root.
 
+mod demo;
 mod ebpf;
 mod noise;
+mod package;
 mod shell;
 mod test;
 
@@ -10,16 +12,22 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Catch a real bug in a program that uses SQLite, then watch the fixed one
+    Demo,
     /// Run all tests, including those that load eBPF
     Test(test::Args),
     /// Rebuild the checked-in eBPF object
     BuildEbpf(ebpf::Args),
     /// Measure how much more often `run --noise` makes a rare bug happen
     BenchNoise(noise::Args),
+    /// Build the Debian package
+    Package(package::Args),
 }
 
 fn main() -> std::process::ExitCode {
     let outcome = match Task::parse() {
+        Task::Demo => demo::run(),
+        Task::Package(args) => package::run(&args),
         Task::Test(args) => test::run(&args),
         Task::BuildEbpf(args) => ebpf::build(&args),
         Task::BenchNoise(args) => noise::run(&args),

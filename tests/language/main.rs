@@ -11,3 +11,4 @@ mod packs;
 mod reference;
 mod scene;
 mod synchronisation;
+mod traces;

@@ -2,6 +2,7 @@
 
 mod calls;
 mod catalog;
+mod memory;
 mod sync;
 
 use std::ops::Range;
@@ -26,6 +27,7 @@ struct Placed {
     role: Role,
     /// Turns the role's addresses into the process's.
     bias: u64,
+    on_return: bool,
     tier: u8,
     seconds: f64,
     hits: u64,
@@ -45,6 +47,7 @@ struct View {
     callees: Vec<Callee>,
     primitive_code: Vec<Range<u64>>,
     awaits_names: bool,
+    memory: memory::MemoryView,
     /// By return address.
     call_sites: FxHashMap<u64, Option<SiteId>>,
 }
@@ -129,9 +132,11 @@ impl Translator {
             own_parts: callee.own_parts,
             is_open_ended: callee.is_open_ended,
         });
+        let callees: Vec<_> = callees.collect();
         self.view = View {
+            memory: memory::MemoryView::new(&plan.memory, &callees),
             modules: modules.to_vec(),
-            callees: callees.collect(),
+            callees,
             primitive_code: plan.primitive_code.iter().map(in_process).collect(),
             awaits_names: plan.unresolved.is_some(),
             call_sites: FxHashMap::default(),
@@ -149,6 +154,7 @@ impl Translator {
             Placed {
                 role: probe.role.clone(),
                 bias: module.bias,
+                on_return: probe.on_return,
                 tier: probe.site.tier,
                 seconds,
                 hits: 0,
@@ -305,7 +311,12 @@ impl Translator {
                         thread,
                         &mut self.shared,
                         record,
-                        (*callee, *result, returns_to),
+                        (
+                            *callee,
+                            *result,
+                            returns_to,
+                            placed.is_some_and(|placed| placed.on_return),
+                        ),
                         learnt,
                         context,
                     );
@@ -382,6 +393,7 @@ impl Context<'_, '_> {
     }
 
     fn emit_for(&mut self, tid: u32, op: Op) {
+        self.view.memory.note_objects(&op);
         self.output.event(self.pid, Event::Thread(tid.into(), op));
     }
 

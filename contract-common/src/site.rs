@@ -59,6 +59,9 @@ impl TextSpec {
     pub const UNTIL_NUL: u8 = u8::MAX;
 }
 
+/// The length of the one form of `call` that the kernel emulates.
+pub const CALL_BYTES: u64 = 5;
+
 /// Bits of [`Site::flags`].
 pub mod site_flag {
     /// A watched call begins here.
@@ -71,6 +74,8 @@ pub mod site_flag {
     pub const LOADER: u8 = 8;
     /// A target's last call begins here, so noise delays it.
     pub const LAST_CALL: u8 = 16;
+    /// The probe is on the caller's `call`, so the return address is not on the stack yet.
+    pub const AT_CALL: u8 = 32;
 }
 
 #[repr(C)]

@@ -8,7 +8,8 @@ use aya_ebpf::{
     programs::{ProbeContext, RetProbeContext},
 };
 use contract_common::{
-    FEW_VALUES, Head, MAX_SITES, MAX_TEXTS, MAX_VALUES, Site, Text, TextSpec, kind, site_flag,
+    CALL_BYTES, FEW_VALUES, Head, MAX_SITES, MAX_TEXTS, MAX_VALUES, Site, Text, TextSpec, kind,
+    site_flag,
 };
 
 use crate::{
@@ -104,6 +105,11 @@ fn send<const VALUES: usize, const TEXTS: usize>(
     record.head.frame = frame(registers, site);
     read_values(registers, site, &mut record.head, &mut record.body.values);
     read_texts(site, &mut record.body);
+    if site.flags & site_flag::AT_CALL == 0 {
+        read_user(&mut record.head.return_address, 8, record.head.frame);
+    } else {
+        record.head.return_address = registers.rip + CALL_BYTES;
+    }
     let in_doubt = track_frame(current, site, &mut record.head);
     if in_doubt {
         record.head.kind = kind::PROBE_BEFORE_STACK;
@@ -147,7 +153,6 @@ fn read_texts<const VALUES: usize, const TEXTS: usize>(
 
 #[inline(never)]
 fn track_frame(current: Current, site: &Site, head: &mut Head) -> bool {
-    read_user(&mut head.return_address, 8, head.frame);
     head.parent_frame = 0;
     if site.flags & (site_flag::OPENS | site_flag::CLOSES) == 0 {
         return false;

@@ -108,3 +108,37 @@ fn every_compiler_and_optimisation_level() {
 fn probes_attached_one_by_one() {
     check(&Case::new("account.c").flag("--no-multi-links"), "account observed");
 }
+
+#[test]
+fn probes_are_cheap_even_on_functions_with_no_cheap_instruction() {
+    use contractmon::{
+        binary::{code::Step, plan},
+        contract::Contracts,
+    };
+    let case = Case::new("accessors.c");
+    for case in [case.flag("--no-multi-links"), case.clone()] {
+        let outcome = case.assert_caught("lucky predicted");
+        case.assert_lines(&outcome);
+        assert_eq!(outcome.summary()["doubts"], 0);
+    }
+    for case in [case, Case::new("account.c")] {
+        let program = case.start();
+        let contracts =
+            Contracts::from_text(&std::fs::read_to_string(&case.contract).unwrap()).unwrap();
+        let modules = contractmon::probe::modules_of(program.pid(), &[]).unwrap();
+        let plan = plan::Plan::new(&contracts, &modules, &plan::Conditions::default()).unwrap();
+        let blocking =
+            plan::Role::Primitive(plan::Primitive::Lock { shared: false, may_fail: false });
+        let entries: Vec<_> = plan
+            .probes
+            .iter()
+            .filter(|probe| {
+                probe.role == blocking || matches!(probe.role, plan::Role::Entry { .. })
+            })
+            .collect();
+        assert!(
+            entries.len() >= 4 && entries.iter().all(|probe| probe.step == Step::Emulated),
+            "{entries:#?}"
+        );
+    }
+}

@@ -2,12 +2,18 @@
 
 mod streams;
 
-use std::{io::Write, path::Path, sync::Arc, time::Instant};
+use std::{collections::BTreeMap, io::Write, path::Path, sync::Arc, time::Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use contractmon::{
     analysis::Analysis,
-    binary::{Binary, DebugSearch, SymbolKind, code::Step, plan},
+    binary::{
+        Binary, DebugSearch, SymbolKind,
+        callers::{Sought, find_uses},
+        code::{Step, step_of},
+        flow::Body,
+        slide::{Rules, Wanted, slide},
+    },
     contract::Contracts,
     detect::Options,
     trace::{Event, Writer},
@@ -77,15 +83,40 @@ fn trace(events: u64) -> Result<()> {
     Ok(outcome.and(output.flush())?)
 }
 
-/// Prints how many exported functions get an emulated entry probe, and how many there are.
+/// Prints how many exported functions there are; how many get an emulated entry probe that reads the
+/// first argument; and how many more get one on their callers, if the program calls them directly.
 fn cheap(library: &Path) -> Result<()> {
     let binary = Binary::open(library, &DebugSearch::default())?;
-    let exported = binary
+    let mut functions: BTreeMap<u64, Vec<&str>> = BTreeMap::new();
+    for symbol in binary
         .functions()
-        .filter(|symbol| symbol.is_exported && symbol.kind == SymbolKind::Function);
-    let mut addresses: Vec<u64> = exported.map(|symbol| symbol.address).collect();
-    addresses.dedup();
-    let is_cheap = |address: &&u64| plan::entry_step(&binary, **address) == Some(Step::Emulated);
-    println!("{} {}", addresses.iter().filter(is_cheap).count(), addresses.len());
+        .filter(|symbol| symbol.is_exported && symbol.kind == SymbolKind::Function)
+    {
+        functions.entry(symbol.address).or_default().push(&symbol.name);
+    }
+    let sought: Vec<_> = functions
+        .iter()
+        .map(|(&address, names)| Sought { address: Some(address), exported_as: names })
+        .collect();
+    let rules = Rules {
+        wanted: &[Wanted { register: contract_common::register::RDI, bytes: 8 }],
+        ..Rules::default()
+    };
+    let (mut inside, mut at_calls) = (0, 0);
+    for ((&address, names), uses) in functions.iter().zip(find_uses(&binary, &sought)) {
+        let landing = Body::at(&binary, address).and_then(|body| slide(&body, address, rules));
+        let has_versions = binary.functions().any(|other| {
+            other.is_exported && other.address != address && names.contains(&&*other.name)
+        });
+        if landing.is_some_and(|landing| landing.step == Step::Emulated) {
+            inside += 1;
+        } else if !uses.escapes
+            && !has_versions
+            && uses.calls.iter().all(|call| step_of(call) == Some(Step::Emulated))
+        {
+            at_calls += 1;
+        }
+    }
+    println!("{} {inside} {at_calls}", functions.len());
     Ok(())
 }

@@ -35,7 +35,10 @@ impl<'a, F: FnMut(Event)> Stream<'a, F> {
                 tid,
                 Op::Enter {
                     callee,
-                    arguments: smallvec::smallvec![Value::Int(object)],
+                    arguments: smallvec::SmallVec::from_buf_and_len(
+                        [Value::Int(object), Value::Unreadable],
+                        1,
+                    ),
                     site: None,
                 },
             );

@@ -19,8 +19,7 @@ pub struct Sought<'a> {
 
 #[derive(Debug, Default)]
 pub struct Uses {
-    /// The addresses that its calls return to.
-    pub return_sites: Vec<u64>,
+    pub calls: Vec<Instruction>,
     /// The jumps by which other functions tail-call it.
     pub tail_calls: Vec<Instruction>,
     /// It is jumped to, or its address is taken, so it may return elsewhere.
@@ -38,16 +37,18 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
     };
     // Decoding a whole program is slow, so first look for the bytes that a reference must have.
     let mut suspects = BTreeMap::new();
-    for segment in binary
-        .segments
-        .iter()
-        .filter(|segment| segment.is_executable || !binary.is_position_independent)
-    {
+    // Packed relocations leave each address where it will be used.
+    let has_packed_relocations = binary.sections.contains_key(".relr.dyn");
+    for segment in &binary.segments {
+        let holds_addresses =
+            !binary.is_position_independent || has_packed_relocations && segment.is_writable;
+        if !segment.is_executable && !holds_addresses {
+            continue;
+        }
         let bytes = binary.read(segment.address, segment.file_size);
         for (word, address) in bytes.array_windows().zip(segment.address..) {
             let relative = (address + 4).wrapping_add_signed(i32::from_le_bytes(*word).into());
-            let absolute =
-                (!binary.is_position_independent).then(|| u32::from_le_bytes(*word).into());
+            let absolute = holds_addresses.then(|| u32::from_le_bytes(*word).into());
             let near = |target: &u64| (lowest..=highest).contains(target);
             if let Some(&index) = absolute.filter(near).and_then(|target| aliases.get(&target)) {
                 let is_table = code::in_section(
@@ -128,7 +129,7 @@ fn note_uses(body: &Body, aliases: &BTreeMap<u64, usize>, uses: &mut [Uses]) {
         let Some(&index) = aliases.get(&target) else { continue };
         let is_loop = instruction.op0_kind() == OpKind::NearBranch64 && target == body.range.start;
         if instruction.mnemonic() == Mnemonic::Call {
-            uses[index].return_sites.push(instruction.next_ip());
+            uses[index].calls.push(*instruction);
         } else if !is_loop {
             uses[index].escapes = true;
             uses[index]

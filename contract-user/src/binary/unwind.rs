@@ -103,6 +103,8 @@ pub fn rule_at(rules: &[FrameRule], address: u64) -> Option<&FrameRule> {
 pub struct StackCopy<'a> {
     pub address: u64,
     pub bytes: &'a [u8],
+    /// The first word, which a probe on the `call` itself sees before it is written.
+    pub return_address: u64,
     /// As the caller of that call had it.
     pub rbp: u64,
 }
@@ -118,6 +120,9 @@ pub struct Caller {
 
 impl StackCopy<'_> {
     fn word(&self, address: u64) -> Option<u64> {
+        if address == self.address {
+            return Some(self.return_address);
+        }
         let start = usize::try_from(address.checked_sub(self.address)?).ok()?;
         Some(u64::from_le_bytes(*self.bytes.get(start..)?.first_chunk()?))
     }

@@ -89,30 +89,49 @@ impl Atomicity {
         store: &mut Store,
         output: &mut Output,
     ) -> Result<(), Unsure> {
-        let &Finished { call, strand, predict, .. } = finished;
-        let mut outcome = Ok(());
-        for (role, pattern, candidates) in
-            [(Role::Target, target, &uses.in_target), (Role::Spoiler, spoiler, &uses.in_spoiler)]
+        let as_target =
+            self.match_side(Role::Target, target, &uses.in_target, finished, store, output);
+        let as_spoiler =
+            self.match_side(Role::Spoiler, spoiler, &uses.in_spoiler, finished, store, output);
+        if as_spoiler.is_ok()
+            && finished.predict
+            && uses.opens_spoiler
+            && self.spoiler.has_sequences
         {
-            if candidates.is_empty() {
-                continue;
-            }
-            let matcher = if role == Role::Target { &self.target } else { &self.spoiler };
-            let Ok(completed) =
-                matcher.feed(pattern, candidates, call, strand, &mut store.partials)
-            else {
-                outcome = Err(Unsure);
-                continue;
-            };
-            if role == Role::Spoiler && predict && uses.opens_spoiler && matcher.has_sequences {
-                self.running.note_partial(call);
-            }
-            output.tally.instances[self.clause][role as usize] += u64::from(!completed.is_empty());
-            for instance in completed {
-                self.pair(role, &Rc::new(instance), finished, store, output);
-            }
+            self.running.note_partial(finished.call);
         }
-        outcome
+        as_target.and(as_spoiler)
+    }
+
+    #[inline]
+    fn match_side(
+        &self,
+        role: Role,
+        pattern: &Automaton,
+        candidates: &[usize],
+        finished: &Finished,
+        store: &mut Store,
+        output: &mut Output,
+    ) -> Result<(), Unsure> {
+        let &Finished { call, strand, .. } = finished;
+        let matcher = if role == Role::Target { &self.target } else { &self.spoiler };
+        let mut pair_all = |completed: &[Rc<Instance>], store: &mut Store| {
+            output.tally.instances[self.clause][role as usize] += u64::from(!completed.is_empty());
+            completed
+                .iter()
+                .for_each(|instance| self.pair(role, instance, finished, store, output));
+        };
+        if matcher.is_simple(candidates, &store.partials) {
+            pair_all(
+                matcher
+                    .feed_one(pattern, candidates[0], call, strand, &mut store.partials)?
+                    .as_slice(),
+                store,
+            );
+        } else if !candidates.is_empty() {
+            pair_all(&matcher.feed(pattern, candidates, call, strand, &mut store.partials)?, store);
+        }
+        Ok(())
     }
 
     fn pair(

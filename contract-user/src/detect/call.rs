@@ -69,7 +69,12 @@ pub(super) enum Fit {
     Unknown,
 }
 
-pub(super) type KeyValues = SmallVec<[Value; 2]>;
+/// Most keys are one value, and a plain one is much cheaper to move, hash and drop than a list.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) enum KeyValues {
+    One(Value),
+    Other(Box<[Value]>),
+}
 
 impl Binding {
     pub fn get(&self, variable: usize) -> Option<&Value> {
@@ -85,8 +90,13 @@ impl Binding {
         Self::fit_with(pattern, &Term::Any, call, clause.variables.len())
     }
 
+    #[inline]
     fn fit_with(pattern: &CallPattern, result: &Term, call: &Call, variable_count: usize) -> Fit {
-        let mut binding = Self { bound: 0, values: smallvec![Value::Unreadable; variable_count] };
+        let values = match variable_count {
+            ..=2 => SmallVec::from_buf([Value::Unreadable, Value::Unreadable]),
+            _ => smallvec![Value::Unreadable; variable_count],
+        };
+        let mut binding = Self { bound: 0, values };
         let mut is_unknown = false;
         let mut agrees = |term: &Term, value: Option<&Value>| match (term, value) {
             (Term::Any, _) => true,
@@ -118,12 +128,12 @@ impl Binding {
     }
 
     /// The values of `variables`, all of which are bound.
+    #[inline]
     pub(super) fn project(&self, variables: VariableSet) -> KeyValues {
-        let mut values = KeyValues::new();
-        for variable in members(variables) {
-            values.push(self.values[variable].clone());
+        if variables.is_power_of_two() {
+            return KeyValues::One(self.values[variables.trailing_zeros() as usize].clone());
         }
-        values
+        KeyValues::Other(self.values(variables).cloned().collect())
     }
 
     /// The values of those of `variables` that are bound.
@@ -182,6 +192,12 @@ impl Instance {
 
     pub fn last(&self) -> &Call {
         &self.calls[self.calls.len() - 1]
+    }
+
+    pub(super) fn new(call: &Rc<Call>, binding: Binding, strand: u64) -> Rc<Self> {
+        let mut calls = SmallVec::new();
+        calls.push(call.clone());
+        Rc::new(Self { calls, binding, strand })
     }
 
     pub(super) fn extend(&mut self, call: &Rc<Call>, binding: &Binding) {

@@ -121,7 +121,7 @@ pub(super) struct Guarding {
 }
 
 fn monitor_key(clause: usize, object: Value) -> Key {
-    Key { strand: 0, index: clause as u64, values: smallvec::smallvec![object] }
+    Key { strand: 0, index: clause as u64, values: super::call::KeyValues::One(object) }
 }
 
 impl State {

@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use smallvec::SmallVec;
+
 use super::{
     Output,
     atomicity::Finished,
@@ -52,7 +54,11 @@ impl State {
                 site,
                 arguments,
                 result: Value::Unreadable,
-                locks: thread.locks.clone(),
+                locks: match &thread.locks[..] {
+                    [] => SmallVec::new(),
+                    [only] => SmallVec::from_buf([only.clone()]),
+                    _ => thread.locks.clone(),
+                },
                 start: start.clone(),
                 end: Moment::default(),
             })

@@ -43,6 +43,10 @@ impl Lifetimes {
         self.forgotten_until < start && self.drops.peek(object).map_or(0, last) < start
     }
 
+    pub(super) fn has_drops(&self) -> bool {
+        self.latest > 0
+    }
+
     /// Whether each value of an instance that ends now stood for one object throughout.
     pub(super) fn spans(&self, instance: &Instance) -> bool {
         let (start, own) = (instance.first().position(), instance.last().position());

@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::{
     Role,
@@ -23,7 +23,7 @@ const MAX_STARTS: usize = 16;
 #[derive(Clone)]
 struct Run {
     position: usize,
-    instance: Instance,
+    instance: Rc<Instance>,
 }
 
 #[derive(Default)]
@@ -66,7 +66,7 @@ pub(super) struct Matcher {
 /// The call turns on a value that could not be read.
 pub(super) struct Unsure;
 
-pub(super) type Completed = SmallVec<[Instance; 1]>;
+pub(super) type Completed = SmallVec<[Rc<Instance>; 2]>;
 
 impl Matcher {
     pub(super) fn new(id: u64, role: Role, pattern: &Automaton, variable_count: usize) -> Self {
@@ -98,6 +98,60 @@ impl Matcher {
         Key { strand, index: self.id << 32 | index as u64, values: binding.project(variables) }
     }
 
+    /// Whether [`feed_one`](Self::feed_one) will do for a call that may fit `candidates`.
+    pub(super) fn is_simple(&self, candidates: &[usize], partials: &Partials) -> bool {
+        self.is_uniform && candidates.len() == 1 && !partials.lifetimes.has_drops()
+    }
+
+    /// [`feed`](Self::feed) for the usual case, where a call finds all its runs under one key and
+    /// leaves at most one.
+    pub(super) fn feed_one(
+        &self,
+        pattern: &Automaton,
+        position: usize,
+        call: &Rc<Call>,
+        strand: u64,
+        partials: &mut Partials,
+    ) -> Result<Option<Rc<Instance>>, Unsure> {
+        let binding = match Binding::fit(&pattern.calls[position], call, self.variable_count) {
+            Fit::Yes(binding) => binding,
+            Fit::No => return Ok(None),
+            Fit::Unknown => return Err(Unsure),
+        };
+        if !self.has_sequences {
+            return Ok(Some(Instance::new(call, binding, strand)));
+        }
+        let key = self.key(strand, binding.bound.into(), &binding, binding.bound);
+        let opens = self.positions[position].opens;
+        let mut best: Option<Rc<Instance>> = None;
+        if let Some(mut bucket) = partials.runs.remove(&key) {
+            while let Some(Run { position: last, instance }) = bucket.0.pop() {
+                let is_longer =
+                    |best: &Rc<Instance>| instance.first().position() < best.first().position();
+                if pattern.follow[last].contains(&position)
+                    && best
+                        .as_ref()
+                        .is_none_or(|best| is_longer(best) == (self.role == Role::Target))
+                {
+                    best = Some(instance);
+                }
+            }
+        }
+        let instance = match best.filter(|_| self.role == Role::Target || !opens) {
+            Some(mut instance) => {
+                Rc::make_mut(&mut instance).extend(call, &binding);
+                instance
+            }
+            None if opens => Instance::new(call, binding, strand),
+            None => return Ok(None),
+        };
+        if !pattern.follow[position].is_empty() {
+            let run = Run { position, instance: instance.clone() };
+            partials.runs.entry(key, || Bucket(SmallVec::from_buf([run])));
+        }
+        Ok(pattern.accepts[position].then_some(instance))
+    }
+
     /// Takes a finished call, which may fit `candidates`, and gives the instances that it ends.
     pub(super) fn feed(
         &self,
@@ -123,7 +177,7 @@ impl Matcher {
                 partials.history.note(key, call.position());
             }
             if self.positions[position].opens {
-                let instance = Instance { calls: smallvec![call.clone()], binding, strand };
+                let instance = Instance::new(call, binding, strand);
                 self.add(Run { position, instance }, &mut next, partials);
             }
         }
@@ -171,7 +225,7 @@ impl Matcher {
                         )
                     {
                         let mut instance = run.instance.clone();
-                        instance.extend(call, binding);
+                        Rc::make_mut(&mut instance).extend(call, binding);
                         self.add(Run { position: *position, instance }, next, partials);
                     }
                 }

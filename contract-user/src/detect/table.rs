@@ -58,10 +58,13 @@ impl<K: Hash + Eq, V: Weigh> Table<K, V> {
     }
 
     /// Keeps the table within `budget`, and returns how many entries that cost.
-    pub(super) fn trim(&mut self, budget: usize, mut on_eviction: impl FnMut(V)) -> u64 {
-        if self.young_bytes <= budget / 2 {
-            return 0;
-        }
+    #[inline]
+    pub(super) fn trim(&mut self, budget: usize, on_eviction: impl FnMut(V)) -> u64 {
+        if self.young_bytes <= budget / 2 { 0 } else { self.age(budget, on_eviction) }
+    }
+
+    #[cold]
+    fn age(&mut self, budget: usize, mut on_eviction: impl FnMut(V)) -> u64 {
         // Charges are never refunded, so check that they are still owed.
         self.young_bytes =
             self.young.values().map(|value| Self::ENTRY_BYTES + value.weight()).sum();

@@ -8,11 +8,18 @@ use super::{budget::system_library, heading, median, numbers, tools::Tools};
 use crate::shell;
 
 pub(super) fn cheap(tools: &Tools) -> Result<()> {
-    heading("Cheap entry probes", &["Library", "Exported functions", "Emulated"]);
+    heading(
+        "Cheap entry probes",
+        &["Library", "Exported functions", "In the function", "There or on its callers"],
+    );
     for name in ["libc.so.6", "libsqlite3.so.0", "libstdc++.so.6"] {
-        let [cheap, all] =
+        let [all, inside, at_calls] =
             numbers(&tools.measure(&["cheap", &system_library(name)?.to_string_lossy()])?)?;
-        println!("| {name} | {all} | {:.1}% |", 100.0 * cheap / all);
+        println!(
+            "| {name} | {all} | {:.1}% | {:.1}% |",
+            100.0 * inside / all,
+            100.0 * (inside + at_calls) / all
+        );
     }
     Ok(())
 }

@@ -5,11 +5,11 @@
 
 use std::collections::{HashMap, HashSet};
 
-use contract_common::{Site, site_flag, tier};
+use contract_common::{CALL_BYTES, Site, site_flag, tier};
 
 use super::{Code, Conditions, Probe, Role, reads::Reads};
 use crate::binary::{
-    Module, SymbolKind,
+    Module, Symbol, SymbolKind,
     callers::{Sought, find_uses},
     code::{Destination, Step, step_of},
     flow::Body,
@@ -91,6 +91,8 @@ impl Exit {
 #[derive(Default)]
 struct Callers {
     sites: Vec<(usize, u64)>,
+    /// The kernel would not emulate one of those calls.
+    has_dear_calls: bool,
     tail_calls: Vec<(usize, u64)>,
     /// It may be called in ways that `sites` misses.
     escapes: bool,
@@ -152,7 +154,9 @@ impl<'a> Exiting<'a> {
                 functions.iter().zip(find_uses(&module.binary, &sought.collect::<Vec<_>>()))
             {
                 let all = callers.entry(*function).or_default();
-                all.sites.extend(uses.return_sites.into_iter().map(|site| (index, site)));
+                all.sites.extend(uses.calls.iter().map(|call| (index, call.next_ip())));
+                all.has_dear_calls |=
+                    uses.calls.iter().any(|call| step_of(call) != Some(Step::Emulated));
                 // No fix goes inside the library that defines the function.
                 let is_fixable =
                     (index == 0 || index != function.0) && !runtime::is_c_library(&module.binary);
@@ -174,7 +178,12 @@ impl<'a> Exiting<'a> {
         for (function, names) in functions.iter().zip(&exported) {
             let all = callers.entry(*function).or_default();
             all.escapes |= looks_up && !names.is_empty();
-            all.escapes_only_at_home = !escapes_abroad.contains(function);
+            // A call by a name with several definitions or versions may be bound to any of them.
+            let is_ambiguous = names.iter().any(|name| {
+                exports(modules, name).any(|(module, symbol)| (module, symbol.address) != *function)
+            });
+            all.escapes |= is_ambiguous;
+            all.escapes_only_at_home = !escapes_abroad.contains(function) && !is_ambiguous;
         }
         Self {
             modules,
@@ -212,6 +221,28 @@ impl<'a> Exiting<'a> {
             role: Role::TailCall { callee, address },
         });
         probes.collect()
+    }
+
+    /// For a function whose own entry is dear: the `call` instructions to probe in its place, with
+    /// their return sites. `None` unless they are all of its calls, and all cheap.
+    pub(super) fn at_calls(
+        &self,
+        module: usize,
+        address: u64,
+        result: &Reads,
+    ) -> Option<Vec<(usize, u64, Exit)>> {
+        let callers = self
+            .callers
+            .get(&(module, address))
+            .filter(|callers| !callers.escapes && !callers.has_dear_calls)?;
+        let calls = callers.sites.iter().map(|&(module, site)| {
+            Some((
+                module,
+                site - CALL_BYTES,
+                at_return_site(self.modules, module, site, result, self.is_unwinding_possible)?,
+            ))
+        });
+        (1..=MAX_RETURN_SITES).contains(&callers.sites.len()).then(|| calls.collect())?
     }
 
     /// The cheapest way that misses no return. `None` if the entry cannot be probed.
@@ -342,11 +373,7 @@ impl<'a> Exiting<'a> {
 
     /// Wherever the loader may have bound `name`; nowhere if an IFUNC decides.
     fn exported(&self, name: &str) -> Vec<(usize, u64)> {
-        let all = self.modules.iter().enumerate().flat_map(|(index, module)| {
-            module.binary.functions().map(move |symbol| (index, symbol))
-        });
-        let found: Vec<_> =
-            all.filter(|(_, symbol)| symbol.is_exported && &*symbol.name == name).collect();
+        let found: Vec<_> = exports(self.modules, name).collect();
         let is_plain = found.iter().all(|(_, symbol)| symbol.kind == SymbolKind::Function);
         found
             .into_iter()
@@ -354,6 +381,14 @@ impl<'a> Exiting<'a> {
             .map(|(module, symbol)| (module, symbol.address))
             .collect()
     }
+}
+
+fn exports<'a>(modules: &'a [Module], name: &'a str) -> impl Iterator<Item = (usize, &'a Symbol)> {
+    let all = modules
+        .iter()
+        .enumerate()
+        .flat_map(|(index, module)| module.binary.functions().map(move |symbol| (index, symbol)));
+    all.filter(move |(_, symbol)| symbol.is_exported && &*symbol.name == name)
 }
 
 pub(super) fn at_return_site(

@@ -29,7 +29,7 @@ use super::{
     dwarf::Inlined,
     flow::Body,
     runtime,
-    slide::{Rules, slide},
+    slide::{Landing, Rules},
 };
 use crate::{
     contract::{ContractError, Contracts, demangle},
@@ -241,18 +241,50 @@ impl Plan {
             )?;
 
         let callee = self.callees.len();
-        let is_hijacked = exits.iter().any(|exit| exit.on_return);
-        let flags = site_flag::OPENS | if is_hijacked { site_flag::HIJACKED } else { 0 };
-        let (site, arguments) = arguments.at(&entry, 0, tier::CALLS, flags);
-        let role = Role::Entry { callee, arguments };
-        self.probes.push(Probe {
-            module: definition.module,
-            address: entry.address,
-            on_return: false,
-            step: entry.step,
-            site,
-            role,
-        });
+        // A guard's lock may be found relative to the probe, which must then be in the callee's file.
+        let may_move = entry.step != Step::Emulated
+            && !contracts.clauses.iter().any(|clause| clause.rule.needs_locks());
+        let at_calls = may_move
+            .then(|| exiting.at_calls(definition.module, definition.address, &result))
+            .flatten();
+        let entry_probe = |module, landing: &Landing, frame_offset, flags| {
+            let (site, arguments) =
+                arguments.at(landing, frame_offset, tier::CALLS, site_flag::OPENS | flags);
+            Probe {
+                module,
+                address: landing.address,
+                on_return: false,
+                step: landing.step,
+                site,
+                role: Role::Entry { callee, arguments },
+            }
+        };
+        let exits = match at_calls {
+            Some(calls) => {
+                // Of probes on one instruction the last attached fires first, and the exit of the
+                // call before may have slid here.
+                let entries = calls.iter().map(|(module, call, _)| {
+                    entry_probe(
+                        *module,
+                        &Landing::unmoved(*call, Step::Emulated),
+                        -8,
+                        site_flag::AT_CALL,
+                    )
+                });
+                self.probes.splice(..0, entries);
+                calls.into_iter().map(|(.., exit)| exit).collect()
+            }
+            None => {
+                let is_hijacked = exits.iter().any(|exit| exit.on_return);
+                self.probes.push(entry_probe(
+                    definition.module,
+                    &entry,
+                    0,
+                    if is_hijacked { site_flag::HIJACKED } else { 0 },
+                ));
+                exits
+            }
+        };
         self.probes.extend(exits.iter().map(|exit| exit.probe(callee, &result)));
         self.probes.extend(exiting.tail_call_probes(definition.module, definition.address, callee));
         let is_unwinding_possible = exiting.is_unwinding_possible();
@@ -314,15 +346,6 @@ impl Plan {
         exits::at_return_site(modules, module, address, result, *is_unwinding_possible)
             .map(|exit| exit.probe(callee, result))
     }
-}
-
-/// How a probe at the entry of the function at `address` would run, if it wants the first argument.
-pub fn entry_step(binary: &super::Binary, address: u64) -> Option<Step> {
-    let wanted = [super::slide::Wanted { register: contract_common::register::RDI, bytes: 8 }];
-    Some(
-        slide(&Body::at(binary, address)?, address, Rules { wanted: &wanted, ..Rules::default() })?
-            .step,
-    )
 }
 
 /// A symbol without the suffixes that compilers give their copies of a function.

@@ -99,8 +99,13 @@ pub(super) fn stack(
     calls.drop_ended(&entry, learnt, context);
 
     let bytes = stack.bytes.get(..stack.length as usize).unwrap_or_default();
-    let callers = StackCopy { address: record.head.frame, bytes, rbp: stack.rbp }
-        .callers(&context.view.modules);
+    let callers = StackCopy {
+        address: record.head.frame,
+        bytes,
+        return_address: entry.frame.return_address,
+        rbp: stack.rbp,
+    }
+    .callers(&context.view.modules);
     let has_history = std::mem::replace(&mut calls.has_history, true);
     let enclosing = callers.iter().rev().filter_map(|caller| {
         // Code that a callee tail-calls may also be called directly, so it counts only in doubt.

@@ -1,8 +1,8 @@
 //! `sync`, `lock`, `drop` and `serial`, live.
 
 use crate::{
-    scene::{assert_twins, program, watch},
-    support::Scratch,
+    scene::{assert_twins, program, tally, watch},
+    support::{Outcome, Scratch, contractmon},
 };
 
 const RULES: &str = "
@@ -42,6 +42,18 @@ fn a_shared_lock_does_not_order_its_readers() {
         lock reader: shared read_lock(L) .. any_unlock(L);
         lock writer: write_lock(L) .. any_unlock(L);";
     assert_explained_by(clauses, "shared", &["job predicted"]);
+}
+
+#[test]
+fn described_locks_get_no_probes_when_nothing_is_predicted() {
+    let scratch = Scratch::new();
+    let text = format!("{RULES} lock spin: spin_lock(L) .. spin_unlock(L);");
+    let mut run = contractmon();
+    run.args(["run", "--format=json", "--evidence=observed", "-c"])
+        .arg(scratch.write("c.contract", text));
+    let outcome = Outcome::of(run.arg("--").arg(program("atomics").build()).args(["spin", "twin"]));
+    outcome.assert_clean();
+    assert_eq!(tally(&outcome, "spin"), 0);
 }
 
 #[test]

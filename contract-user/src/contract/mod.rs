@@ -155,6 +155,14 @@ impl Contracts {
         functions.iter().find_map(|&id| self.functions[id].signature.as_ref())
     }
 
+    /// Whether only `sync` and `lock` clauses name `functions`, which then matter only to predictions.
+    pub fn only_synchronise(&self, functions: &[FunctionId]) -> bool {
+        let is_other =
+            |clause: &&Clause| !matches!(clause.rule, Rule::Sync { .. } | Rule::Lock { .. });
+        let mut calls = self.clauses.iter().filter(is_other).flat_map(Clause::calls);
+        !calls.any(|call| functions.contains(&call.function))
+    }
+
     /// Whether `functions` do nothing but take a lock or receive, so that only their exits matter.
     pub fn only_acquire(&self, functions: &[FunctionId]) -> bool {
         let is_absent =

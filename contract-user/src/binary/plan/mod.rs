@@ -154,7 +154,7 @@ impl Plan {
         if let Some(reason) = runtime::refusal(modules) {
             return Err(PlanError::Refused(reason));
         }
-        let Resolution { definitions, unresolved, notes } =
+        let Resolution { mut definitions, unresolved, notes } =
             resolve(contracts, modules, conditions.has_generated_code)?;
         if definitions.len() > MAX_CALLEES {
             let count = definitions.len();
@@ -167,6 +167,7 @@ impl Plan {
             return Ok(plan);
         }
         let primitives = plan.choose_primitives(modules, conditions);
+        definitions.retain(|found| plan.predicts || !contracts.only_synchronise(&found.functions));
         let fallible = primitives
             .iter()
             .filter(|found| found.primitive.may_fail())

@@ -46,8 +46,8 @@ struct View {
     modules: Vec<Module>,
     callees: Vec<Callee>,
     primitive_code: Vec<Range<u64>>,
-    memory: memory::MemoryView,
     awaits_names: bool,
+    memory: memory::MemoryView,
     /// By return address.
     call_sites: FxHashMap<u64, Option<SiteId>>,
 }

@@ -58,7 +58,7 @@ fn errors_have_a_place_a_caret_and_a_hint() {
         ("contract c: a <-", 1, "end of the file"),
         ("contract c: a b <= c;", 1, "is `<-`"),
         ("sync s: a(Q, I) | b(Q) -> I = c(Q);", 1, "`I` is missing"),
-        ("sync s: a(Q)\nlock l: a .. b;", 1, "expected `->`"),
+        ("sync s: a(Q)\nlock l: a .. b;", 2, "expected `->`"),
         ("lock l: a(L) .. 0 = b(L);", 1, "released when the call starts"),
         ("lock l: a(L) .. b(L) as big;", 1, "already say which"),
         ("drop a(P, O);", 1, "exactly one variable"),
@@ -101,7 +101,7 @@ fn conditions_compare_as_numbers_do() {
 
 #[test]
 fn mangled_text_never_panics() {
-    let text = "fn a(*(u8 + 1), str) -> bool; # é\ncontract c: -1 = a(X, \"k\") (b | c::d)* e+ ⇐ \"f<int>\"(null);";
+    let text = "fn a(*(u8 + 1), str) -> i32; # é\ncontract c: -1 = a(X, \"k\") (b | c::d)* e+ ⇐ \"f<int>\"(null);";
     assert_mangling_never_panics(text);
     assert_mangling_never_panics(
         "drop f(X); sync s: a(Q) -> Q = b(); lock l: shared a() .. b() as m;",

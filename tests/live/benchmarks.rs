@@ -138,7 +138,7 @@ fn probes_are_cheap_even_on_functions_with_no_cheap_instruction() {
             .collect();
         assert!(
             entries.len() >= 4 && entries.iter().all(|probe| probe.step == Step::Emulated),
-            "{entries:#?}"
+            "{entries:?}"
         );
     }
 }

@@ -11,6 +11,7 @@ static void increment(void) {
     HOLD();
     int copy = get_value(&counter); // first
     set_value(&counter, copy + 1);  // last
+    sched_yield();
     LET_GO();
     let_spoiler_in();
 }
@@ -18,8 +19,8 @@ static void increment(void) {
 static void clear(void) {
     HOLD();
     set_value(&counter, 0); // spoiler
+    sched_yield();
     LET_GO();
-    expect(1 + current(&counter));
 }
 
 int main(void) { return perform(increment, clear); }

@@ -9,8 +9,17 @@ use crate::shell;
 /// The test targets that `cargo test` leaves out.
 const SUITES: &[&str] = &["live", "language", "check", "service"];
 
-/// Windows need multi links, which that kernel lacks; the others repeat for hours when emulated.
-const NOT_IN_VM: &[&str] = &["budget::windows_", "soak::"];
+/// Windows need multi links, which that kernel lacks. The others repeat the same kernel features
+/// for other compilers and C libraries, or hundreds of times, which would take hours when emulated.
+const NOT_IN_VM: &[&str] = &[
+    "budget::windows_",
+    "soak::",
+    "glibc_static",
+    "musl_",
+    "libstdcxx",
+    "every_compiler",
+    "damaged_files",
+];
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -58,7 +58,9 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
                 );
                 uses[index].escapes |= !is_table;
             }
+            // The padding before a function ends in zeros, which would seem to point at it.
             if segment.is_executable
+                && *word != [0; 4]
                 && near(&relative)
                 && !code::in_section(binary, address, STUB_SECTIONS)
                 && let Some(&index) = aliases.get(&relative)

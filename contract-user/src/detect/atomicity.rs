@@ -170,6 +170,9 @@ impl Atomicity {
                     if !finished.predict {
                         continue;
                     }
+                    if !pairing.is_open {
+                        window.discard_targets_before(finished.now, &self.running);
+                    }
                     window.remember_target(
                         instance.clone(),
                         (!pairing.is_open).then_some(&self.running),
@@ -179,7 +182,11 @@ impl Atomicity {
                     window
                         .targets_around(start.moment, finished.now)
                         .for_each(|target| report(Evidence::Predicted, target, instance));
-                    window.remember_spoiler(instance.clone(), !pairing.is_open)
+                    let cost = window.remember_spoiler(instance.clone(), !pairing.is_open);
+                    if !pairing.is_open {
+                        window.discard_spoilers_before(start);
+                    }
+                    cost
                 }
             };
             store.windows.charge(cost.bytes);

@@ -184,6 +184,7 @@ impl Causality {
     }
 
     /// Takes back [`end_thread`](Self::end_thread) for a thread that has another event after all.
+    #[inline]
     pub(super) fn keep_alive(&mut self, slot: Slot) {
         if std::mem::take(&mut self.slots[usize::from(slot)].has_ended) {
             self.ended.retain(|&ended| ended != slot);

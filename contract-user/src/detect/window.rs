@@ -122,6 +122,36 @@ impl Window {
         self.targets.iter().filter(violated).map(|kept| &kept.instance)
     }
 
+    /// Drops spoilers whose starts precede those of two others, in different threads: whichever
+    /// thread a target is in, one of the two violates it if these do. In a program that is locked
+    /// rightly this keeps the list short, however many threads it has.
+    pub(super) fn discard_spoilers_before(&mut self, start: &Stamp) {
+        if self.spoilers.len() <= 2 {
+            return;
+        }
+        let earlier = self
+            .spoilers
+            .iter()
+            .filter(|kept| kept.moment.slot != start.moment.slot && start.knows(kept.moment));
+        if let Some(latest) = earlier.max_by_key(|kept| kept.moment.position) {
+            let latest = latest.instance.first().start.clone();
+            self.spoilers.retain(|kept| {
+                kept.moment.position >= latest.moment.position || !latest.knows(kept.moment)
+            });
+        }
+    }
+
+    /// Drops other threads' targets whose ends precede that of one ending now. A spoiler that has
+    /// yet to start violates the new one if it violates those.
+    pub(super) fn discard_targets_before(&mut self, end: &Stamp, running: &RunningSpoilers) {
+        if running.partial.is_empty()
+            && running.in_call.iter().all(|start| start.slot == end.moment.slot)
+        {
+            self.targets
+                .retain(|kept| kept.moment.slot == end.moment.slot || !end.knows(kept.moment));
+        }
+    }
+
     /// With `discard`, keeps only the thread's spoiler that started last.
     pub(super) fn remember_spoiler(&mut self, instance: Rc<Instance>, discard: bool) -> Cost {
         let kept = Kept { moment: instance.first().start.moment, instance };

@@ -1,9 +1,6 @@
 //! The loaded eBPF object: its maps, its tracepoints, and the slots that are free in its tables.
 
-use std::{
-    collections::VecDeque,
-    os::fd::{AsFd, OwnedFd},
-};
+use std::collections::VecDeque;
 
 use aya::{
     Ebpf, EbpfLoader,
@@ -61,8 +58,7 @@ unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 
 pub(super) struct Kernel {
     pub(super) ebpf: Ebpf,
-    /// Indexed by [`Program`]; `None` without multi links.
-    pub(super) multi_programs: Option<[OwnedFd; 3]>,
+    pub(super) multi_programs: Option<multi::Programs>,
     logger: EbpfLogger<&'static dyn log::Log>,
     sites: Array<MapData, Plain<Site>>,
     watches: Array<MapData, Plain<Watch>>,
@@ -128,19 +124,7 @@ impl Kernel {
             .map_max_entries("EVENTS", ring_bytes)
             .load(OBJECT)
             .map_err(ProbeError::kernel)?;
-        let multi_programs = match settings
-            .use_multi_links
-            .then(|| multi::load(&ebpf, Program::NAMES))
-            .transpose()?
-        {
-            Some([Ok(first), Ok(second), Ok(third)]) if multi::works(first.as_fd()) => {
-                Some([first, second, third])
-            }
-            unusable => {
-                log::debug!("no multi links: {unusable:?}");
-                None
-            }
-        };
+        let multi_programs = if settings.use_multi_links { multi::load(&ebpf)? } else { None };
         for name in LIFECYCLE_TRACEPOINTS.into_iter().chain(FUTEX_TRACEPOINTS) {
             program::<RawTracePoint>(&mut ebpf, name)?.load().map_err(ProbeError::kernel)?;
         }

@@ -3,12 +3,7 @@
 //! A link is a file descriptor, so the kernel removes its probes however the monitor ends.
 
 use std::{
-    collections::BTreeMap,
-    ffi::CString,
-    fs::File,
-    io,
-    num::NonZeroU32,
-    os::fd::{AsFd, AsRawFd},
+    collections::BTreeMap, ffi::CString, fs::File, io, num::NonZeroU32, os::fd::AsRawFd,
     thread::JoinHandle,
 };
 
@@ -77,14 +72,8 @@ impl Kernel {
             }
             for ((descriptor, program, on_return), group) in groups {
                 let path = CString::new(path(descriptor)).unwrap_or_default();
-                let link = multi::link(
-                    programs[program as usize].as_fd(),
-                    &path,
-                    &group,
-                    on_return,
-                    scope.pid,
-                )
-                .map_err(failed)?;
+                let link = multi::link(programs.get(program), &path, &group, on_return, scope.pid)
+                    .map_err(failed)?;
                 links.push(Link { site: None, _handle: Box::new(link) });
             }
             return Ok(());

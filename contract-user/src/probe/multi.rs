@@ -13,7 +13,7 @@ use aya_obj::generated::{
     bpf_attach_type::BPF_TRACE_UPROBE_MULTI, bpf_cmd, bpf_prog_type::BPF_PROG_TYPE_KPROBE,
 };
 
-use super::{OBJECT, ProbeError};
+use super::{OBJECT, ProbeError, kernel::Program};
 
 /// The start of `union bpf_attr`, as `BPF_PROG_LOAD` reads it.
 #[repr(C)]
@@ -62,11 +62,20 @@ unsafe fn bpf<T>(command: bpf_cmd, attributes: &T) -> io::Result<OwnedFd> {
     }
 }
 
-/// Loads the programs called `names`. Call it before any map is taken from `ebpf`.
-pub(super) fn load<const N: usize>(
-    ebpf: &Ebpf,
-    names: [&str; N],
-) -> Result<[io::Result<OwnedFd>; N], ProbeError> {
+/// A multi link says whether it is for returns, so one program serves for both.
+pub(super) struct Programs {
+    reading: OwnedFd,
+    empty: OwnedFd,
+}
+
+impl Programs {
+    pub(super) fn get(&self, program: Program) -> BorrowedFd<'_> {
+        if program == Program::Empty { self.empty.as_fd() } else { self.reading.as_fd() }
+    }
+}
+
+/// `None` if the kernel has no multi links. Call it before any map is taken from `ebpf`.
+pub(super) fn load(ebpf: &Ebpf) -> Result<Option<Programs>, ProbeError> {
     let mut object = aya_obj::Object::parse(OBJECT).map_err(ProbeError::kernel)?;
     let definitions = std::mem::take(&mut object.maps);
     let maps = definitions.iter().filter_map(|(name, definition)| match ebpf.map(name)? {
@@ -79,7 +88,8 @@ pub(super) fn load<const N: usize>(
         object.functions.keys().map(|(section, _)| *section).collect();
     object.relocate_maps(maps, &code_sections).map_err(ProbeError::kernel)?;
     object.relocate_calls(&code_sections).map_err(ProbeError::kernel)?;
-    Ok(names.map(|name| {
+    let load = |program: Program| {
+        let name = Program::NAMES[program as usize];
         let function = object
             .programs
             .get(name)
@@ -96,7 +106,11 @@ pub(super) fn load<const N: usize>(
         };
         // SAFETY: the instructions and the licence outlive the call.
         unsafe { bpf(bpf_cmd::BPF_PROG_LOAD, &attributes) }
-    }))
+    };
+    let Some(empty) = load(Program::Empty).ok().filter(|empty| works(empty.as_fd())) else {
+        return Ok(None);
+    };
+    Ok(Some(Programs { reading: load(Program::OnInstruction).map_err(ProbeError::kernel)?, empty }))
 }
 
 /// Places a probe at each `(file offset, cookie)`, in process `pid` alone.
@@ -126,7 +140,7 @@ pub(super) fn link(
 /// Tries two links that must fail, since a directory takes no probe. A kernel with multi links
 /// says so with EBADF. The first ones heard only the main thread; the fix for that also began to
 /// reject a negative PID, before looking at the path.
-pub(super) fn works(program: BorrowedFd) -> bool {
+fn works(program: BorrowedFd) -> bool {
     let error = |pid: u32| {
         link(program, c"/", &[(0, 0)], false, pid.try_into().ok()?).err()?.raw_os_error()
     };

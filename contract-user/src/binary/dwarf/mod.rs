@@ -96,6 +96,17 @@ impl Dwarf {
         found
     }
 
+    /// The function and line of `address`, then those of each call that it was inlined at.
+    pub fn inline_stack(&self, address: u64) -> Vec<(String, Option<String>, Option<u32>)> {
+        let lines = self.lines();
+        let Ok(mut frames) = lines.find_frames(address).skip_all_loads() else { return Vec::new() };
+        let described = std::iter::from_fn(|| frames.next().ok()?).filter_map(|frame| {
+            let (function, place) = (frame.function?, frame.location?);
+            Some((demangle(&function.raw_name().ok()?), place.file.map(str::to_owned), place.line))
+        });
+        described.collect()
+    }
+
     /// The entry of the function whose code starts at `address`.
     pub fn function_at(&self, address: u64) -> gimli::Result<Option<Entry<'_>>> {
         let header = self

@@ -1,2 +1,8 @@
+//! `check` and `infer`, on programs that the tests compile.
+#![allow(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
+
 #[path = "../support/mod.rs"]
 mod support;
+
+mod benchmarks;
+mod harness;

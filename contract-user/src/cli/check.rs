@@ -1,9 +1,125 @@
 //! `contractmon check`.
 
-#[derive(clap::Args)]
-#[command(hide = true)]
-pub struct Args {}
+use std::{
+    io::{self, BufWriter, Read, Write},
+    path::{Path, PathBuf},
+};
 
-pub(super) fn run(_: &Args) -> anyhow::Result<u8> {
-    anyhow::bail!("`check` is not built yet")
+use anyhow::{Context, anyhow};
+
+use super::{
+    CLEAN, FINDINGS,
+    flags::{self, ContractFlags},
+};
+use crate::{
+    binary::{Binary, DebugSearch, open_regular},
+    check::{self, Options, Scope},
+    report::static_analysis::{self, baseline::Baseline, sarif, text},
+};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    /// One object a line: each finding, then a summary
+    Json,
+    /// SARIF 2.1.0, for code-scanning services
+    Sarif,
+}
+
+/// Check a binary on all of its paths, without running it
+#[derive(clap::Args)]
+#[command(after_help = "Exit status: 0 clean, 1 findings, 2 error.")]
+pub struct Args {
+    #[command(flatten)]
+    contracts: ContractFlags,
+    /// How far a sequence is followed [default: program, or unit where there is no main]
+    #[arg(long, value_enum)]
+    scope: Option<Scope>,
+    /// A function that threads run, though the file does not start them; may be repeated
+    #[arg(long = "entry", value_name = "FUNCTION")]
+    entries: Vec<String>,
+    /// An earlier report in JSON; its findings are left out and do not fail the check
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
+    /// The form of the report
+    #[arg(long, value_enum, default_value = "text")]
+    format: Format,
+    #[command(flatten)]
+    files: FileFlags,
+}
+
+/// The file that `check` and `infer` read, and the one that they write.
+#[derive(clap::Args)]
+pub(super) struct FileFlags {
+    /// Write to this file
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Look here too for separate debug files; may be repeated
+    #[arg(long = "debug-dir", value_name = "DIRECTORY")]
+    debug_directories: Vec<PathBuf>,
+    /// An x86-64 program or shared library
+    elf: PathBuf,
+}
+
+impl FileFlags {
+    pub(super) fn binary(&self) -> anyhow::Result<Binary> {
+        let search = DebugSearch { directories: self.debug_directories.clone(), root: None };
+        Ok(Binary::open(&self.elf, &search)?)
+    }
+
+    /// The file is created only now, so that a failed run leaves an earlier report as it was.
+    pub(super) fn write(
+        &self,
+        inputs: &[&Path],
+        write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        let mut output: BufWriter<Box<dyn Write>> = match self.output.as_deref() {
+            Some(path) if path != "-" => {
+                BufWriter::new(Box::new(flags::create(path, &[inputs, &[&self.elf]].concat())?))
+            }
+            _ => BufWriter::new(Box::new(io::stdout())),
+        };
+        match write(&mut output).and_then(|()| output.flush()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            other => other.context("cannot write the output"),
+        }
+    }
+}
+
+/// Every file that `contracts` came from, the included ones too.
+pub(super) fn source_paths(contracts: &crate::contract::Contracts) -> Vec<&Path> {
+    let places = contracts.clauses.iter().map(|clause| &clause.place);
+    let places = places.chain(contracts.functions.iter().map(|function| &function.place));
+    places
+        .filter(|place| !place.source.is_pack)
+        .map(|place| Path::new(&place.source.path))
+        .collect()
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
+    let contracts = args.contracts.load()?;
+    let baseline = args.baseline.as_deref().map(read_baseline).transpose()?;
+    let binary = args.files.binary()?;
+    let options = Options { scope: args.scope, entries: args.entries.clone() };
+    let (mut findings, mut summary) = check::check(&binary, &contracts, &options)?;
+    if let Some(baseline) = baseline {
+        baseline.subtract(&mut findings, &mut summary);
+    }
+    let mut inputs = [args.contracts.paths(), source_paths(&contracts)].concat();
+    inputs.extend(args.baseline.as_deref());
+    let write = match args.format {
+        Format::Text => text::write,
+        Format::Json => static_analysis::write_json,
+        Format::Sarif => sarif::write,
+    };
+    args.files.write(&inputs, |output| write(output, &findings, &summary))?;
+    Ok(if findings.is_empty() { CLEAN } else { FINDINGS })
+}
+
+fn read_baseline(path: &Path) -> anyhow::Result<Baseline> {
+    let mut bytes = Vec::new();
+    open_regular(path)
+        .and_then(|mut file| file.read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read the baseline {}", path.display()))?;
+    Baseline::parse(&bytes).map_err(|error| anyhow!("{}: {error}", path.display()))
 }

@@ -1,9 +1,47 @@
 //! `contractmon infer`.
 
-#[derive(clap::Args)]
-#[command(hide = true)]
-pub struct Args {}
+use std::path::Path;
 
-pub(super) fn run(_: &Args) -> anyhow::Result<u8> {
-    anyhow::bail!("`infer` is not built yet")
+use super::{
+    CLEAN,
+    check::{FileFlags, source_paths},
+};
+use crate::{check, contract::Contracts, load, report::static_analysis::proposals};
+
+/// Propose contracts, from the sequences that a binary already keeps under a lock
+#[derive(clap::Args)]
+#[command(after_help = "Exit status: 0, or 2 on an error.")]
+pub struct Args {
+    /// A contract file or shipped pack whose `lock` clauses describe the program's own locks
+    #[arg(short, long = "contract", value_name = "FILE")]
+    contracts: Vec<String>,
+    #[command(flatten)]
+    files: FileFlags,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
+    let contracts = match args.contracts.is_empty() {
+        true => Contracts::default(),
+        false => load::contracts(&args.contracts, Path::new(""))?,
+    };
+    let binary = args.files.binary()?;
+    let found = check::infer(&binary, &contracts)?;
+    // A contract file with no clause is an error to every other command, so none is written.
+    if found.is_empty() {
+        log::info!("nothing to propose: no pair of calls on one object is locked in two places");
+        return Ok(CLEAN);
+    }
+    let mut inputs = source_paths(&contracts);
+    inputs.extend(args.contracts.iter().map(Path::new));
+    args.files.write(&inputs, |output| {
+        let written = proposals::write(output, binary.file_name(), &found)?;
+        if written < found.len() {
+            log::warn!(
+                "a contract file holds only the best {written} of {} proposals",
+                found.len()
+            );
+        }
+        Ok(())
+    })?;
+    Ok(CLEAN)
 }

@@ -1,0 +1,171 @@
+//! What the analysis knows of the C and C++ runtimes, by symbol.
+
+/// What a call does, whatever its body says. Numbers are argument positions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Role {
+    #[default]
+    Plain,
+    NeverReturns,
+    Allocates,
+    /// Another file's constructor, going by its name. It may give the object through a pointer.
+    Constructs,
+    FindsThreadLocal,
+    StartsMain,
+    Spawns {
+        entry: usize,
+        argument: usize,
+    },
+    /// The second argument points to a pointer to an object whose third virtual method is run.
+    SpawnsStdThread,
+    Joins,
+    /// One that can fail returns zero when it has the lock.
+    Locks {
+        shared: bool,
+        can_fail: bool,
+    },
+    /// Takes a lock that the library's own functions take too.
+    LocksLibrary,
+    Unlocks,
+    /// Lets go of a lock, and takes it again before it returns.
+    Waits {
+        lock: usize,
+    },
+    /// Likewise, for the lock in the `std::unique_lock` that the second argument points to.
+    WaitsOnUniqueLock,
+}
+
+pub(super) fn role(symbol: &str, is_import: bool) -> Role {
+    // A static glibc has its functions under these prefixes too.
+    match symbol.trim_start_matches("___").trim_start_matches("__") {
+        "pthread_mutex_lock" | "pthread_spin_lock" | "pthread_rwlock_wrlock" | "mtx_lock" => {
+            Role::Locks { shared: false, can_fail: false }
+        }
+        "pthread_mutex_trylock"
+        | "pthread_mutex_timedlock"
+        | "pthread_mutex_clocklock"
+        | "pthread_spin_trylock"
+        | "pthread_rwlock_trywrlock"
+        | "pthread_rwlock_timedwrlock"
+        | "pthread_rwlock_clockwrlock"
+        | "mtx_trylock"
+        | "mtx_timedlock" => Role::Locks { shared: false, can_fail: true },
+        "pthread_rwlock_rdlock" => Role::Locks { shared: true, can_fail: false },
+        "pthread_rwlock_tryrdlock"
+        | "pthread_rwlock_timedrdlock"
+        | "pthread_rwlock_clockrdlock" => Role::Locks { shared: true, can_fail: true },
+        "flockfile" | "sqlite3_mutex_enter" => Role::LocksLibrary,
+        "pthread_mutex_unlock"
+        | "pthread_spin_unlock"
+        | "pthread_rwlock_unlock"
+        | "mtx_unlock"
+        | "funlockfile"
+        | "sqlite3_mutex_leave" => Role::Unlocks,
+        "pthread_cond_wait"
+        | "pthread_cond_timedwait"
+        | "pthread_cond_clockwait"
+        | "cnd_wait"
+        | "cnd_timedwait"
+        | "g_cond_wait"
+        | "g_cond_wait_until" => Role::Waits { lock: 1 },
+        "_ZNSt18condition_variable4waitERSt11unique_lockISt5mutexE" => Role::WaitsOnUniqueLock,
+        "pthread_create" => Role::Spawns { entry: 2, argument: 3 },
+        "thrd_create" | "g_thread_new" | "g_thread_try_new" => {
+            Role::Spawns { entry: 1, argument: 2 }
+        }
+        "pthread_join" | "thrd_join" | "g_thread_join" | "_ZNSt6thread4joinEv" => Role::Joins,
+        "malloc" | "calloc" | "aligned_alloc" | "memalign" | "mmap" | "mmap64" | "g_malloc"
+        | "g_malloc0" | "rust_alloc" => Role::Allocates,
+        "posix_memalign" => Role::Constructs,
+        "tls_get_addr" | "pthread_getspecific" | "tss_get" => Role::FindsThreadLocal,
+        "libc_start_main" => Role::StartsMain,
+        "abort"
+        | "exit"
+        | "_exit"
+        | "_Exit"
+        | "quick_exit"
+        | "pthread_exit"
+        | "thrd_exit"
+        | "assert_fail"
+        | "assert_perror_fail"
+        | "stack_chk_fail"
+        | "chk_fail"
+        | "fortify_fail"
+        | "err"
+        | "errx"
+        | "verr"
+        | "verrx"
+        | "longjmp"
+        | "_longjmp"
+        | "siglongjmp"
+        | "longjmp_chk"
+        | "cxa_throw"
+        | "cxa_rethrow"
+        | "cxa_bad_cast"
+        | "cxa_bad_typeid"
+        | "cxa_throw_bad_array_new_length"
+        | "_Unwind_Resume"
+        | "_ZSt9terminatev"
+        | "g_assertion_message_expr" => Role::NeverReturns,
+        name if name.starts_with("_ZSt") && name.contains("__throw_") => Role::NeverReturns,
+        name if name.starts_with("_Znwm") || name.starts_with("_Znam") => Role::Allocates,
+        name if name.starts_with("_ZNSt6thread15_M_start_threadESt10unique_ptr") => {
+            Role::SpawnsStdThread
+        }
+        name if is_import && sounds_like_constructor(name) => Role::Constructs,
+        _ => Role::Plain,
+    }
+}
+
+fn sounds_like_constructor(symbol: &str) -> bool {
+    const VERBS: [&str; 8] =
+        ["new", "create", "open", "fopen", "fopen64", "alloc", "strdup", "prepare"];
+    symbol.split('_').any(|word| VERBS.contains(&word))
+}
+
+/// Calls that take a pointer and are no operation of a shared object's interface.
+pub(super) fn is_plumbing(name: &str) -> bool {
+    const PREFIXES: [&str; 12] = [
+        "__",
+        "pthread_",
+        "mtx_",
+        "cnd_",
+        "sem_",
+        "operator ",
+        "std::move",
+        "std::forward",
+        "std::_",
+        "std::mutex",
+        "std::unique_lock",
+        "std::lock_guard",
+    ];
+    const NAMES: [&str; 24] = [
+        "free",
+        "realloc",
+        "g_free",
+        "printf",
+        "fprintf",
+        "sprintf",
+        "snprintf",
+        "puts",
+        "fputs",
+        "fflush",
+        "perror",
+        "memcpy",
+        "memmove",
+        "memset",
+        "memcmp",
+        "memchr",
+        "strlen",
+        "strcmp",
+        "strncmp",
+        "strcpy",
+        "strncpy",
+        "strchr",
+        "strcasecmp",
+        "strdup",
+    ];
+    let mut path = name.rsplit("::");
+    let (method, class) = (path.next().unwrap_or_default(), path.next());
+    let is_lifetime = method.starts_with('~') || class == Some(method);
+    is_lifetime || NAMES.contains(&name) || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+}

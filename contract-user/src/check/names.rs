@@ -1,0 +1,184 @@
+//! Which of the program's functions the contracts name, and what a call of one passes and returns.
+
+use contract_common::register;
+use rustc_hash::FxHashMap;
+
+use super::{
+    code::{Call, Program, without_clone_suffix},
+    term::{ArgumentSet, FunctionIndex, Term},
+};
+use crate::{
+    binary::{
+        BinaryError,
+        dwarf::{Allocator, Word},
+    },
+    contract::{self, CallPattern, Contracts, FunctionId, Leaf, MAX_ARGUMENTS, Type, demangle},
+};
+
+const REGISTERS: [u8; 6] =
+    [register::RDI, register::RSI, register::RDX, register::RCX, register::R8, register::R9];
+
+pub(super) struct Names {
+    named: FxHashMap<FunctionIndex, Named>,
+}
+
+struct Named {
+    ids: Vec<FunctionId>,
+    /// Where each argument is passed, if that is known.
+    parameters: Vec<(Option<Word>, Type)>,
+    result: Type,
+}
+
+/// A term of a pattern, and what one call has in its place.
+pub(super) struct Operand<'a> {
+    pub(super) pattern: &'a contract::Term,
+    pub(super) value: Term,
+    pub(super) is_text: bool,
+    pub(super) is_result: bool,
+}
+
+impl Names {
+    /// Also marks the functions as named.
+    pub(super) fn resolve(
+        program: &mut Program,
+        contracts: &Contracts,
+    ) -> Result<Self, BinaryError> {
+        let mut named = FxHashMap::default();
+        for index in program.indices() {
+            let function = program.function(index);
+            let mut ids: Vec<FunctionId> =
+                function.symbols.iter().flat_map(|symbol| matching(contracts, symbol)).collect();
+            ids.sort_unstable();
+            ids.dedup();
+            if !ids.is_empty() {
+                named.insert(index, Named::new(program, index, contracts, ids)?);
+                program.functions[index as usize].is_named = true;
+            }
+        }
+        Ok(Self { named })
+    }
+
+    pub(super) fn has(&self, id: FunctionId) -> bool {
+        self.named.values().any(|named| named.ids.contains(&id))
+    }
+
+    pub(super) fn is(&self, function: FunctionIndex, pattern: &CallPattern) -> bool {
+        self.named.get(&function).is_some_and(|named| named.ids.contains(&pattern.function))
+    }
+
+    /// The functions that any of `patterns` names, in order.
+    pub(super) fn functions(&self, patterns: &[&CallPattern]) -> Vec<FunctionIndex> {
+        let mut found: Vec<_> = self.named.keys().copied().collect();
+        found.retain(|&function| patterns.iter().any(|pattern| self.is(function, pattern)));
+        found.sort_unstable();
+        found
+    }
+
+    /// The registers that hold the arguments which `pattern` looks at.
+    pub(super) fn registers_read(
+        &self,
+        callee: FunctionIndex,
+        pattern: &CallPattern,
+    ) -> ArgumentSet {
+        let used = pattern.arguments.iter().zip(&self.named[&callee].parameters);
+        used.filter(|(term, _)| **term != contract::Term::Any)
+            .filter_map(|(_, (word, _))| register_index((*word)?))
+            .fold(0, |set, index| set | 1 << index)
+    }
+
+    /// Everything but the `_` of `pattern`, which must name `callee`. In the caller's terms.
+    pub(super) fn operands<'a>(
+        &'a self,
+        program: &'a Program,
+        call: &'a Call,
+        callee: FunctionIndex,
+        pattern: &'a CallPattern,
+    ) -> impl Iterator<Item = Operand<'a>> {
+        let named = &self.named[&callee];
+        let arguments =
+            pattern.arguments.iter().zip(&named.parameters).map(|(term, (word, kind))| {
+                let raw = match *word {
+                    Some(Word::Constant(number)) => Term::number(number as i32),
+                    word => {
+                        word.and_then(register_index).map_or(Term::UNKNOWN, |at| call.arguments[at])
+                    }
+                };
+                (term, raw, kind, false)
+            });
+        let all = arguments.chain([(&pattern.result, call.result, &named.result, true)]);
+        all.filter(|(term, ..)| **term != contract::Term::Any).map(
+            |(pattern, raw, kind, is_result)| {
+                let loads = kind.loads.iter().rev();
+                let value =
+                    loads.fold(raw, |value, &offset| program.load_at(call, value.plus(offset)));
+                Operand { pattern, value, is_text: kind.leaf.is_text(), is_result }
+            },
+        )
+    }
+
+    /// What the call has in the place of one of the pattern's variables.
+    pub(super) fn value_of(
+        &self,
+        program: &Program,
+        call: &Call,
+        callee: FunctionIndex,
+        pattern: &CallPattern,
+        variable: usize,
+    ) -> Term {
+        let mut operands = self.operands(program, call, callee, pattern);
+        let found = operands.find(|operand| *operand.pattern == contract::Term::Variable(variable));
+        found.map_or(Term::UNKNOWN, |operand| operand.value)
+    }
+}
+
+/// The names that stand for a mangled symbol.
+pub(super) fn matching(contracts: &Contracts, symbol: &str) -> Vec<FunctionId> {
+    let may_match = contracts.functions.iter().any(|named| named.name.may_match_symbol(symbol));
+    if !may_match {
+        return Vec::new();
+    }
+    contracts.functions_matching(&demangle(without_clone_suffix(symbol)))
+}
+
+fn register_index(word: Word) -> Option<usize> {
+    REGISTERS.iter().position(|&register| word == Word::Register(register))
+}
+
+impl Named {
+    fn new(
+        program: &Program,
+        index: FunctionIndex,
+        contracts: &Contracts,
+        ids: Vec<FunctionId>,
+    ) -> Result<Self, BinaryError> {
+        let (binary, function) = (program.binary, program.function(index));
+        let is_clone = function.symbols.iter().all(|symbol| {
+            [".constprop.", ".isra.", ".part."].iter().any(|suffix| symbol.contains(suffix))
+        });
+        let prototype = match binary.dwarf().ok().flatten().filter(|_| !function.code.is_empty()) {
+            Some(dwarf) => (dwarf.prototype(function.code.start, is_clone))
+                .map_err(|error| binary.dwarf_error(&error))?,
+            None => None,
+        };
+        let signature = contracts.signature_of(&ids);
+        let mut convention = Allocator::default();
+        let mut described = prototype.iter().flat_map(|prototype| &prototype.parameters);
+        let parameters = (0..MAX_ARGUMENTS).map(|position| {
+            let declared = signature.and_then(|signature| signature.parameters.get(position));
+            let kind = declared.cloned().unwrap_or_default();
+            let mut words = match kind.leaf {
+                Leaf::Float if kind.loads.is_empty() => convention.take(0, 1),
+                Leaf::Slice if kind.loads.is_empty() => convention.take(2, 0),
+                _ => convention.take(1, 0),
+            };
+            match described.next() {
+                Some(parameter) => words.clone_from(&parameter.words),
+                None if is_clone => words.clear(),
+                None => {}
+            }
+            (words.first().copied(), kind)
+        });
+        let result = signature.map(|signature| signature.result.clone()).unwrap_or_default();
+        Ok(Self { parameters: parameters.collect(), ids, result })
+    }
+}

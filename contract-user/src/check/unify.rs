@@ -1,0 +1,112 @@
+//! Fits a call to a pattern, under the values that the pattern's variables have so far.
+
+use smallvec::SmallVec;
+
+use super::{
+    Facts,
+    frames::{Event, Frames},
+    points_to::Likeness,
+    term::{Base, Term},
+};
+use crate::{
+    contract::{self, CallPattern},
+    value::Value,
+};
+
+/// Strings are compared this far.
+const MAX_TEXT: u64 = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Bound {
+    pub(super) value: Term,
+    pub(super) is_text: bool,
+}
+
+/// For each of a clause's variables.
+pub(super) type Bindings = SmallVec<[Option<Bound>; 2]>;
+
+pub(super) struct Fit {
+    /// Never [`Likeness::Differ`].
+    pub(super) likeness: Likeness,
+    pub(super) bindings: Bindings,
+    /// The number that the pattern wants the call to return.
+    pub(super) result: Option<i32>,
+}
+
+pub(super) fn fit(
+    frames: &Frames,
+    event: Event,
+    pattern: &CallPattern,
+    bindings: &Bindings,
+) -> Option<Fit> {
+    let facts = frames.facts;
+    let call = frames.call(event.point).filter(|_| facts.names.is(event.callee, pattern))?;
+    let mut fit = Fit { likeness: Likeness::Same, bindings: bindings.clone(), result: None };
+    for operand in facts.names.operands(facts.program, call, event.callee, pattern) {
+        let value = frames.restate(event.point.frame, operand.value);
+        let own = Bound { value, is_text: operand.is_text };
+        let likeness = match operand.pattern {
+            contract::Term::Literal(Value::Int(number)) if operand.is_result => {
+                fit.result = Some(*number as i32);
+                continue;
+            }
+            contract::Term::Literal(Value::Int(number)) => {
+                facts.points_to.compare(value, Term::number(*number as i32))
+            }
+            contract::Term::Literal(wanted) => {
+                likeness_of(text_at(facts, value).as_ref(), Some(wanted))
+            }
+            &contract::Term::Variable(variable) => {
+                match fit.bindings[variable].get_or_insert(own) {
+                    _ if bindings[variable].is_none() => continue,
+                    bound => compare(facts, *bound, own),
+                }
+            }
+            contract::Term::Any => continue,
+        };
+        fit.likeness = fit.likeness.min(likeness);
+    }
+    (fit.likeness != Likeness::Differ).then_some(fit)
+}
+
+fn compare(facts: &Facts, left: Bound, right: Bound) -> Likeness {
+    match (left.value.base, right.value.base) {
+        // A constant can equal a result only by chance, and no data flows between the two calls.
+        (Base::Result(_), Base::Number) => Likeness::Differ,
+        _ => match facts.points_to.compare(left.value, right.value) {
+            Likeness::Same => Likeness::Same,
+            _ if left.is_text || right.is_text => compare_text(facts, left, right),
+            other => other,
+        },
+    }
+}
+
+/// How far the values of a target agree with those of a spoiler in another thread.
+pub(super) fn across_threads(facts: &Facts, target: &Bindings, spoiler: &Bindings) -> Likeness {
+    let both = target.iter().zip(spoiler).filter_map(|(left, right)| left.zip(*right));
+    let each = both.map(|(left, right)| match left.is_text || right.is_text {
+        true => compare_text(facts, left, right),
+        false => facts.points_to.compare_across_threads(left.value, right.value),
+    });
+    each.min().unwrap_or(Likeness::Same)
+}
+
+fn compare_text(facts: &Facts, left: Bound, right: Bound) -> Likeness {
+    likeness_of(text_at(facts, left.value).as_ref(), text_at(facts, right.value).as_ref())
+}
+
+fn likeness_of(left: Option<&Value>, right: Option<&Value>) -> Likeness {
+    match left.zip(right) {
+        Some((left, right)) if left == right => Likeness::Same,
+        Some(_) => Likeness::Differ,
+        None => Likeness::Maybe,
+    }
+}
+
+/// The string, if `pointer` can only point to one constant.
+pub(super) fn text_at(facts: &Facts, pointer: Term) -> Option<Value> {
+    let constant =
+        Some(facts.points_to.simplest(pointer)).filter(|&at| facts.points_to.is_constant(at))?;
+    let bytes = facts.program.binary.read(constant.address()?, MAX_TEXT);
+    Some(Value::from_bytes(&bytes[..memchr::memchr(0, &bytes)?]))
+}

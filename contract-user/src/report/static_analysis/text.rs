@@ -1,0 +1,110 @@
+//! The report for people: each finding with its calls and its fix, then what was covered.
+
+use std::io::{self, Write};
+
+use super::{Certainty, ClauseSummary, Finding, Side, Status, Summary};
+use crate::{check::Scope, contract::short_name, text::printable};
+
+pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) -> io::Result<()> {
+    let lines = findings.iter().flat_map(finding_lines).chain(summary_lines(summary));
+    lines.into_iter().try_for_each(|line| writeln!(output, "{}", printable(&line)))
+}
+
+fn finding_lines(finding: &Finding) -> Vec<String> {
+    let values: Vec<String> = (finding.values.iter())
+        .filter(|(_, value)| *value != "?")
+        .map(|(name, value)| format!("{name} = {value}"))
+        .collect();
+    let with =
+        if values.is_empty() { String::new() } else { format!(", with {}", values.join(", ")) };
+    let mut lines = vec![
+        format!("violation of {} (static)", finding.contract),
+        format!("  {}: {}", finding.defined_at, finding.clause),
+        format!("  {}{with}.", finding.story()),
+    ];
+    if finding.certainty == Certainty::Possible {
+        lines
+            .push("  Some values could not be traced; this holds if they are the same.".to_owned());
+    }
+    lines.push(String::new());
+    lines.extend(side_lines(
+        if finding.spoiler.is_some() { "target" } else { "call" },
+        &finding.target,
+    ));
+    lines.extend(finding.spoiler.iter().flat_map(|spoiler| side_lines("spoiler", spoiler)));
+    lines.extend([String::new(), format!("  fix: {}", finding.advice), String::new()]);
+    lines
+}
+
+fn side_lines(role: &str, side: &Side) -> Vec<String> {
+    let thread =
+        side.thread.as_ref().map_or_else(String::new, |name| format!(", in thread {name}"));
+    let calls = side.calls.iter().map(|call| {
+        let place = match (&call.location.function, call.location.line) {
+            (Some(function), Some(_)) => format!("{} in {}", call.location, short_name(function)),
+            _ => call.location.to_string(),
+        };
+        let locks: Vec<String> = (call.locks.iter())
+            .map(|held| format!("{}lock {}", if held.shared { "read " } else { "" }, held.lock))
+            .collect();
+        let holding = if locks.is_empty() { "no lock".to_owned() } else { locks.join(" and ") };
+        format!("    {} at {place}, holding {holding}", short_name(&call.function))
+    });
+    [format!("  {role}{thread}:")].into_iter().chain(calls).collect()
+}
+
+fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+fn verdict(clause: &ClauseSummary) -> String {
+    let found =
+        format!("{}, {}", count(clause.targets, "target"), count(clause.spoilers, "spoiler"));
+    let mut verdict = match (clause.status, clause.findings, clause.targets) {
+        (Status::Absent, ..) => return "skipped: the file does not have its functions".to_owned(),
+        (Status::LiveOnly, ..) => {
+            return "skipped: only a run can check this kind of clause".to_owned();
+        }
+        (_, 0, 0) => format!("{found}: no path runs its target"),
+        (_, 0, _) => format!("{found}: clean"),
+        (_, findings, _) => format!("{found}: VIOLATED in {}", count(findings, "place")),
+    };
+    if clause.unreached_calls > 0 {
+        verdict +=
+            &format!("; no thread was seen to reach {}", count(clause.unreached_calls, "call"));
+    }
+    if clause.cut_short {
+        verdict += "; its longest sequences were left out";
+    }
+    verdict
+}
+
+fn summary_lines(summary: &Summary) -> Vec<String> {
+    let findings = match summary.in_baseline {
+        0 => count(summary.findings, "finding"),
+        known => format!("{} and {known} in the baseline", count(summary.findings, "new finding")),
+    };
+    let scope = match summary.scope {
+        Scope::Function => "function scope".to_owned(),
+        Scope::Unit => "unit scope".to_owned(),
+        Scope::Program => {
+            format!("program scope, {}", count(summary.threads.unwrap_or(0), "thread"))
+        }
+    };
+    let mut lines =
+        vec![format!("summary: {findings}; {}, {scope}", count(summary.functions, "function"))];
+    let width = summary.contracts.iter().map(|clause| clause.name.len()).max().unwrap_or(0);
+    lines.extend(
+        summary
+            .contracts
+            .iter()
+            .map(|clause| format!("  {:width$}  {}", clause.name, verdict(clause))),
+    );
+    lines.push(format!(
+        "  {} of {} could not be followed",
+        summary.unfollowed_calls,
+        count(summary.indirect_calls, "indirect call")
+    ));
+    lines.extend(summary.notes.iter().map(|note| format!("  note: {note}")));
+    lines
+}

@@ -5,4 +5,7 @@
 mod support;
 
 mod benchmarks;
+mod command;
 mod harness;
+mod infer;
+mod programs;

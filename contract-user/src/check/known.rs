@@ -9,6 +9,8 @@ pub(super) enum Role {
     Allocates,
     /// Another file's constructor, going by its name. It may give the object through a pointer.
     Constructs,
+    /// Likewise, and the object starts with a pointer to the first argument.
+    ConstructsChild,
     FindsThreadLocal,
     StartsMain,
     Spawns {
@@ -76,6 +78,7 @@ pub(super) fn role(symbol: &str, is_import: bool) -> Role {
         "malloc" | "calloc" | "aligned_alloc" | "memalign" | "mmap" | "mmap64" | "g_malloc"
         | "g_malloc0" | "rust_alloc" => Role::Allocates,
         "posix_memalign" => Role::Constructs,
+        name if name.starts_with("sqlite3_prepare") => Role::ConstructsChild,
         "tls_get_addr" | "pthread_getspecific" | "tss_get" => Role::FindsThreadLocal,
         "libc_start_main" => Role::StartsMain,
         "abort"

@@ -59,6 +59,12 @@ struct Effect {
     takes: Vec<Lock>,
 }
 
+impl Effect {
+    fn is_empty(&self) -> bool {
+        self.acquires.is_empty() && self.releases.is_empty()
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Tracked {
     acquire: Acquire,
@@ -122,8 +128,7 @@ impl<'a> Locks<'a> {
 
     /// Whether a call of it leaves the caller with other locks than before.
     pub(super) fn changes_locks(&self, function: FunctionIndex) -> bool {
-        let effect = &self.functions[function as usize].effect;
-        !effect.acquires.is_empty() || !effect.releases.is_empty()
+        !self.functions[function as usize].effect.is_empty()
     }
 
     /// The locks that `callee` takes inside, in the caller's terms.
@@ -182,23 +187,28 @@ impl<'a> Locks<'a> {
             |address| Effect { releases: releasing(address), ..acquiring(plain(address), None) };
         let first = call.arguments[0];
         let function = self.program.function(callee);
+        let mut described = Effect::default();
         for clause in self.contracts.clauses.iter().filter(|_| function.is_named) {
             let Rule::Lock { acquires, releases, shared, lock } = &clause.rule else { continue };
             let fits = |pattern: &&CallPattern| self.can_fit(call, callee, pattern);
+            // A wait is on both sides.
+            if let Some(pattern) = releases.iter().find(fits) {
+                described.releases = releasing(self.lock_of(call, callee, pattern, lock));
+            }
             if let Some(pattern) = acquires.iter().find(fits) {
                 let address = self.lock_of(call, callee, pattern, lock);
-                let attempt = match &pattern.result {
+                let attempt = match pattern.result {
                     contract::Term::Literal(Value::Int(success)) => {
-                        Some((call.site, *success as i32))
+                        Some((call.site, success as i32))
                     }
                     _ => None,
                 };
-                return acquiring(Lock { is_shared: *shared, ..plain(address) }, attempt);
+                let acquired = acquiring(Lock { is_shared: *shared, ..plain(address) }, attempt);
+                described = Effect { releases: described.releases, ..acquired };
             }
-            if let Some(pattern) = releases.iter().find(fits) {
-                let releases = releasing(self.lock_of(call, callee, pattern, lock));
-                return Effect { releases, ..Effect::default() };
-            }
+        }
+        if !described.is_empty() {
+            return described;
         }
         match function.role {
             Role::Locks { shared, can_fail } => acquiring(
@@ -266,7 +276,7 @@ impl<'a> Locks<'a> {
                     _ => found.effect.takes.push(lock),
                 }
             }
-            if !effect.acquires.is_empty() || !effect.releases.is_empty() {
+            if !effect.is_empty() {
                 effects.insert(node, effect);
             }
         }

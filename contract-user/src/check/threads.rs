@@ -174,6 +174,13 @@ fn running(unjoined: &Unjoined) -> ThreadSet {
     unjoined.iter().fold(0, |all, set| all | set)
 }
 
+/// Whether `node` calls one of the functions that are marked.
+fn leads_to(marked: &[bool], function: &Function, node: u32) -> bool {
+    function
+        .call_at(node)
+        .is_some_and(|call| call.callees.iter().any(|&callee| marked[callee as usize]))
+}
+
 struct Finder<'a> {
     program: &'a Program<'a>,
     points_to: &'a PointsTo<'a>,
@@ -242,8 +249,11 @@ impl Finder<'_> {
                 let Some(mut phase) = before[node as usize].take() else { continue };
                 children[node as usize] |= running(&phase.unjoined);
                 let after = self.step(index, &arguments, node, phase.unjoined.clone(), depth);
-                if after != phase.unjoined {
-                    let was_joined = after.len() < phase.unjoined.len();
+                let only_joins = leads_to(&self.joins, function, node)
+                    && !leads_to(&self.spawns, function, node);
+                // On the first pass a loop of joins may find nothing to join yet.
+                if after != phase.unjoined || only_joins {
+                    let was_joined = after.len() < phase.unjoined.len() || after.is_empty();
                     phase = Phase { unjoined: after, changed_at: Some(node), was_joined };
                 }
                 if step.step == Step::Return {
@@ -310,10 +320,7 @@ impl Finder<'_> {
     }
 
     fn is_in_loop(&self, function: &Function, node: u32, may_spawn: bool) -> bool {
-        let is_open = |node: u32| {
-            let callees = function.call_at(node).map_or(&[][..], |call| &call.callees);
-            may_spawn || !callees.iter().any(|&callee| self.spawns[callee as usize])
-        };
+        let is_open = |node| may_spawn || !leads_to(&self.spawns, function, node);
         let next = |node: u32| {
             function.nodes[node as usize].next.iter().copied().filter(|&next| is_open(next))
         };

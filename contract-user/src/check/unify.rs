@@ -53,15 +53,17 @@ pub(super) fn fit(
             contract::Term::Literal(Value::Int(number)) => {
                 facts.points_to.compare(value, Term::number(*number as i32))
             }
+            contract::Term::Literal(_) if value.base == Base::Number => Likeness::Differ,
             contract::Term::Literal(wanted) => {
                 likeness_of(text_at(facts, value).as_ref(), Some(wanted))
             }
-            &contract::Term::Variable(variable) => {
-                match fit.bindings[variable].get_or_insert(own) {
-                    _ if bindings[variable].is_none() => continue,
-                    bound => compare(facts, *bound, own),
+            &contract::Term::Variable(variable) => match &mut fit.bindings[variable] {
+                Some(bound) => compare(facts, *bound, own),
+                free => {
+                    *free = Some(own);
+                    continue;
                 }
-            }
+            },
             contract::Term::Any => continue,
         };
         fit.likeness = fit.likeness.min(likeness);
@@ -72,7 +74,7 @@ pub(super) fn fit(
 fn compare(facts: &Facts, left: Bound, right: Bound) -> Likeness {
     match (left.value.base, right.value.base) {
         // A constant can equal a result only by chance, and no data flows between the two calls.
-        (Base::Result(_), Base::Number) => Likeness::Differ,
+        (Base::Result(_), Base::Number) | (Base::Number, Base::Result(_)) => Likeness::Differ,
         _ => match facts.points_to.compare(left.value, right.value) {
             Likeness::Same => Likeness::Same,
             _ if left.is_text || right.is_text => compare_text(facts, left, right),

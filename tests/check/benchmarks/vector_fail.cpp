@@ -21,7 +21,7 @@ public:
 };
 
 static Vector<int> set;
-static std::mutex insertion;
+FIX(static std::mutex insertion;)
 
 static void fill() {
     for (int element = 0; element < 100; element++) {

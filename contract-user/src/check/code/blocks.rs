@@ -152,7 +152,7 @@ impl Builder<'_> {
         starts.dedup();
 
         let block_at = |start: usize| starts.partition_point(|&other| other < start) as u32;
-        let mut blocks: Vec<Block> = (starts.array_windows())
+        let blocks: Vec<Block> = (starts.array_windows())
             .map(|&[start, end]| {
                 let (next, has_tail_call) =
                     ends.remove(&(end - 1)).unwrap_or_else(|| ([end].into_iter().collect(), false));
@@ -163,18 +163,54 @@ impl Builder<'_> {
                 }
             })
             .collect();
-        // Visiting the taken branch first keeps the order close to that of the addresses.
-        let mut order = postorder(blocks.len(), [block_at(first)], |block| {
-            blocks[block as usize].next.iter().rev().copied()
-        });
-        order.reverse();
-        let mut rank = vec![0; blocks.len()];
-        (0..).zip(&order).for_each(|(place, &block)| rank[block as usize] = place);
-        let ranked = order.iter().map(|&block| {
-            let mut block = std::mem::take(&mut blocks[block as usize]);
-            block.next.iter_mut().for_each(|next| *next = rank[*next as usize]);
-            block
-        });
-        ranked.collect()
+        in_flow_order(blocks, block_at(first))
     }
+}
+
+/// Reverse postorder, with the body of each loop before the code that follows the loop.
+fn in_flow_order(blocks: Vec<Block>, entry: u32) -> Vec<Block> {
+    // Visiting the taken branch first keeps the order close to that of the addresses.
+    let order =
+        postorder(blocks.len(), [entry], |block| blocks[block as usize].next.iter().rev().copied());
+    let blocks = reversed(blocks, &order);
+    let mut earlier = vec![SmallVec::<[u32; 2]>::new(); blocks.len()];
+    for (index, block) in (0..).zip(&blocks) {
+        block.next.iter().for_each(|&next| earlier[next as usize].push(index));
+    }
+    // For each block the head of its innermost loop, and for each head that of the loop around it.
+    let (mut inner, mut outer) = (vec![None; blocks.len()], vec![None; blocks.len()]);
+    for head in 0..blocks.len() as u32 {
+        let mut work: Vec<u32> =
+            earlier[head as usize].iter().copied().filter(|&from| from >= head).collect();
+        if !work.is_empty() {
+            outer[head as usize] = inner[head as usize].replace(head);
+        }
+        while let Some(block) = work.pop() {
+            if block > head && inner[block as usize].replace(head) != Some(head) {
+                work.extend(&earlier[block as usize]);
+            }
+        }
+    }
+    let order = postorder(blocks.len(), [0], |block| {
+        let own = inner[block as usize];
+        let mut next: SmallVec<[u32; 2]> =
+            blocks[block as usize].next.iter().rev().copied().collect();
+        next.sort_by_key(|&to| {
+            own.is_some() && [inner[to as usize], outer[to as usize]].contains(&own)
+        });
+        next.into_iter()
+    });
+    reversed(blocks, &order)
+}
+
+/// Renumbers the blocks of `order` from its end, and drops the rest.
+fn reversed(mut blocks: Vec<Block>, order: &[u32]) -> Vec<Block> {
+    let mut rank = vec![0; blocks.len()];
+    (0..).zip(order.iter().rev()).for_each(|(place, &block)| rank[block as usize] = place);
+    let ranked = order.iter().rev().map(|&block| {
+        let mut block = std::mem::take(&mut blocks[block as usize]);
+        block.next.iter_mut().for_each(|next| *next = rank[*next as usize]);
+        block
+    });
+    ranked.collect()
 }

@@ -287,7 +287,10 @@ impl Lifter<'_> {
             }
             machine.state.store(address, 8, value);
         }
-        if function.role == Role::Constructs {
+        if function.role == Role::ConstructsChild {
+            machine.store(made, 8, call.arguments[0]);
+        }
+        if matches!(function.role, Role::Constructs | Role::ConstructsChild) {
             for (position, &argument) in call.arguments.iter().enumerate() {
                 let is_inside = position > 0
                     && matches!(argument.base, Base::Parameter(_, index) if usize::from(index) != position || argument.offset != 0);

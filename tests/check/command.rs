@@ -1,0 +1,159 @@
+//! The forms of the report, baselines, and bad input.
+
+use std::path::PathBuf;
+
+use serde_json::Value;
+
+use crate::{
+    harness::{BUILDS, check, check_json, program},
+    programs::contract_of,
+    support::{Outcome, Scratch, contractmon},
+};
+
+const SOURCE: &str = "check/benchmarks/account.c";
+
+fn account() -> (PathBuf, PathBuf) {
+    (contract_of(SOURCE), program(SOURCE, BUILDS[1]).build())
+}
+
+fn replaced(bytes: &[u8], old: &[u8], new: &[u8]) -> Vec<u8> {
+    let mut bytes = bytes.to_vec();
+    while let Some(at) = bytes.windows(old.len()).position(|window| window == old) {
+        bytes[at..at + old.len()].copy_from_slice(new);
+    }
+    bytes
+}
+
+#[test]
+fn text_says_which_lines_to_lock() {
+    let (contract, binary) = account();
+    let last = program(SOURCE, BUILDS[1]).line_with("balance + 10");
+    let fix =
+        format!("fix: in deposit, hold one lock from account.c:{} to account.c:{last}", last - 1);
+    let words =
+        ["violation of update (static)", "in thread withdraw", &fix, "could not be followed"];
+    check(&contract, &binary, &[]).assert_says(1, &words);
+}
+
+#[test]
+fn sarif_has_a_result_for_each_finding() {
+    let (contract, binary) = account();
+    let outcome = check(&contract, &binary, &["--format", "sarif"]);
+    let log: Value = serde_json::from_str(&outcome.stdout).unwrap();
+    let (run, result) = (&log["runs"][0], &log["runs"][0]["results"][0]);
+    assert_eq!((outcome.status, &log["version"]), (1, &"2.1.0".into()));
+    assert_eq!(run["results"].as_array().unwrap().len(), 2);
+    assert_eq!(result["ruleId"], run["tool"]["driver"]["rules"][0]["id"]);
+    let place = &result["locations"][0]["physicalLocation"];
+    assert!(place["artifactLocation"]["uri"].as_str().unwrap().ends_with("benchmarks/account.c"));
+    assert!(place["region"]["startLine"].as_u64().unwrap() > 1);
+    assert_eq!(result["relatedLocations"].as_array().unwrap().len(), 3);
+}
+
+#[test]
+fn a_baseline_leaves_only_new_findings() {
+    let ((contract, binary), scratch) = (account(), Scratch::new());
+    let report = check_json(&contract, &binary, &[]).stdout;
+    let whole = scratch.write("whole.jsonl", &report);
+    // Another build moves every address.
+    let rebuilt = program(SOURCE, BUILDS[2]).build();
+    check(&contract, &rebuilt, &["--baseline", whole.to_str().unwrap()])
+        .assert_says(0, &["0 new findings and 2 in the baseline"]);
+
+    let older = scratch.write("older.jsonl", report.split_once('\n').unwrap().1);
+    let outcome = check_json(&contract, &binary, &["--baseline", older.to_str().unwrap()]);
+    assert_eq!((outcome.status, outcome.findings().len()), (1, 1));
+    assert_eq!(outcome.summary()["in_baseline"], 1);
+}
+
+#[test]
+fn a_bad_baseline_is_an_error() {
+    let ((contract, binary), scratch) = (account(), Scratch::new());
+    let cases = [
+        ("{\"type\":\"summary\"}\n{\"type\":", "bad.jsonl: line 2"),
+        ("{\"type\":\"violation\"}\n", "line 1: the finding has no fingerprint"),
+        ("", "does not end with a summary"),
+    ];
+    for (text, words) in cases {
+        let path = scratch.write("bad.jsonl", text);
+        check(&contract, &binary, &["--baseline", path.to_str().unwrap()]).assert_says(2, &[words]);
+    }
+    check(&contract, &binary, &["--baseline", "missing"])
+        .assert_says(2, &["cannot read the baseline"]);
+}
+
+#[test]
+fn no_input_is_overwritten() {
+    let ((contract, binary), scratch) = (account(), Scratch::new());
+    let baseline = scratch.write("baseline", check_json(&contract, &binary, &[]).stdout);
+    let binary = scratch.write("account", std::fs::read(binary).unwrap());
+    let included = scratch.write("inner.contract", std::fs::read(contract).unwrap());
+    let contract = scratch.write("outer.contract", "include \"inner.contract\";");
+    for input in [&baseline, &binary, &included, &contract] {
+        let before = std::fs::read(input).unwrap();
+        let flags = ["--baseline", baseline.to_str().unwrap(), "-o", input.to_str().unwrap()];
+        check(&contract, &binary, &flags).assert_says(2, &["will not overwrite"]);
+        assert_eq!(std::fs::read(input).unwrap(), before);
+    }
+}
+
+#[test]
+fn other_files_get_a_clear_refusal() {
+    const MACHINE: usize = 18;
+    const AARCH64: u8 = 183;
+    let ((contract, binary), scratch) = (account(), Scratch::new());
+    let whole = std::fs::read(binary).unwrap();
+    let mut arm = whole.clone();
+    arm[MACHINE] = AARCH64;
+    let cases = [
+        (&arm[..], "only x86-64 is supported"),
+        (&whole[..whole.len() / 2], "truncated or malformed ELF"),
+        (b"#!/bin/sh\n", "not an ELF file"),
+    ];
+    for (bytes, words) in cases {
+        let path = scratch.write("odd", bytes);
+        check(&contract, &path, &[]).assert_says(2, &["odd: ", words]);
+        Outcome::of(contractmon().arg("infer").arg(&path)).assert_says(2, &["odd: ", words]);
+    }
+}
+
+#[test]
+fn damaged_files_cause_no_panic() {
+    let (source, scratch) = ("check/programs/flow.c", Scratch::new());
+    let whole = std::fs::read(program(source, BUILDS[1]).build()).unwrap();
+    let mut random = fastrand::Rng::with_seed(7);
+    for round in 0..150 {
+        let mut bytes = whole.clone();
+        for _ in 0..random.usize(1..400) {
+            bytes[random.usize(..whole.len())] = random.u8(..);
+        }
+        let outcome = check(&contract_of(source), &scratch.write("damaged", bytes), &[]);
+        let is_explained = outcome.status == 2 && outcome.stderr.contains("damaged: ");
+        assert!(outcome.status < 2 || is_explained, "round {round}: {outcome:#?}");
+    }
+}
+
+#[test]
+fn names_from_the_binary_stay_text() {
+    let ((contract, binary), scratch) = (account(), Scratch::new());
+    let renamed =
+        replaced(&std::fs::read(binary).unwrap(), b"deposit", "\x1b[2J\u{9b}x".as_bytes());
+    let binary = scratch.write("account", renamed);
+    for format in ["text", "json", "sarif"] {
+        let outcome = check(&contract, &binary, &["--format", format]);
+        outcome.assert_says(1, &["[2J"]);
+        assert!(!outcome.stdout.contains(['\x1b', '\u{9b}']), "{outcome:#?}");
+    }
+}
+
+#[test]
+fn what_cannot_be_checked_is_said() {
+    let contract = "contract inlined: append <- buffer_truncate;\n\
+                    contract absent: nothing at_all <- here;\n\
+                    serial live: writes buffer_truncate(B) reads buffer_length(B);";
+    let scratch = Scratch::new();
+    let binary = program("check/benchmarks/string_buffer.c", BUILDS[1]).build();
+    let words =
+        ["`append` is inlined in 1 place", "does not have its functions", "only a run can check"];
+    check(&scratch.write("c.contract", contract), &binary, &[]).assert_says(0, &words);
+}

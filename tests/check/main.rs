@@ -8,4 +8,5 @@ mod benchmarks;
 mod command;
 mod harness;
 mod infer;
+mod live_programs;
 mod programs;

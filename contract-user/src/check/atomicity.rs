@@ -1,10 +1,13 @@
 //! Checks a `contract` clause: looks for a spoiler that nothing keeps out of each target.
 
+use std::collections::BTreeMap;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
     Facts, Scope, describe,
     frames::Frames,
+    handshakes::Handshakes,
     locks::Lock,
     points_to::Likeness,
     sequences::{self, Instance, Side},
@@ -14,8 +17,11 @@ use super::{
 };
 use crate::{
     contract::{Automaton, Clause},
-    report::static_analysis::{ClauseSummary, Finding, Problem},
+    report::static_analysis::{ClauseSummary, Finding, Problem, Status},
 };
+
+/// Of the callers that put the same two calls together.
+const MAX_CALLERS_SHOWN: usize = 16;
 
 /// A spoiler that can run inside a target.
 pub(super) struct Clash<'a> {
@@ -27,41 +33,67 @@ pub(super) struct Clash<'a> {
     pub(super) threads: Option<[ThreadIndex; 2]>,
 }
 
+impl Clash<'_> {
+    /// Of the ways to reach one place, the report shows the surest, and the one with no lock.
+    fn weight(&self) -> (bool, bool) {
+        (self.is_certain, self.problem == Problem::Unlocked)
+    }
+}
+
+/// Who runs an instance, and what orders it with other threads.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Company {
+    actors: Actors,
+    handshakes: Handshakes,
+}
+
 pub(super) fn check(
     frames: &Frames,
     clause: &Clause,
     [target, spoiler]: [&Automaton; 2],
     summary: &mut ClauseSummary,
 ) -> Vec<Finding> {
+    if !frames.has_rivals() {
+        summary.status = Status::NoRival;
+        return Vec::new();
+    }
     let targets = sequences::find(frames, target, clause.variables.len(), Side::Target);
     let spoilers = sequences::find(frames, spoiler, clause.variables.len(), Side::Spoiler);
     let places = |instances: &[Instance]| {
         instances.iter().map(|instance| place_of(frames, instance)).collect::<FxHashSet<_>>().len()
     };
-    (summary.targets, summary.spoilers) = (places(&targets.instances), places(&spoilers.instances));
+    (summary.targets, summary.spoilers) =
+        (places(&targets.instances), Some(places(&spoilers.instances)));
     summary.cut_short = targets.was_cut_short || spoilers.was_cut_short;
 
     // Instances that differ only in where they are get the same verdict.
     let mut kinds = FxHashSet::default();
-    let rivals: Vec<(&Instance, Actors)> = (spoilers.instances.iter())
-        .map(|spoiler| (spoiler, actors_of(frames, spoiler)))
-        .filter(|(spoiler, actors)| {
+    let mut handshakes = FxHashMap::default();
+    let mut company_of = |instance: &Instance| {
+        let (span, mut actors) = (instance.span, frames.actors(instance.span[0]));
+        actors.add(&frames.actors(span[1]));
+        let handshakes = handshakes.entry(span).or_insert_with(|| Handshakes::around(frames, span));
+        Company { actors, handshakes: handshakes.clone() }
+    };
+    let rivals: Vec<(&Instance, Company)> = (spoilers.instances.iter())
+        .map(|spoiler| (spoiler, company_of(spoiler)))
+        .filter(|(spoiler, company)| {
             kinds.insert((
                 &spoiler.bindings,
                 &spoiler.locks,
-                actors.clone(),
+                company.clone(),
                 is_imported(frames, spoiler),
             ))
         })
         .collect();
     let mut verdicts = FxHashMap::default();
-    let mut best: FxHashMap<[Site; 4], Clash> = FxHashMap::default();
-    for target in &targets.instances {
-        let kind = (&target.bindings, &target.locks, actors_of(frames, target));
-        let verdict = verdicts.entry(kind).or_insert_with_key(|(.., actors)| {
+    let mut best: FxHashMap<[Site; 4], (usize, Clash)> = FxHashMap::default();
+    for (order, target) in targets.instances.iter().enumerate() {
+        let kind = (&target.bindings, &target.locks, company_of(target));
+        let verdict = verdicts.entry(kind).or_insert_with_key(|(.., ours)| {
             let mut clashes = rivals
                 .iter()
-                .filter_map(|(spoiler, theirs)| clash(frames, target, spoiler, [actors, theirs]));
+                .filter_map(|(spoiler, theirs)| clash(frames, target, spoiler, [ours, theirs]));
             let first = clashes.next()?;
             Some(if first.is_certain {
                 first
@@ -73,26 +105,34 @@ pub(super) fn check(
             let clash =
                 Clash { target, is_certain: verdict.is_certain && target.is_certain, ..*verdict };
             let place = place_of(frames, target);
-            if best.get(&place).is_none_or(|known| clash.is_certain && !known.is_certain) {
-                best.insert(place, clash);
+            if best.get(&place).is_none_or(|(_, known)| clash.weight() > known.weight()) {
+                best.insert(place, (order, clash));
             }
         }
     }
+    // The search meets short sequences first, and those are the ones to show.
     let mut clashes = Vec::from_iter(best);
-    clashes.sort_unstable_by_key(|(place, _)| *place);
-    clashes.iter().map(|(_, clash)| describe::clash(frames, clause, clash)).collect()
+    clashes.sort_unstable_by_key(|(_, (order, clash))| (!clash.target.is_certain, *order));
+    let mut by_calls: BTreeMap<[Site; 2], (Vec<Finding>, usize)> = BTreeMap::new();
+    for ([_, _, first, last], (_, clash)) in clashes {
+        let (shown, others) = by_calls.entry([first, last]).or_default();
+        if shown.len() < if clash.target.is_certain { MAX_CALLERS_SHOWN } else { 1 } {
+            shown.push(describe::clash(frames, clause, &clash));
+        } else {
+            *others += 1;
+        }
+    }
+    let folded = by_calls.into_values().flat_map(|(mut shown, others)| {
+        shown[0].other_callers = others;
+        shown
+    });
+    folded.collect()
 }
 
 /// The first and last call, and the lowest common caller's calls that lead to them.
 fn place_of(frames: &Frames, instance: &Instance) -> [Site; 4] {
     let (first, last) = (instance.events[0], instance.events[instance.events.len() - 1]);
     [instance.span[0], instance.span[1], first.point, last.point].map(|point| frames.site(point))
-}
-
-fn actors_of(frames: &Frames, instance: &Instance) -> Actors {
-    let mut actors = frames.actors(instance.span[0]);
-    actors.add(&frames.actors(instance.span[1]));
-    actors
 }
 
 fn is_imported(frames: &Frames, instance: &Instance) -> bool {
@@ -103,15 +143,15 @@ fn clash<'a>(
     frames: &Frames,
     target: &'a Instance,
     spoiler: &'a Instance,
-    [ours, theirs]: [&Actors; 2],
+    [ours, theirs]: [&Company; 2],
 ) -> Option<Clash<'a>> {
     let facts = frames.facts;
     let threads = match facts.scope {
-        Scope::Program => Some(facts.threads.rivals(ours, theirs)?),
+        Scope::Program => Some(facts.threads.rivals(&ours.actors, &theirs.actors)?),
         Scope::Unit | Scope::Function => None,
     };
     let likeness = unify::across_threads(facts, &target.bindings, &spoiler.bindings);
-    if likeness == Likeness::Differ {
+    if likeness == Likeness::Differ || ours.handshakes.orders(&theirs.handshakes, facts) {
         return None;
     }
     let mut problem =

@@ -97,6 +97,7 @@ fn finding(
         spoiler: None,
         needs_lock: None,
         scope: lowest_common_caller(frames, span),
+        other_callers: 0,
         advice: String::new(),
         fingerprint: String::new(),
     }
@@ -183,7 +184,9 @@ fn value(facts: &Facts, term: Term) -> String {
             format!("argument {} of {}", index + 1, short_name(&program.name(function)))
         }
         Base::Load(id) => format!("*({})", value(facts, program.loads.address(id))),
-        Base::Unknown | Base::Computed(_) | Base::Merged(..) => return "?".to_owned(),
+        Base::Unknown | Base::Negation(_) | Base::Computed(_) | Base::Merged(..) => {
+            return "?".to_owned();
+        }
     };
     if offset == 0 { name } else { format!("{name}{offset:+}") }
 }

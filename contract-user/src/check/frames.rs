@@ -21,6 +21,9 @@ const MAX_FRAMES_PER_FUNCTION: usize = 64;
 /// A function of a few calls, such as a wrapper, is cheap to look at again.
 const MAX_FRAMES_PER_WRAPPER: usize = 1024;
 const WRAPPER_NODES: usize = 24;
+/// The nodes of all frames: this many, and so many more for each node of the functions themselves.
+const BASE_NODES: usize = 1 << 17;
+const COPIES_PER_NODE: usize = 2;
 const MAX_CALLERS_LOCKS: usize = 4;
 
 pub(super) struct Frame {
@@ -59,6 +62,9 @@ pub(super) struct Frames<'a> {
     pub(super) facts: &'a Facts<'a>,
     pub(super) all: Vec<Frame>,
     pub(super) events: Vec<Event>,
+    /// In all frames together.
+    pub(super) nodes: usize,
+    max_nodes: usize,
     /// In order. Calls made inside these are the library's own business.
     pub(super) named: Vec<FunctionIndex>,
     /// The arguments that matter, for each function that leads to a named one.
@@ -74,6 +80,8 @@ impl<'a> Frames<'a> {
             facts,
             all: Vec::new(),
             events: Vec::new(),
+            nodes: 0,
+            max_nodes: 0,
             named: facts.names.functions(patterns),
             relevant: FxHashMap::default(),
             known: FxHashMap::default(),
@@ -81,6 +89,8 @@ impl<'a> Frames<'a> {
             units: RefCell::default(),
         };
         let relevant = frames.find_relevant(patterns);
+        let sizes = relevant.iter().map(|&function| facts.program.function(function).nodes.len());
+        frames.max_nodes = BASE_NODES + COPIES_PER_NODE * sizes.sum::<usize>();
         if facts.scope == Scope::Program {
             for (index, thread) in facts.threads.all.iter().enumerate() {
                 if let Some(root) = frames.enter(thread.entry, thread.arguments(), LockSet::new()) {
@@ -147,6 +157,15 @@ impl<'a> Frames<'a> {
     pub(super) fn actors(&self, point: Point) -> Actors {
         let frame = self.frame(point.frame);
         self.facts.threads.at(&frame.actors, frame.function, point.node)
+    }
+
+    /// Whether two threads can be at the clause's calls at the same time.
+    pub(super) fn has_rivals(&self) -> bool {
+        let mut all = Actors::default();
+        for event in &self.events {
+            all.add(&self.actors(event.point));
+        }
+        self.facts.scope != Scope::Program || self.facts.threads.rivals(&all, &all).is_some()
     }
 
     /// The frame that a sequence goes on in, when `point` calls `callee`.
@@ -222,14 +241,16 @@ impl<'a> Frames<'a> {
         }
         let mut key = (function, arguments, held);
         let count = self.counts.entry(function).or_default();
-        let is_wrapper = self.facts.program.function(function).nodes.len() <= WRAPPER_NODES;
-        let limit = if is_wrapper { MAX_FRAMES_PER_WRAPPER } else { MAX_FRAMES_PER_FUNCTION };
-        if *count >= limit && !self.known.contains_key(&key) {
+        let size = self.facts.program.function(function).nodes.len();
+        let limit =
+            if size <= WRAPPER_NODES { MAX_FRAMES_PER_WRAPPER } else { MAX_FRAMES_PER_FUNCTION };
+        if (*count >= limit || self.nodes > self.max_nodes) && !self.known.contains_key(&key) {
             key =
                 (function, Arguments::default(), if key.2.is_empty() { key.2 } else { any_lock() });
         }
         Some(*self.known.entry(key).or_insert_with_key(|(_, arguments, held)| {
             *count += 1;
+            self.nodes += size;
             self.all.push(Frame {
                 function,
                 arguments: *arguments,

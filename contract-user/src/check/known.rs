@@ -28,6 +28,11 @@ pub(super) enum Role {
     /// Takes a lock that the library's own functions take too.
     LocksLibrary,
     Unlocks,
+    /// On the semaphore or barrier that is its first argument.
+    Handshake {
+        signals: bool,
+        waits: bool,
+    },
     /// Lets go of a lock, and takes it again before it returns.
     Waits {
         lock: usize,
@@ -70,6 +75,11 @@ pub(super) fn role(symbol: &str, is_import: bool) -> Role {
         | "g_cond_wait"
         | "g_cond_wait_until" => Role::Waits { lock: 1 },
         "_ZNSt18condition_variable4waitERSt11unique_lockISt5mutexE" => Role::WaitsOnUniqueLock,
+        "sem_post" => Role::Handshake { signals: true, waits: false },
+        "sem_wait" | "sem_timedwait" | "sem_clockwait" => {
+            Role::Handshake { signals: false, waits: true }
+        }
+        "pthread_barrier_wait" => Role::Handshake { signals: true, waits: true },
         "pthread_create" => Role::Spawns { entry: 2, argument: 3 },
         "thrd_create" | "g_thread_new" | "g_thread_try_new" => {
             Role::Spawns { entry: 1, argument: 2 }

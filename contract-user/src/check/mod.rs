@@ -10,6 +10,7 @@ mod coverage;
 mod describe;
 mod frames;
 mod guarded;
+mod handshakes;
 mod infer;
 mod known;
 mod locks;

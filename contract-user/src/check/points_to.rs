@@ -219,7 +219,11 @@ impl<'a> PointsTo<'a> {
     fn objects(&self, term: Term) -> Objects {
         let mut objects = match term.base {
             Base::Number if term.offset == 0 => return Objects::default(),
-            Base::Unknown | Base::Number | Base::Computed(_) | Base::Result(_) => {
+            Base::Unknown
+            | Base::Number
+            | Base::Computed(_)
+            | Base::Negation(_)
+            | Base::Result(_) => {
                 return Objects::open();
             }
             Base::Parameter(..) | Base::Merged(..) | Base::Load(_) => self.solve(term.base),

@@ -20,8 +20,8 @@ use super::{
 use crate::contract::{Automaton, Rule};
 
 /// The work allowed: this much, and so much more for each node of each frame.
-const BASE_STEPS: usize = 1 << 20;
-const STEPS_PER_NODE: usize = 16;
+const BASE_STEPS: usize = 1 << 19;
+const STEPS_PER_NODE: usize = 2;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Side {
@@ -123,19 +123,20 @@ pub(super) fn find(frames: &Frames, automaton: &Automaton, variables: usize, sid
         instances: Vec::new(),
     };
     frames.events.iter().for_each(|&event| matcher.begin(event, variables));
-    let nodes =
-        frames.all.iter().map(|frame| frames.facts.program.function(frame.function).nodes.len());
-    let budget = BASE_STEPS + STEPS_PER_NODE * nodes.sum::<usize>();
-    let mut was_cut_short = false;
+    let mut steps = 0;
     while let Some((task, run, node, token)) = matcher.work.pop_front() {
         match task {
             Task::Accept(last) => matcher.accept(run, node, token, last),
-            Task::Visit if matcher.visited.len() + matcher.trails.len() > budget => {
-                was_cut_short = true
-            }
             Task::Visit => matcher.visit(run, node, token),
         }
+        steps += 1;
+        if steps + matcher.trails.len() + matcher.runs.len()
+            > BASE_STEPS + STEPS_PER_NODE * frames.nodes
+        {
+            break;
+        }
     }
+    let was_cut_short = !matcher.work.is_empty();
     Found { instances: matcher.instances, was_cut_short }
 }
 
@@ -289,6 +290,10 @@ impl Matcher<'_> {
             if self.automaton.follow[state.position].contains(&position)
                 && (fit.likeness == Likeness::Same || !state.is_strict)
             {
+                // Having taken it to be the sequence's next call, it cannot be passed by as well.
+                if fit.bindings == state.bindings {
+                    belongs = Likeness::Same;
+                }
                 self.advance(run, event, state.clone(), position, fit, token.trail);
             }
         }
@@ -336,7 +341,7 @@ impl Matcher<'_> {
         let own = Token { state: self.intern(state), trail: self.trails.len() as u32 - 1 };
         let token = self.then(trail, own);
         if self.automaton.accepts[position] {
-            self.work.push_back((Task::Accept(site), run, event.point.node, token));
+            self.work.push_front((Task::Accept(site), run, event.point.node, token));
         }
         if !self.automaton.follow[position].is_empty() {
             self.step_over(run, event.point, token);

@@ -38,6 +38,8 @@ pub(super) enum Base {
     /// The object that a call allocated.
     Made(Site),
     Result(Site),
+    /// A result with its lowest bit flipped, which is how unoptimised code negates a `bool`.
+    Negation(Site),
     Computed(Site),
     /// One of several terms, where paths meet.
     Merged(Site, u16),
@@ -94,7 +96,7 @@ impl Term {
 
     /// Whether following it could lead to an object.
     pub(super) fn may_point(self) -> bool {
-        !matches!(self.base, Base::Unknown | Base::Number | Base::Computed(_))
+        !matches!(self.base, Base::Unknown | Base::Number | Base::Negation(_) | Base::Computed(_))
     }
 }
 

@@ -17,7 +17,9 @@ type ThreadSet = u128;
 /// Beyond this, threads with one entry function are taken together.
 const MAX_THREADS: usize = 96;
 const MAX_DEPTH: usize = 48;
-const MAX_WALKS_PER_FUNCTION: usize = 64;
+const MAX_WALKS_PER_FUNCTION: usize = 32;
+/// After this many nodes each function is walked once for a thread, and after twice as many, not at all.
+const MAX_NODES: usize = 1 << 21;
 const MAX_UNJOINED: usize = 16;
 
 fn bit(thread: ThreadIndex) -> ThreadSet {
@@ -85,6 +87,7 @@ impl Threads {
             joins: reaching(|role| role == Role::Joins),
             threads: Self::default(),
             walked: 0,
+            nodes: 0,
             walks: FxHashMap::default(),
         };
         main.into_iter().for_each(|main| finder.add_root(main, false));
@@ -190,6 +193,7 @@ struct Finder<'a> {
     threads: Threads,
     /// How many of the threads have been walked.
     walked: usize,
+    nodes: usize,
     /// For the current thread: the arguments and children that each function was walked with.
     walks: FxHashMap<FunctionIndex, Vec<(Arguments, Unjoined, Unjoined)>>,
 }
@@ -225,10 +229,11 @@ impl Finder<'_> {
         {
             return after.clone();
         }
-        if depth == MAX_DEPTH || walks.len() == MAX_WALKS_PER_FUNCTION || function.nodes.is_empty()
-        {
+        let limit = [MAX_WALKS_PER_FUNCTION, 1].get(self.nodes / MAX_NODES).copied().unwrap_or(0);
+        if depth == MAX_DEPTH || walks.len() >= limit || function.nodes.is_empty() {
             return unjoined;
         }
+        self.nodes += function.nodes.len();
         let memo = walks.len();
         walks.push((arguments, unjoined.clone(), unjoined.clone()));
 

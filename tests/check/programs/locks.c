@@ -43,7 +43,7 @@ API void with_wait(void) {
 
 API void with_attempt(void) {
     if (pthread_mutex_trylock(&first) == 0) {
-        cell_set(&attempted, cell_get(&attempted) + 1);
+        cell_set(&attempted, cell_get(&attempted) + 1); /* bug: update */
         UNLOCK(&first);
     } else {
         FIX(LOCK(&first));

@@ -86,5 +86,6 @@ int main(void) {
     RUN_BOTH(careless, careless, NULL);
     RUN_BOTH(worker, worker, NULL);
     RUN_BOTH(picker, picker, NULL);
-    on_stack_one = on_stack_other = NULL;
+    on_stack_one = NULL;
+    on_stack_other = NULL;
 }

@@ -1,6 +1,6 @@
 //! Follows values through each function, callees first, and keeps only its calls and their order.
 
-use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic};
+use iced_x86::{ConditionCode, FlowControl, Instruction, InstructionInfoFactory, Mnemonic};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -176,7 +176,12 @@ impl Lifter<'_> {
         let last = &code[code.len() - 1];
 
         let tested = machine.compared.filter(|_| last.is_jcc_short_or_near());
-        let tested = tested.and_then(|(term, operand)| Some((*self.results.get(&term)?, operand)));
+        let tested = tested.and_then(|(term, operand)| match (term.base, last.condition_code()) {
+            (Base::Negation(site), ConditionCode::e | ConditionCode::ne) => {
+                Some((*self.results.get(&Term { base: Base::Result(site), ..term })?, operand ^ 1))
+            }
+            _ => Some((*self.results.get(&term)?, operand)),
+        });
         let branch = |nodes: &mut Vec<Node>, is_taken| match tested {
             Some((call, operand)) => {
                 let assumption =
@@ -189,6 +194,9 @@ impl Lifter<'_> {
             edges.push((branch(nodes, position == 1), next));
         }
 
+        if !block.has_tail_call && last.flow_control() != FlowControl::Return {
+            return machine.state;
+        }
         let onward = machine.state.clone();
         let mut leaves = (last.flow_control() == FlowControl::Return).then_some(tail);
         if block.has_tail_call {

@@ -115,6 +115,11 @@ impl Machine<'_> {
             (Mnemonic::Sub | Mnemonic::Dec, _, Base::Number) => {
                 left.plus(right.offset.wrapping_neg())
             }
+            (Mnemonic::Xor, Base::Result(site), Base::Number)
+                if (left.offset, right.offset) == (0, 1) =>
+            {
+                Base::Negation(site).into()
+            }
             (Mnemonic::And, Base::Result(_), Base::Number)
                 if right.offset == 1 && is_byte(instruction) =>
             {

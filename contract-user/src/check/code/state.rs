@@ -74,6 +74,14 @@ impl State {
         self.memory.binary_search_by_key(&address, |word| word.address)
     }
 
+    /// For a walk over another state's words, most of which this one has in the same order.
+    fn find_from(&self, address: Term, cursor: &mut usize) -> Result<usize, usize> {
+        let is_next = self.memory.get(*cursor).is_some_and(|word| word.address == address);
+        let found = if is_next { Ok(*cursor) } else { self.find(address) };
+        *cursor = found.map_or_else(|gap| gap, |index| index + 1);
+        found
+    }
+
     pub(super) fn word(&self, address: Term) -> Option<Term> {
         self.find(address).ok().map(|index| self.memory[index].value)
     }
@@ -132,8 +140,11 @@ impl State {
             let (own, theirs) = (self.registers[index], other.registers[index]);
             own != theirs && index != RSP && !own.is_unknown() && !theirs.is_unknown()
         });
-        let words = (other.memory.iter())
-            .filter(|word| self.word(word.address).is_some_and(|own| own != word.value));
+        let mut cursor = 0;
+        let words = other.memory.iter().filter(|word| {
+            self.find_from(word.address, &mut cursor)
+                .is_ok_and(|own| self.memory[own].value != word.value)
+        });
         (registers.map(|index| (Cell::Register(index), other.registers[index])))
             .chain(words.map(|word| (Cell::Memory(word.address), word.value)))
             .collect()
@@ -153,8 +164,9 @@ impl State {
                 *own = Term::UNKNOWN;
             }
         }
+        let mut cursor = 0;
         for word in &other.memory {
-            if let Err(index) = self.find(word.address)
+            if let Err(index) = self.find_from(word.address, &mut cursor)
                 && self.memory.len() < MAX_STACK_WORDS
             {
                 self.memory.insert(index, *word);

@@ -53,6 +53,8 @@ pub struct Finding {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub needs_lock: Option<String>,
     pub scope: Span,
+    /// How many more places put the same calls together, and have no finding of their own.
+    pub other_callers: usize,
     pub advice: String,
     /// Has no line or address in it, so it survives edits elsewhere and a rebuild.
     pub fingerprint: String,
@@ -112,7 +114,7 @@ pub struct ClauseSummary {
     pub status: Status,
     /// Places in the code, as are `spoilers`.
     pub targets: usize,
-    pub spoilers: usize,
+    pub spoilers: Option<usize>,
     /// Those in the baseline too.
     pub findings: usize,
     pub unreached_calls: usize,
@@ -129,6 +131,8 @@ pub enum Status {
     Absent,
     /// A kind of clause that only a run can check.
     LiveOnly,
+    /// No two threads can be at its calls at the same time.
+    NoRival,
 }
 
 impl Finding {
@@ -169,7 +173,7 @@ impl Finding {
         let mut throughout =
             held.filter(|lock| self.target.calls.iter().all(|call| call.locks.contains(lock)));
         let lock = throughout.next().map(|held| held.lock.as_str()).filter(|&lock| lock != "?");
-        let lock = lock.unwrap_or("the target's lock");
+        let lock = lock.map_or_else(|| "the target's lock".to_owned(), |lock| format!("`{lock}`"));
         match self.problem {
             Problem::Unlocked => format!(
                 "in {function}, hold one lock from {from} to {to}, and hold the same lock at {spoiler}"

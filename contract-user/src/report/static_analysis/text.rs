@@ -32,6 +32,9 @@ fn finding_lines(finding: &Finding) -> Vec<String> {
         &finding.target,
     ));
     lines.extend(finding.spoiler.iter().flat_map(|spoiler| side_lines("spoiler", spoiler)));
+    if finding.other_callers > 0 {
+        lines.push(format!("  and through {}", count(finding.other_callers, "other place")));
+    }
     lines.extend([String::new(), format!("  fix: {}", finding.advice), String::new()]);
     lines
 }
@@ -58,13 +61,18 @@ fn count(number: usize, noun: &str) -> String {
 }
 
 fn verdict(clause: &ClauseSummary) -> String {
-    let found =
-        format!("{}, {}", count(clause.targets, "target"), count(clause.spoilers, "spoiler"));
+    let found = match clause.spoilers {
+        Some(spoilers) => {
+            format!("{}, {}", count(clause.targets, "target"), count(spoilers, "spoiler"))
+        }
+        None => count(clause.targets, "call"),
+    };
     let mut verdict = match (clause.status, clause.findings, clause.targets) {
         (Status::Absent, ..) => return "skipped: the file does not have its functions".to_owned(),
         (Status::LiveOnly, ..) => {
             return "skipped: only a run can check this kind of clause".to_owned();
         }
+        (Status::NoRival, ..) => "clean: no two threads are at its calls at once".to_owned(),
         (_, 0, 0) => format!("{found}: no path runs its target"),
         (_, 0, _) => format!("{found}: clean"),
         (_, findings, _) => format!("{found}: VIOLATED in {}", count(findings, "place")),

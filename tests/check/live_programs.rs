@@ -2,30 +2,53 @@
 
 use std::path::Path;
 
+use serde_json::Value;
+
 use crate::{harness::check_json, programs::contract_of, support::Program};
 
-fn assert_found(program: Program, contract: &Path, clause: &str) {
+#[track_caller]
+fn assert_reported(program: &Program, contract: &Path, clause: &str) {
     let outcome = check_json(contract, &program.build(), &[]);
     assert!(outcome.verdicts().contains(&format!("{clause} static")), "{program:?}: {outcome:#?}");
+}
+
+fn assert_found(program: Program, contract: &Path, clause: &str) {
+    assert_reported(&program, contract, clause);
     check_json(contract, &program.flags("-DFIXED").build(), &[]).assert_says(0, &[]);
 }
 
 #[test]
 fn programs_with_one_clause() {
-    let names = [
-        "account",
-        "coord03",
-        "coord04",
-        "junk",
-        "link_manager",
-        "local",
-        "lucky",
-        "nasa",
-        "string_keys",
-    ];
-    for name in names {
+    for name in ["account", "coord04", "junk", "link_manager", "local", "lucky", "nasa"] {
         let source = format!("programs/{name}.c");
         assert_found(Program::new(&source), &contract_of(&source), name);
+    }
+}
+
+/// One twin breaks `get_y get_x` between two rounds, which its live test does not run. The other
+/// has an unlocked spoiler on a key that differs only at run time.
+#[test]
+fn twins_that_are_clean_only_on_the_path_that_runs() {
+    for (name, first, certainty) in
+        [("coord03", "get_y", "certain"), ("string_keys", "map_has", "possible")]
+    {
+        let source = format!("programs/{name}.c");
+        let (program, contract) = (Program::new(&source), contract_of(&source));
+        let starts_at_first_call = |finding: &Value| {
+            finding["problem"] == "unlocked"
+                && finding["target"]["calls"][0]["location"]["line"]
+                    == program.line_with("// first")
+        };
+        assert!(
+            check_json(&contract, &program.build(), &[])
+                .findings()
+                .iter()
+                .any(starts_at_first_call)
+        );
+        let left = check_json(&contract, &program.clone().flags("-DFIXED").build(), &[]).findings();
+        assert!(left.len() == 1 && !starts_at_first_call(&left[0]), "{left:#?}");
+        assert_eq!(left[0]["target"]["calls"][0]["fn"], first);
+        assert_eq!(left[0]["certainty"], certainty);
     }
 }
 

@@ -176,6 +176,10 @@ impl Named {
                 None if is_clone => words.clear(),
                 None => {}
             }
+            // In C, a slice is two parameters.
+            if kind.leaf == Leaf::Slice && kind.loads.is_empty() && words.len() == 1 {
+                described.next();
+            }
             (words.first().copied(), kind)
         });
         let result = signature.map(|signature| signature.result.clone()).unwrap_or_default();

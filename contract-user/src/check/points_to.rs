@@ -205,6 +205,11 @@ impl<'a> PointsTo<'a> {
         self.objects(pointer).is_closed()
     }
 
+    /// Whether `origin` is seen to flow to `term`.
+    pub(super) fn may_come_from(&self, term: Term, origin: Base) -> bool {
+        self.objects(term).known.iter().any(|object| object.base == origin)
+    }
+
     /// The one object that `term` can be, or else `term`.
     pub(super) fn simplest(&self, term: Term) -> Term {
         let objects = self.objects(term);
@@ -219,15 +224,17 @@ impl<'a> PointsTo<'a> {
     fn objects(&self, term: Term) -> Objects {
         let mut objects = match term.base {
             Base::Number if term.offset == 0 => return Objects::default(),
-            Base::Unknown
-            | Base::Number
-            | Base::Computed(_)
-            | Base::Negation(_)
-            | Base::Result(_) => {
+            Base::Unknown | Base::Number | Base::Computed(_) | Base::Negation(_) => {
                 return Objects::open();
             }
             Base::Parameter(..) | Base::Merged(..) | Base::Load(_) => self.solve(term.base),
-            _ => return Objects { known: [term].into_iter().collect(), is_open: false },
+            // A result may be any object, but it is worth knowing where it goes.
+            base => {
+                return Objects {
+                    known: [term].into_iter().collect(),
+                    is_open: matches!(base, Base::Result(_)),
+                };
+            }
         };
         objects.known.iter_mut().for_each(|object| *object = object.plus(term.offset));
         objects

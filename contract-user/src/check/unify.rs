@@ -20,6 +20,8 @@ const MAX_TEXT: u64 = 256;
 pub(super) struct Bound {
     pub(super) value: Term,
     pub(super) is_text: bool,
+    /// The pattern took it from a call's result.
+    is_result: bool,
 }
 
 /// For each of a clause's variables.
@@ -44,7 +46,7 @@ pub(super) fn fit(
     let mut fit = Fit { likeness: Likeness::Same, bindings: bindings.clone(), result: None };
     for operand in facts.names.operands(facts.program, call, event.callee, pattern) {
         let value = frames.restate(event.point.frame, operand.value);
-        let own = Bound { value, is_text: operand.is_text };
+        let own = Bound { value, is_text: operand.is_text, is_result: operand.is_result };
         let likeness = match operand.pattern {
             contract::Term::Literal(Value::Int(number)) if operand.is_result => {
                 fit.result = Some(*number as i32);
@@ -58,6 +60,7 @@ pub(super) fn fit(
                 likeness_of(text_at(facts, value).as_ref(), Some(wanted))
             }
             &contract::Term::Variable(variable) => match &mut fit.bindings[variable] {
+                Some(bound) if is_out_of_reach(frames, event, *bound, value) => Likeness::Differ,
                 Some(bound) => compare(facts, *bound, own),
                 free => {
                     *free = Some(own);
@@ -69,6 +72,18 @@ pub(super) fn fit(
         fit.likeness = fit.likeness.min(likeness);
     }
     (fit.likeness != Likeness::Differ).then_some(fit)
+}
+
+/// A result stands for the flow of data from one call to the next. The function that got it may have
+/// copied or converted it; any other has to be seen to receive it.
+fn is_out_of_reach(frames: &Frames, event: Event, bound: Bound, value: Term) -> bool {
+    let Base::Result(site) = bound.value.base else { return false };
+    let Facts { program, points_to, .. } = *frames.facts;
+    let calls = &program.function(frames.frame(event.point.frame).function).calls;
+    bound.is_result
+        && !points_to.may_come_from(value, bound.value.base)
+        && calls.iter().all(|call| call.site != site)
+        && !matches!(value.base, Base::Computed(_))
 }
 
 fn compare(facts: &Facts, left: Bound, right: Bound) -> Likeness {

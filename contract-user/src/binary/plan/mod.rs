@@ -128,6 +128,11 @@ pub enum Role {
         result: Reading,
         returns_to: Option<u64>,
     },
+    /// A jump, at this address, to the callee's entry.
+    TailCall {
+        callee: usize,
+        address: u64,
+    },
     Primitive(Primitive),
     /// The result of a primitive that may fail.
     Outcome {
@@ -149,7 +154,7 @@ impl Plan {
         if let Some(reason) = runtime::refusal(modules) {
             return Err(PlanError::Refused(reason));
         }
-        let Resolution { definitions, unresolved, notes } =
+        let Resolution { mut definitions, unresolved, notes } =
             resolve(contracts, modules, conditions.has_generated_code)?;
         if definitions.len() > MAX_CALLEES {
             let count = definitions.len();
@@ -162,6 +167,7 @@ impl Plan {
             return Ok(plan);
         }
         let primitives = plan.choose_primitives(modules, conditions);
+        definitions.retain(|found| plan.predicts || !contracts.only_synchronise(&found.functions));
         let fallible = primitives
             .iter()
             .filter(|found| found.primitive.may_fail())
@@ -249,6 +255,7 @@ impl Plan {
             role,
         });
         self.probes.extend(exits.iter().map(|exit| exit.probe(callee, &result)));
+        self.probes.extend(exiting.tail_call_probes(definition.module, definition.address, callee));
         let is_unwinding_possible = exiting.is_unwinding_possible();
         self.callees.push(Callee {
             definition,

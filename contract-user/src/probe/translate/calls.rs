@@ -44,6 +44,8 @@ pub(super) struct Calls {
     frames: Vec<Frame>,
     /// Waits for the record of the stack that follows it.
     held: Option<Entry>,
+    /// The last tail call: its callee, its frame and its address.
+    jump: Option<(usize, u64, u64)>,
     name: Option<[u8; 16]>,
     /// Every watched call that the thread is inside was seen to begin, or has been looked for.
     has_history: bool,
@@ -138,7 +140,7 @@ pub(super) fn exit(
     thread: &mut Thread,
     shared: &mut SharedSync,
     record: &Record,
-    (callee, result, returns_to): (usize, Reading, Option<u64>),
+    (callee, result, returns_to, on_return): (usize, Reading, Option<u64>, bool),
     learnt: &mut Learnt,
     context: &mut Context,
 ) {
@@ -152,8 +154,10 @@ pub(super) fn exit(
     };
     let Some(index) = calls.frames.iter().rposition(is_returning) else { return };
     let frame = calls.frames[index];
-    // A uretprobe leaves its own address there, which is in no file.
-    let is_replaced = head.return_address != frame.return_address
+    // A uretprobe leaves its own address there, which is in no file. Once it fires, its trampoline
+    // has put the result there.
+    let is_replaced = !on_return
+        && head.return_address != frame.return_address
         && context.call_site(head.return_address).is_some();
     thread.sync.settle_for_call(head.frame, head.return_address, shared, context);
     calls.unwind_while(|inner| inner.address < frame.address, learnt, context);
@@ -177,9 +181,16 @@ impl Calls {
         Self { has_history: true, ..Self::default() }
     }
 
+    pub(super) fn note_jump(&mut self, callee: usize, frame: u64, address: u64) {
+        self.jump = Some((callee, frame, address));
+    }
+
     fn push(&mut self, Entry { frame, arguments, preamble, .. }: Entry, context: &mut Context) {
         preamble.into_iter().for_each(|op| context.emit(op));
-        let site = context.call_site(frame.return_address);
+        let jump = self.jump.take_if(|&mut (callee, address, _)| {
+            (callee, address) == (frame.callee, frame.address)
+        });
+        let site = context.call_site(jump.map_or(frame.return_address, |(.., jump)| jump + 1));
         context.emit(Op::Enter { callee: context.view.callees[frame.callee].id, arguments, site });
         self.frames.push(frame);
     }

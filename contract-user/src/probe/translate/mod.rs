@@ -27,6 +27,7 @@ struct Placed {
     role: Role,
     /// Turns the role's addresses into the process's.
     bias: u64,
+    on_return: bool,
     tier: u8,
     seconds: f64,
     hits: u64,
@@ -45,6 +46,7 @@ struct View {
     modules: Vec<Module>,
     callees: Vec<Callee>,
     primitive_code: Vec<Range<u64>>,
+    awaits_names: bool,
     memory: memory::MemoryView,
     /// By return address.
     call_sites: FxHashMap<u64, Option<SiteId>>,
@@ -89,7 +91,7 @@ pub(super) struct Translator {
     stragglers: u64,
     /// Probes may be missing or wrong, so records count for nothing until this window.
     suspended_until: Option<Option<u32>>,
-    /// Nothing has run yet, so the first window needs no gap.
+    /// The program starts with one thread, so its first window needs no gap.
     is_pristine: bool,
 }
 
@@ -136,6 +138,7 @@ impl Translator {
             modules: modules.to_vec(),
             callees,
             primitive_code: plan.primitive_code.iter().map(in_process).collect(),
+            awaits_names: plan.unresolved.is_some(),
             call_sites: FxHashMap::default(),
         };
     }
@@ -151,6 +154,7 @@ impl Translator {
             Placed {
                 role: probe.role.clone(),
                 bias: module.bias,
+                on_return: probe.on_return,
                 tier: probe.site.tier,
                 seconds,
                 hits: 0,
@@ -221,7 +225,7 @@ impl Translator {
                 self.requests.refresh = true;
                 if self.is_traced && head.tid == self.pid {
                     self.requests.pauses += 1;
-                } else {
+                } else if self.view.awaits_names {
                     // The new code may run before its probes are in.
                     self.suspend();
                 }
@@ -307,10 +311,18 @@ impl Translator {
                         thread,
                         &mut self.shared,
                         record,
-                        (*callee, *result, returns_to),
+                        (
+                            *callee,
+                            *result,
+                            returns_to,
+                            placed.is_some_and(|placed| placed.on_return),
+                        ),
                         learnt,
                         context,
                     );
+                }
+                Role::TailCall { callee, address } => {
+                    thread.calls.note_jump(*callee, record.head.frame, address.wrapping_add(bias))
                 }
                 Role::Primitive(primitive) => {
                     thread.sync.primitive(*primitive, record, &mut self.shared, context)

@@ -4,7 +4,11 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use crate::{harness::check_json, programs::contract_of, support::Program};
+use crate::{
+    harness::check_json,
+    programs::contract_of,
+    support::{Program, fixture},
+};
 
 #[track_caller]
 fn assert_reported(program: &Program, contract: &Path, clause: &str) {
@@ -65,4 +69,39 @@ fn each_clause_of_the_array_list() {
 fn the_sqlite_demo() {
     let program = Program::new("programs/sqlite.c").flags("-lsqlite3");
     assert_found(program, Path::new("sqlite3"), "sqlite3_rowid");
+}
+
+/// Most of these pick their twin, or a way to go wrong, at run time.
+#[test]
+fn programs_that_test_the_probes() {
+    let cases = [
+        ("busy.c", "account"),
+        ("lifecycle.c", "account"),
+        ("tricks.c", "account"),
+        ("unwinding.cpp", "account"),
+        ("midway.c", "lucky"),
+        ("primitives.c", "lucky"),
+        ("reused_tid.c", "lucky"),
+        ("optimised.c", "optimised"),
+    ];
+    for (source, clause) in cases {
+        let contract = fixture(&format!("programs/{clause}.contract"));
+        assert_reported(&Program::new(&format!("programs/{source}")), &contract, clause);
+    }
+}
+
+#[test]
+fn each_way_to_pass_an_argument() {
+    let source = "programs/arguments.cpp";
+    for clause in ["generic", "string", "stack", "pointer", "slice", "cold"] {
+        assert_reported(&Program::new(source), &contract_of(source), clause);
+    }
+}
+
+#[test]
+fn calls_into_a_library() {
+    let library = Program::new("programs/ledger.c").flags("-shared -fPIC").named("libledger.so");
+    let source = "programs/ledger_user.c";
+    let program = Program::new(source).flags(library.build().to_str().unwrap());
+    assert_found(program, &contract_of(source), "ledger");
 }

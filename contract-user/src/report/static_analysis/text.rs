@@ -48,7 +48,14 @@ fn side_lines(role: &str, side: &Side) -> Vec<String> {
             _ => call.location.to_string(),
         };
         let locks: Vec<String> = (call.locks.iter())
-            .map(|held| format!("{}lock {}", if held.shared { "read " } else { "" }, held.lock))
+            .map(|held| {
+                let kind = if held.shared { "read lock" } else { "lock" };
+                if held.lock == "?" {
+                    format!("an unknown {kind}")
+                } else {
+                    format!("{kind} {}", held.lock)
+                }
+            })
             .collect();
         let holding = if locks.is_empty() { "no lock".to_owned() } else { locks.join(" and ") };
         format!("    {} at {place}, holding {holding}", short_name(&call.function))

@@ -10,7 +10,7 @@ use super::{
     sequences::Instance,
     term::{Base, Site, Term},
     threads::ThreadIndex,
-    unify::{self, Bindings, Fit},
+    unify::{Bindings, Fit},
 };
 use crate::{
     check::points_to::Likeness,
@@ -79,7 +79,7 @@ fn finding(
     let facts = frames.facts;
     let values = clause.variables.iter().zip(bindings).filter_map(|(name, bound)| {
         let bound = (*bound)?;
-        let text = bound.is_text.then(|| unify::text_at(facts, bound.value)).flatten();
+        let text = bound.text(facts);
         Some((
             name.clone(),
             text.map_or_else(|| value(facts, bound.value), |text| text.to_string()),

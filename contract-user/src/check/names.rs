@@ -33,7 +33,7 @@ struct Named {
 pub(super) struct Operand<'a> {
     pub(super) pattern: &'a contract::Term,
     pub(super) value: Term,
-    pub(super) is_text: bool,
+    pub(super) leaf: Leaf,
     pub(super) is_result: bool,
 }
 
@@ -111,7 +111,7 @@ impl Names {
                 let loads = kind.loads.iter().rev();
                 let value =
                     loads.fold(raw, |value, &offset| program.load_at(call, value.plus(offset)));
-                Operand { pattern, value, is_text: kind.leaf.is_text(), is_result }
+                Operand { pattern, value, leaf: kind.leaf, is_result }
             },
         )
     }

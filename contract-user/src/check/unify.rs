@@ -9,7 +9,7 @@ use super::{
     term::{Base, Term},
 };
 use crate::{
-    contract::{self, CallPattern},
+    contract::{self, CallPattern, Leaf},
     value::Value,
 };
 
@@ -19,7 +19,7 @@ const MAX_TEXT: u64 = 256;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Bound {
     pub(super) value: Term,
-    pub(super) is_text: bool,
+    leaf: Leaf,
     /// The pattern took it from a call's result.
     is_result: bool,
 }
@@ -46,7 +46,7 @@ pub(super) fn fit(
     let mut fit = Fit { likeness: Likeness::Same, bindings: bindings.clone(), result: None };
     for operand in facts.names.operands(facts.program, call, event.callee, pattern) {
         let value = frames.restate(event.point.frame, operand.value);
-        let own = Bound { value, is_text: operand.is_text, is_result: operand.is_result };
+        let own = Bound { value, leaf: operand.leaf, is_result: operand.is_result };
         let likeness = match operand.pattern {
             contract::Term::Literal(Value::Int(number)) if operand.is_result => {
                 fit.result = Some(*number as i32);
@@ -56,9 +56,7 @@ pub(super) fn fit(
                 facts.points_to.compare(value, Term::number(*number as i32))
             }
             contract::Term::Literal(_) if value.base == Base::Number => Likeness::Differ,
-            contract::Term::Literal(wanted) => {
-                likeness_of(text_at(facts, value).as_ref(), Some(wanted))
-            }
+            contract::Term::Literal(wanted) => likeness_of(own.text(facts).as_ref(), Some(wanted)),
             &contract::Term::Variable(variable) => match &mut fit.bindings[variable] {
                 Some(bound) if is_out_of_reach(frames, event, *bound, value) => Likeness::Differ,
                 Some(bound) => compare(facts, *bound, own),
@@ -92,7 +90,7 @@ fn compare(facts: &Facts, left: Bound, right: Bound) -> Likeness {
         (Base::Result(_), Base::Number) | (Base::Number, Base::Result(_)) => Likeness::Differ,
         _ => match facts.points_to.compare(left.value, right.value) {
             Likeness::Same => Likeness::Same,
-            _ if left.is_text || right.is_text => compare_text(facts, left, right),
+            _ if left.leaf.is_text() || right.leaf.is_text() => compare_text(facts, left, right),
             other => other,
         },
     }
@@ -101,7 +99,7 @@ fn compare(facts: &Facts, left: Bound, right: Bound) -> Likeness {
 /// How far the values of a target agree with those of a spoiler in another thread.
 pub(super) fn across_threads(facts: &Facts, target: &Bindings, spoiler: &Bindings) -> Likeness {
     let both = target.iter().zip(spoiler).filter_map(|(left, right)| left.zip(*right));
-    let each = both.map(|(left, right)| match left.is_text || right.is_text {
+    let each = both.map(|(left, right)| match left.leaf.is_text() || right.leaf.is_text() {
         true => compare_text(facts, left, right),
         false => facts.points_to.compare_across_threads(left.value, right.value),
     });
@@ -109,7 +107,7 @@ pub(super) fn across_threads(facts: &Facts, target: &Bindings, spoiler: &Binding
 }
 
 fn compare_text(facts: &Facts, left: Bound, right: Bound) -> Likeness {
-    likeness_of(text_at(facts, left.value).as_ref(), text_at(facts, right.value).as_ref())
+    likeness_of(left.text(facts).as_ref(), right.text(facts).as_ref())
 }
 
 fn likeness_of(left: Option<&Value>, right: Option<&Value>) -> Likeness {
@@ -120,10 +118,12 @@ fn likeness_of(left: Option<&Value>, right: Option<&Value>) -> Likeness {
     }
 }
 
-/// The string, if `pointer` can only point to one constant.
-pub(super) fn text_at(facts: &Facts, pointer: Term) -> Option<Value> {
-    let constant =
-        Some(facts.points_to.simplest(pointer)).filter(|&at| facts.points_to.is_constant(at))?;
-    let bytes = facts.program.binary.read(constant.address()?, MAX_TEXT);
-    Some(Value::from_bytes(&bytes[..memchr::memchr(0, &bytes)?]))
+impl Bound {
+    /// The string, if it can only be one constant. A slice does not end where its bytes do.
+    pub(super) fn text(self, facts: &Facts) -> Option<Value> {
+        let constant = Some(facts.points_to.simplest(self.value))
+            .filter(|&at| self.leaf == Leaf::CString && facts.points_to.is_constant(at))?;
+        let bytes = facts.program.binary.read(constant.address()?, MAX_TEXT);
+        Some(Value::from_bytes(&bytes[..memchr::memchr(0, &bytes)?]))
+    }
 }

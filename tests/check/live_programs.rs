@@ -23,7 +23,8 @@ fn assert_found(program: Program, contract: &Path, clause: &str) {
 
 #[test]
 fn programs_with_one_clause() {
-    for name in ["account", "coord04", "junk", "link_manager", "local", "lucky", "nasa"] {
+    for name in ["account", "coord03", "coord04", "junk", "link_manager", "local", "lucky", "nasa"]
+    {
         let source = format!("programs/{name}.c");
         assert_found(Program::new(&source), &contract_of(&source), name);
     }
@@ -32,28 +33,20 @@ fn programs_with_one_clause() {
 /// One twin breaks `get_y get_x` between two rounds, which its live test does not run. The other
 /// has an unlocked spoiler on a key that differs only at run time.
 #[test]
-fn twins_that_are_clean_only_on_the_path_that_runs() {
-    for (name, first, certainty) in
-        [("coord03", "get_y", "certain"), ("string_keys", "map_has", "possible")]
-    {
-        let source = format!("programs/{name}.c");
-        let (program, contract) = (Program::new(&source), contract_of(&source));
-        let starts_at_first_call = |finding: &Value| {
-            finding["problem"] == "unlocked"
-                && finding["target"]["calls"][0]["location"]["line"]
-                    == program.line_with("// first")
-        };
-        assert!(
-            check_json(&contract, &program.build(), &[])
-                .findings()
-                .iter()
-                .any(starts_at_first_call)
-        );
-        let left = check_json(&contract, &program.clone().flags("-DFIXED").build(), &[]).findings();
-        assert!(left.len() == 1 && !starts_at_first_call(&left[0]), "{left:#?}");
-        assert_eq!(left[0]["target"]["calls"][0]["fn"], first);
-        assert_eq!(left[0]["certainty"], certainty);
-    }
+fn a_twin_that_is_clean_only_for_the_keys_that_it_builds() {
+    let source = "programs/string_keys.c";
+    let (program, contract) = (Program::new(source), contract_of(source));
+    let starts_at_first_call = |finding: &Value| {
+        finding["problem"] == "unlocked"
+            && finding["target"]["calls"][0]["location"]["line"] == program.line_with("// first")
+    };
+    assert!(
+        check_json(&contract, &program.build(), &[]).findings().iter().any(starts_at_first_call)
+    );
+    let left = check_json(&contract, &program.clone().flags("-DFIXED").build(), &[]).findings();
+    assert!(left.len() == 1 && !starts_at_first_call(&left[0]), "{left:#?}");
+    assert_eq!(left[0]["target"]["calls"][0]["fn"], "map_has");
+    assert_eq!(left[0]["certainty"], "possible");
 }
 
 #[test]

@@ -1,0 +1,176 @@
+//! Keeps a process's plan and probes true to the code that it has mapped.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use contract_common::tier;
+
+use super::{RETRY, Surroundings, Target};
+use crate::{
+    binary::{
+        Module,
+        plan::{Conditions, Plan, loader_probes},
+        runtime,
+    },
+    probe::{Notice, ProbeError, host, probes::ALWAYS, process::Layout},
+    trace::Event,
+};
+
+/// A library that is not mapped by now is not coming, whatever name it was asked for by.
+const LOADING_PATIENCE: Duration = Duration::from_secs(2);
+const MAX_LEARNT_SITES: usize = 256;
+
+fn same_files(a: &[Module], b: &[Module]) -> bool {
+    a.len() == b.len() && a.iter().zip(b).all(|(a, b)| Arc::ptr_eq(&a.binary, &b.binary))
+}
+
+impl Target {
+    pub(super) fn forget_program(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
+        self.turn_off(tier::ALL, around.kernel)?;
+        for tier in [ALWAYS, tier::CALLS, tier::LOCKS] {
+            self.probes.replace(tier, &[], &[], around.kernel, &mut self.translator)?;
+        }
+        around.output.event(self.translator.pid, Event::ProcessEnd);
+        (self.plan, self.loading_since, self.translator.requests.has_started) = (None, None, false);
+        self.modules.clear();
+        self.has_history = false;
+        Ok(())
+    }
+
+    pub(super) fn refresh(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
+        let pid = self.translator.pid;
+        let Some(mut layout) =
+            self.process.layout(around.binaries, &around.spec.debug_directories)?
+        else {
+            self.refresh_at = Some(Instant::now() + RETRY);
+            return Ok(());
+        };
+        // Known modules keep their order, so that an unchanged plan looks unchanged.
+        let rank = |module: &Module| {
+            self.modules.iter().position(|known| Arc::ptr_eq(&known.binary, &module.binary))
+        };
+        if let Some(libraries) = layout.modules.get_mut(1..) {
+            libraries.sort_by_key(|module| rank(module).unwrap_or(usize::MAX));
+        }
+        if layout.scope != self.scope {
+            self.turn_off(tier::ALL, around.kernel)?;
+            self.probes.detach(ALWAYS, &self.translator);
+            self.is_announced = false;
+            (self.scope, self.translator.anchor) = (layout.scope, layout.scope.anchor.get());
+        }
+        let is_unchanged = same_files(&layout.modules, &self.modules)
+            && layout.modules.iter().zip(&self.modules).all(|(new, old)| new.bias == old.bias);
+        if let Some(reason) = (!is_unchanged).then(|| runtime::refusal(&layout.modules)).flatten() {
+            return Err(ProbeError::Refused { pid, reason });
+        }
+        let is_loading = runtime::is_loading(&layout.modules)
+            && !std::mem::take(&mut self.translator.requests.has_started)
+            && self.loading_since.get_or_insert_with(Instant::now).elapsed() < LOADING_PATIENCE;
+        if is_loading {
+            // A traced process stops when it has loaded more.
+            self.refresh_at = (!self.translator.is_traced).then(|| Instant::now() + 4 * RETRY);
+        } else if !is_unchanged {
+            self.loading_since = None;
+            self.adopt(&layout, around)?;
+        }
+        let hooks = loader_probes(&layout.modules);
+        if !self.probes.has(ALWAYS, &hooks, &layout.modules) {
+            self.probes.replace(
+                ALWAYS,
+                &hooks,
+                &layout.modules,
+                around.kernel,
+                &mut self.translator,
+            )?;
+            self.probes.attach(ALWAYS, self.scope, around.kernel, |_| true)?;
+            // The loader may have done more before the probes were in.
+            return self.refresh(around);
+        }
+        self.probes.attach(ALWAYS, self.scope, around.kernel, |_| true).map(drop)
+    }
+
+    fn adopt(&mut self, layout: &Layout, around: &mut Surroundings) -> Result<(), ProbeError> {
+        let conditions = Conditions {
+            evidence: around.spec.evidence,
+            no_uretprobes: host::uretprobe_hazard(host::kernel_version(), layout.has_seccomp),
+            has_generated_code: layout.has_generated_code,
+            is_thrifty: self.governor.is_some(),
+            is_sparing: !around.kernel.is_quick(self.scope),
+        };
+        let plan = match &around.plans.last {
+            Some((modules, same, plan))
+                if same_files(modules, &layout.modules) && *same == conditions =>
+            {
+                plan.clone()
+            }
+            _ => Arc::new(Plan::new(&around.spec.contracts, &layout.modules, &conditions)?),
+        };
+        match &plan.unresolved {
+            Some(names)
+                if names.awaits_library || around.spec.follows_children && names.may_come_later =>
+            {
+                self.notice(Notice::Waiting(names.clone()), around)
+            }
+            Some(names) => return Err(names.clone().into()),
+            None => self.notice(Notice::Resolved, around),
+        }
+        if !plan.probes.is_empty() {
+            around.plans.last = Some((layout.modules.clone(), conditions, plan.clone()));
+            for note in &plan.notes {
+                if around.plans.noted.insert(note.clone()) {
+                    self.notice(Notice::Note(note.clone()), around);
+                }
+            }
+        }
+        if ![tier::CALLS, tier::LOCKS]
+            .iter()
+            .all(|&tier| self.probes.has(tier, &plan.probes, &layout.modules))
+        {
+            self.turn_off(tier::ALL, around.kernel)?;
+            self.translator.suspend();
+            for tier in [tier::CALLS, tier::LOCKS] {
+                self.probes.replace(
+                    tier,
+                    &plan.probes,
+                    &layout.modules,
+                    around.kernel,
+                    &mut self.translator,
+                )?;
+            }
+            self.is_announced = false;
+            self.learnt.clear();
+            self.translator.requests.return_sites.clear();
+        }
+        self.translator.set_plan(&plan, &layout.modules, &mut around.output);
+
+        (self.modules, self.plan) = (layout.modules.clone(), Some(plan));
+        let available = self.available();
+        self.governor.iter_mut().for_each(|governor| governor.offer(available));
+        Ok(())
+    }
+
+    pub(super) fn learn_return_sites(
+        &mut self,
+        around: &mut Surroundings,
+    ) -> Result<(), ProbeError> {
+        for (callee, address) in std::mem::take(&mut self.translator.requests.return_sites) {
+            if self.learnt.len() < MAX_LEARNT_SITES
+                && self.learnt.insert((callee, address))
+                && let Some((module, own)) = Module::find(&self.modules, address)
+                && let Some(probe) = self
+                    .plan
+                    .as_ref()
+                    .and_then(|plan| plan.return_site_probe(&self.modules, callee, module, own))
+                && !self.probes.has_role(&probe)
+            {
+                self.probes.add(probe, &self.modules, around.kernel, &mut self.translator)?;
+                if self.tiers & tier::CALLS != 0 {
+                    self.probes.attach(tier::CALLS, self.scope, around.kernel, |_| true)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

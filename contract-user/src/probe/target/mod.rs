@@ -1,0 +1,206 @@
+//! One watched process, from its admission to its removal.
+
+mod code;
+mod windows;
+
+use std::{
+    collections::HashSet,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use contract_common::{Counters, tier};
+
+use super::{
+    Notice, ProbeError, WatchSpec,
+    budget::Governor,
+    kernel::Kernel,
+    links::{Closing, Scope},
+    probes::Probes,
+    process::{Binaries, Process},
+    translate::{Output, Translator},
+};
+use crate::{
+    binary::{
+        Module,
+        plan::{Conditions, Note, Plan},
+    },
+    trace::Event,
+};
+
+const RETRY: Duration = Duration::from_millis(5);
+const SWEEP_PAUSE: Duration = Duration::from_millis(250);
+
+/// What a process shares with the others of its watch.
+pub(super) struct Surroundings<'a> {
+    pub(super) kernel: &'a mut Kernel,
+    pub(super) binaries: &'a mut Binaries,
+    pub(super) spec: &'a WatchSpec,
+    pub(super) plans: &'a mut Plans,
+    pub(super) output: Output<'a>,
+}
+
+/// The watch's last plan, which fits a forked or restarted process as it is.
+#[derive(Default)]
+pub(super) struct Plans {
+    last: Option<(Vec<Module>, Conditions, Arc<Plan>)>,
+    noted: HashSet<Note>,
+}
+
+pub(super) struct Target {
+    pub(super) process: Process,
+    pub(super) translator: Translator,
+    slot: u32,
+    scope: Scope,
+    modules: Vec<Module>,
+    plan: Option<Arc<Plan>>,
+    probes: Probes,
+    governor: Option<Governor>,
+    /// The tiers that are on.
+    pub(super) tiers: u8,
+    is_announced: bool,
+    /// The current program has had a window.
+    has_history: bool,
+    loading_since: Option<Instant>,
+    refresh_at: Option<Instant>,
+    sweep_at: Option<Instant>,
+    learnt: HashSet<(usize, u64)>,
+    meter: Meter,
+}
+
+/// Readings as of the last accounting.
+struct Meter {
+    time: Instant,
+    /// When tiers last went on. They do not cover the time before.
+    switched: Instant,
+    cpu_seconds: Option<f64>,
+    counters: Counters,
+}
+
+impl Target {
+    pub(super) fn new(
+        process: Process,
+        kernel: &mut Kernel,
+        spec: &WatchSpec,
+        costs: super::Costs,
+    ) -> Result<Self, ProbeError> {
+        let pid = process.pid;
+        let slot = kernel.admit(pid.get())?;
+        let counters = kernel.counters(slot);
+        Ok(Self {
+            translator: Translator::new(pid.get(), counters.losses, costs),
+            slot,
+            scope: Scope { pid, anchor: pid },
+            modules: Vec::new(),
+            plan: None,
+            probes: Probes::default(),
+            governor: spec.budget.share().map(|share| Governor::new(share, fastrand::Rng::new())),
+            tiers: 0,
+            is_announced: false,
+            has_history: false,
+            loading_since: None,
+            refresh_at: Some(Instant::now()),
+            sweep_at: None,
+            learnt: HashSet::new(),
+            meter: Meter {
+                time: Instant::now(),
+                switched: Instant::now(),
+                cpu_seconds: process.cpu_seconds(),
+                counters,
+            },
+            process,
+        })
+    }
+
+    pub(super) fn slot(&self) -> u32 {
+        self.slot
+    }
+
+    pub(super) fn has_plan(&self) -> bool {
+        self.plan.is_some()
+    }
+
+    pub(super) fn probe_count(&self) -> usize {
+        self.probes.attached()
+    }
+
+    fn notice(&self, notice: Notice, around: &mut Surroundings) {
+        around.output.sink.notice(around.output.watch, self.translator.pid, notice);
+    }
+
+    /// How long it can be left alone.
+    pub(super) fn patience(&self, now: Instant) -> Duration {
+        let by_budget = self.governor.as_ref().filter(|_| self.available() != 0).map(|governor| {
+            if governor.tiers() == self.tiers {
+                Duration::from_secs_f64(governor.patience().clamp(0.0, 60.0))
+            } else {
+                RETRY
+            }
+        });
+        let timers = [self.refresh_at, self.sweep_at]
+            .into_iter()
+            .flatten()
+            .map(|at| at.saturating_duration_since(now));
+        timers.chain(by_budget).min().unwrap_or(Duration::MAX)
+    }
+
+    fn available(&self) -> u8 {
+        match &self.plan {
+            Some(plan) if plan.predicts => tier::ALL,
+            Some(plan) if !plan.probes.is_empty() => tier::CALLS,
+            _ => 0,
+        }
+    }
+
+    /// Does what the records, the timers and the budget ask for.
+    pub(super) fn tend(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
+        let now = Instant::now();
+        let is_due = |at: &mut Option<Instant>| at.take_if(|at| *at <= now).is_some();
+        if std::mem::take(&mut self.translator.requests.has_execed) {
+            self.forget_program(around)?;
+        }
+        if is_due(&mut self.refresh_at) | std::mem::take(&mut self.translator.requests.refresh) {
+            self.refresh(around)?;
+        }
+        self.learn_return_sites(around)?;
+        if self.refresh_at.is_none() || !self.translator.is_suspended() {
+            self.switch_tiers(around)?;
+        } else {
+            self.turn_off(tier::ALL, around.kernel)?;
+        }
+        if is_due(&mut self.sweep_at) {
+            self.probes.sweep_children(self.scope, around.kernel)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_unwatched_child(&mut self) {
+        self.sweep_at.get_or_insert_with(|| Instant::now() + SWEEP_PAUSE);
+    }
+
+    /// The monitor has become the process's tracer.
+    pub(super) fn set_traced(
+        &mut self,
+        is_traced: bool,
+        kernel: &mut Kernel,
+    ) -> Result<(), ProbeError> {
+        if std::mem::replace(&mut self.translator.is_traced, is_traced) != is_traced {
+            kernel.set_window(self.slot, self.tiers, is_traced)?;
+        }
+        Ok(())
+    }
+
+    /// Stops its records, so that the ring can be drained of them.
+    pub(super) fn silence(&mut self, kernel: &mut Kernel) {
+        // If this fails, dismissing the process stops them.
+        let _ = kernel.set_window(self.slot, 0, false);
+    }
+
+    pub(super) fn remove(&mut self, closing: &mut Closing, around: &mut Surroundings) {
+        let threads = if self.process.has_exited() { Vec::new() } else { self.process.threads() };
+        self.silence(around.kernel);
+        self.probes.remove_all(around.kernel, &self.translator, closing);
+        around.kernel.dismiss(self.translator.pid, self.slot, &threads);
+        around.output.event(self.translator.pid, Event::ProcessEnd);
+    }
+}

@@ -30,8 +30,7 @@ fn programs_with_one_clause() {
     }
 }
 
-/// One twin breaks `get_y get_x` between two rounds, which its live test does not run. The other
-/// has an unlocked spoiler on a key that differs only at run time.
+/// It has an unlocked spoiler on a key that differs only at run time.
 #[test]
 fn a_twin_that_is_clean_only_for_the_keys_that_it_builds() {
     let source = "programs/string_keys.c";

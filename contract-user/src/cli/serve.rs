@@ -1,9 +1,42 @@
 //! `contractmon serve`.
 
-#[derive(clap::Args)]
-#[command(hide = true)]
-pub struct Args {}
+use std::{io::Write, path::PathBuf};
 
-pub(super) fn run(_: &Args) -> anyhow::Result<u8> {
-    anyhow::bail!("`serve` is not built yet")
+use rustix::process::{Resource, Rlimit};
+
+use super::{CLEAN, live};
+use crate::{
+    probe::signals::Signals,
+    service::{config::Config, daemon::Daemon},
+};
+
+/// Run as a daemon: watch the configured processes, and serve metrics and findings over HTTP
+#[derive(clap::Args)]
+#[command(after_help = "SIGHUP reloads the configuration; a bad one leaves the old in force.\n\
+                        Exit status: 0 stopped by a signal or valid, 2 error.")]
+pub struct Args {
+    /// The configuration; for NAME.toml, the files NAME.d/*.toml are read too
+    #[arg(long, value_name = "FILE", default_value = "/etc/contractmon/contractmon.toml")]
+    config: PathBuf,
+    /// Check the configuration and its contracts, and exit; needs no privileges
+    #[arg(long)]
+    check: bool,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
+    if args.check {
+        let status = Config::load(&args.config)?.describe();
+        // The exit status is the answer, even if nobody reads the line.
+        let _ = writeln!(std::io::stdout(), "{} is valid; {status}", args.config.display());
+        return Ok(CLEAN);
+    }
+    let (signals, _) = Signals::take(&[libc::SIGHUP, libc::SIGINT, libc::SIGTERM])?;
+    let config = Config::load(&args.config)?;
+    // Each process takes several descriptors, and the usual soft limit is 1024.
+    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+    rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+    live::runtime()?.block_on(async {
+        Daemon::start(args.config.clone(), config)?.run(&signals.listen()?).await?;
+        Ok(CLEAN)
+    })
 }

@@ -1,9 +1,9 @@
 //! Prometheus metrics. No label holds a PID, an address or a value from the program.
 
-use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, TextEncoder, core::Collector};
+use prometheus::{GaugeVec, IntCounterVec, IntGauge, Opts, Registry, TextEncoder, core::Collector};
 
 use super::Summary;
-use crate::text::printable;
+use crate::{contract::Contracts, text::printable};
 
 /// Clones share their series.
 #[derive(Clone)]
@@ -102,6 +102,35 @@ impl Metrics {
         self.overhead.with_label_values(&[process]).set(probing.overhead);
         self.coverage.with_label_values(&[process]).set(probing.coverage);
         self.prediction_coverage.with_label_values(&[process]).set(probing.prediction_coverage);
+    }
+
+    /// Removes the series of a watch that has ended, but for those that its successor counts on in.
+    pub fn retire(&self, process: &str, last: &Summary, successor: Option<&Contracts>) {
+        let process = &*printable(process);
+        let stays = |name: &str| {
+            successor.is_some_and(|next| next.clauses.iter().any(|clause| clause.name == name))
+        };
+        // Removing fails only for a series that is not there.
+        for contract in last.contracts.iter().filter(|contract| !stays(&contract.name)) {
+            for (evidence, role) in [("observed", "target"), ("predicted", "spoiler")] {
+                let _ = self.violations.remove_label_values(&[process, &contract.name, evidence]);
+                let _ = self.instances.remove_label_values(&[process, &contract.name, role]);
+            }
+        }
+        if successor.is_none() {
+            for counter in [&self.events, &self.lost, &self.evictions, &self.doubts] {
+                let _ = counter.remove_label_values(&[process]);
+            }
+            for gauge in [&self.probes, &self.overhead, &self.coverage, &self.prediction_coverage] {
+                let _ = gauge.remove_label_values(&[process]);
+            }
+        }
+    }
+
+    /// A series about the monitor itself.
+    pub fn add_gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
+        let options = Opts::new(name, help).namespace("contractmon");
+        register(&self.registry, IntGauge::with_opts(options)?)
     }
 
     /// In the text exposition format.

@@ -1,3 +1,13 @@
-//! Serving findings and metrics to others.
+//! The daemon: its configuration, finding processes, the flight recorder and HTTP.
 
+mod board;
+pub mod config;
+pub mod daemon;
 pub mod http;
+mod ledger;
+mod limit;
+mod recorder;
+mod redact;
+mod routes;
+mod select;
+mod watch;

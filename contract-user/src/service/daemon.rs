@@ -1,0 +1,275 @@
+//! The daemon's loop: finds processes, drains their events, publishes, and reloads.
+
+use std::{
+    net::SocketAddr,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use prometheus::IntGauge;
+use sd_notify::NotifyState;
+
+use super::{
+    board::{Board, Snapshot},
+    config::{self, Config, WatchConfig},
+    http::Server,
+    recorder::Recorder,
+    routes,
+    select::Census,
+    watch::Watch,
+};
+use crate::{
+    probe::{Monitor, Notice, Settings, Sink, WatchId, WatchSpec, signals::Listening},
+    report::{Probing, metrics::Metrics},
+    trace::Event,
+};
+
+/// Between two looks for processes, and between two snapshots.
+const TICK: Duration = Duration::from_millis(250);
+
+pub struct Daemon {
+    path: PathBuf,
+    monitor: Monitor,
+    watches: Watches,
+    census: Census,
+    /// The watch that attached last. They take turns, so that one with many processes delays no other.
+    turn: usize,
+    metrics: Metrics,
+    is_config_in_force: IntGauge,
+    board: Board,
+    /// With the address as configured, whose port may be 0.
+    server: Option<(SocketAddr, Server)>,
+}
+
+#[derive(Default)]
+struct Watches {
+    all: Vec<Watch>,
+    recorder: Option<Recorder>,
+}
+
+impl Sink for Watches {
+    fn event(&mut self, id: WatchId, event: Event) {
+        if let Some(watch) = self.all.iter_mut().find(|watch| watch.id == id) {
+            watch.apply(event, self.recorder.as_mut());
+        }
+    }
+
+    fn notice(&mut self, id: WatchId, pid: u32, notice: Notice) {
+        if let Some(watch) = self.all.iter_mut().find(|watch| watch.id == id) {
+            watch.notice(pid, notice);
+        }
+    }
+}
+
+/// Does nothing unless systemd started us.
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        log::debug!("cannot notify systemd: {error}");
+    }
+}
+
+impl Daemon {
+    /// Needs a tokio runtime. `config` is what `path` holds.
+    pub fn start(path: PathBuf, config: Config) -> anyhow::Result<Self> {
+        let metrics = Metrics::new()?;
+        let mut daemon = Self {
+            path,
+            monitor: Monitor::new(Settings::default())?,
+            watches: Watches::default(),
+            census: Census::default(),
+            turn: 0,
+            is_config_in_force: metrics.add_gauge(
+                "config_last_reload_successful",
+                "Whether the configuration that was read last is in force.",
+            )?,
+            metrics,
+            board: Board::default(),
+            server: None,
+        };
+        let status = daemon.configure(config)?;
+        log::info!("started; {status}");
+        notify(&[NotifyState::Ready, NotifyState::Status(&status)]);
+        Ok(daemon)
+    }
+
+    /// Reloads on SIGHUP, and returns on any other of the signals, with every probe out.
+    pub async fn run(mut self, signals: &Listening) -> anyhow::Result<()> {
+        let has_watchdog = sd_notify::watchdog_enabled().is_some();
+        let mut next_tick = Instant::now();
+        loop {
+            let has_queue = self.watches.all.iter().any(Watch::has_queue);
+            tokio::select! {
+                biased;
+                signal = signals.next() => match signal?.number {
+                    libc::SIGHUP => self.reload(),
+                    _ => break,
+                },
+                () = tokio::task::yield_now(), if has_queue => {}
+                () = self.monitor.wait() => {}
+                () = tokio::time::sleep_until(next_tick.into()) => {}
+            }
+            self.monitor.step(&mut self.watches);
+            if Instant::now() >= next_tick {
+                self.survey();
+                self.publish();
+                if has_watchdog {
+                    notify(&[NotifyState::Watchdog]);
+                }
+                next_tick = Instant::now() + TICK;
+            }
+            self.attach_next();
+        }
+        notify(&[NotifyState::Stopping]);
+        while !self.watches.all.is_empty() {
+            self.remove(0);
+        }
+        log::info!("stopped");
+        Ok(())
+    }
+
+    fn survey(&mut self) {
+        self.census.renew();
+        let strangers: Vec<u32> =
+            self.watches.all.iter_mut().flat_map(|watch| watch.survey(&mut self.census)).collect();
+        if !strangers.is_empty() {
+            self.monitor.release(&strangers, &mut self.watches);
+        }
+    }
+
+    /// One at a time, since attaching blocks and the ring has to be drained in between.
+    fn attach_next(&mut self) {
+        let count = self.watches.all.len();
+        let mut turns = (1..=count).map(|offset| (self.turn + offset) % count);
+        let Some(turn) = turns.find(|&turn| self.watches.all[turn].has_queue()) else { return };
+        self.turn = turn;
+        let watch = &mut self.watches.all[turn];
+        if let (id, Some(pid)) = (watch.id, watch.admit_next())
+            && let Err(error) = self.monitor.attach(id, pid, &mut self.watches)
+        {
+            self.watches.notice(id, pid, Notice::Failed(error));
+        }
+    }
+
+    fn publish(&mut self) {
+        let (mut views, mut findings) = (Vec::new(), Vec::new());
+        for watch in &mut self.watches.all {
+            views.push(watch.publish(self.monitor.probing(watch.id), &self.metrics));
+            findings.extend(watch.ledger.views(watch.analysis.findings.all()));
+            watch.ledger.log();
+        }
+        self.board.post(Snapshot::new(views, findings));
+    }
+
+    fn reload(&mut self) {
+        if let Ok(now) = NotifyState::monotonic_usec_now() {
+            notify(&[NotifyState::Reloading, now]);
+        }
+        let status = match Config::load(&self.path).and_then(|config| self.configure(config)) {
+            Ok(status) => {
+                log::info!("reloaded; {status}");
+                status
+            }
+            Err(error) => {
+                self.is_config_in_force.set(0);
+                log::error!("the old configuration stays in force: {error:#}");
+                "the last reload failed; the old configuration is in force".to_owned()
+            }
+        };
+        notify(&[NotifyState::Ready, NotifyState::Status(&status)]);
+    }
+
+    /// Changes nothing if it fails. Returns a line that says what is configured.
+    fn configure(&mut self, config: Config) -> anyhow::Result<String> {
+        let mut status = config.describe();
+        if config.watches.is_empty() {
+            let directory = config::drop_in_directory(&self.path);
+            status += &format!("; add one in {} and reload", directory.display());
+        }
+        let is_same = self.watches.recorder.as_ref().map(|r| &r.config) == config.recorder.as_ref();
+        let recorder = config.recorder.filter(|_| !is_same).map(Recorder::start).transpose()?;
+        let new_address = self.listen(config.listen)?;
+        if !is_same {
+            self.watches.recorder = recorder;
+        }
+        self.replace_watches(config.watches);
+        self.is_config_in_force.set(1);
+        self.publish();
+        new_address.inspect(|address| log::info!("listening on {address}"));
+        Ok(status)
+    }
+
+    /// Returns the address that it is bound to, if that is new.
+    fn listen(&mut self, address: SocketAddr) -> anyhow::Result<Option<SocketAddr>> {
+        // The old server stops first, since the new one may want its port.
+        let old = self.server.take_if(|(configured, _)| *configured != address).map(|old| {
+            let addresses = (old.0, old.1.address);
+            old.1.stop();
+            addresses
+        });
+        if self.server.is_some() {
+            return Ok(None);
+        }
+        let start = |address: SocketAddr| {
+            let is_loopback = address.ip().is_loopback();
+            let routes = routes::daemon(self.metrics.clone(), self.board.clone(), is_loopback);
+            Server::start(address, routes).with_context(|| format!("cannot listen on {address}"))
+        };
+        match start(address) {
+            Ok(server) => Ok(Some(self.server.insert((address, server)).1.address)),
+            Err(error) => {
+                if let Some((configured, bound)) = old {
+                    self.server = Some((configured, start(bound)?));
+                }
+                Err(error)
+            }
+        }
+    }
+
+    /// A watch that probes as before keeps its probes and its findings.
+    fn replace_watches(&mut self, configs: Vec<WatchConfig>) {
+        for index in (0..self.watches.all.len()).rev() {
+            let old = &self.watches.all[index].config;
+            let successor = configs.iter().find(|config| config.name == old.name);
+            if successor.is_none_or(|config| config.probing != old.probing) {
+                let old = self.remove(index);
+                let stays = successor.map(|config| &*config.contracts);
+                self.metrics.retire(&old.config.name, &old.analysis.summary(), stays);
+            }
+        }
+        let mut kept = std::mem::take(&mut self.watches.all);
+        let events = self.watches.recorder.as_ref().map_or(0, |recorder| recorder.config.events);
+        for config in configs {
+            let mut watch = match kept.iter().position(|watch| watch.config.name == config.name) {
+                Some(index) => {
+                    kept[index].reconfigure(config);
+                    kept.swap_remove(index)
+                }
+                None => Watch::new(self.monitor.add_watch(spec(&config)), config),
+            };
+            watch.history.resize(if watch.config.records { events } else { 0 });
+            self.watches.all.push(watch);
+        }
+    }
+
+    /// Takes the watch's probes out, and counts and logs what its last events show.
+    fn remove(&mut self, index: usize) -> Watch {
+        self.monitor.remove_watch(self.watches.all[index].id, &mut self.watches);
+        let mut watch = self.watches.all.remove(index);
+        watch.analysis.finish();
+        watch.announce(self.watches.recorder.as_mut());
+        watch.publish(Probing::default(), &self.metrics);
+        watch
+    }
+}
+
+fn spec(config: &WatchConfig) -> WatchSpec {
+    WatchSpec {
+        contracts: config.contracts.clone(),
+        evidence: config.probing.evidence,
+        budget: config.probing.budget,
+        debug_directories: config.probing.debug_directories.clone(),
+        // A child that the selector matches is found like any other process.
+        follows_children: false,
+    }
+}

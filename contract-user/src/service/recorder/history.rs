@@ -1,0 +1,71 @@
+//! A watch's recent events, and what a trace that starts among them has to restate.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use rustc_hash::FxHashMap;
+
+use crate::trace::Event;
+
+/// It is told of every event even while it keeps none, so a reload can turn the recorder on.
+#[derive(Default)]
+pub(in crate::service) struct History {
+    capacity: usize,
+    /// Functions and call sites, which a watch declares only once.
+    declarations: Vec<Arc<Event>>,
+    process: u32,
+    events: VecDeque<(u32, Event)>,
+    /// Whether each process's locks were being recorded just before the oldest event.
+    had_locks: FxHashMap<u32, bool>,
+}
+
+/// One process's part of a history.
+pub(super) struct Excerpt {
+    pub(super) declarations: Vec<Arc<Event>>,
+    pub(super) had_locks: bool,
+    pub(super) events: Vec<Event>,
+}
+
+impl History {
+    pub(in crate::service) fn resize(&mut self, capacity: usize) {
+        self.capacity = capacity;
+        self.trim(capacity);
+        self.events.shrink_to(capacity);
+    }
+
+    pub(in crate::service) fn push(&mut self, event: &Event) {
+        match event {
+            Event::Callee(..) | Event::Site(..) => self.declarations.push(Arc::new(event.clone())),
+            Event::Process(process) => self.process = *process,
+            _ if self.capacity == 0 => self.forget(self.process, event),
+            _ => {
+                self.trim(self.capacity - 1);
+                self.events.push_back((self.process, event.clone()));
+            }
+        }
+    }
+
+    fn trim(&mut self, length: usize) {
+        while self.events.len() > length
+            && let Some((process, event)) = self.events.pop_front()
+        {
+            self.forget(process, &event);
+        }
+    }
+
+    fn forget(&mut self, process: u32, event: &Event) {
+        match event {
+            Event::Gap(gap) => drop(self.had_locks.insert(process, gap.locks)),
+            Event::ProcessEnd => drop(self.had_locks.remove(&process)),
+            _ => {}
+        }
+    }
+
+    pub(super) fn excerpt(&self, pid: u32) -> Excerpt {
+        let own = self.events.iter().filter(|(process, _)| *process == pid);
+        Excerpt {
+            declarations: self.declarations.clone(),
+            had_locks: self.had_locks.get(&pid).copied().unwrap_or(true),
+            events: own.map(|(_, event)| event.clone()).collect(),
+        }
+    }
+}

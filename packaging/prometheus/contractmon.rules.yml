@@ -1,0 +1,68 @@
+groups:
+  - name: contractmon
+    rules:
+      # increase() misses a violation that came before the series' first scrape. The second half
+      # of this rule and of the next one catches that.
+      - alert: ContractViolationObserved
+        expr: |
+          increase(contractmon_violations_total{evidence="observed"}[15m]) > 0
+          or
+          (
+            contractmon_violations_total{evidence="observed"} > 0
+            unless contractmon_violations_total offset 15m
+          )
+        labels:
+          severity: page
+        annotations:
+          summary: "{{ $labels.process }} on {{ $labels.instance }} violated {{ $labels.contract }}"
+          description: The violation really happened. The daemon's page and log name the lines to fix.
+
+      - alert: ContractViolationPredicted
+        expr: |
+          increase(contractmon_violations_total{evidence="predicted"}[15m]) > 0
+          or
+          (
+            contractmon_violations_total{evidence="predicted"} > 0
+            unless contractmon_violations_total offset 15m
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.process }} on {{ $labels.instance }} could violate {{ $labels.contract }}"
+          description: No lock that was seen prevents it. The daemon's page and log name the lines to fix.
+
+      - alert: ContractmonLosingEvents
+        expr: increase(contractmon_events_lost_total[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Events of {{ $labels.process }} on {{ $labels.instance }} were lost"
+          description: Violations may have been missed. Lower the watch's budget, or give the daemon more CPU.
+
+      # Calls that a contract names, since lock events flow even while no contract runs.
+      - alert: ContractmonWatchSeesNothing
+        expr: sum without (contract, role) (increase(contractmon_instances_total[15m])) == 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The watch {{ $labels.process }} on {{ $labels.instance }} sees nothing"
+          description: Its process is absent, cannot be attached or is idle. /api/watches says which.
+
+      - alert: ContractmonReloadFailed
+        expr: contractmon_config_last_reload_successful == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "contractmon on {{ $labels.instance }} runs on an old configuration"
+          description: It would not start with the new one. `contractmon serve --check` says why.
+
+      - alert: ContractmonDown
+        expr: up{job="contractmon"} == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "contractmon on {{ $labels.instance }} does not answer"
+          description: Nothing on that host is being checked.

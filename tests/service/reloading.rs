@@ -1,0 +1,82 @@
+//! SIGHUP.
+
+use std::{
+    fs,
+    net::{TcpListener, TcpStream},
+};
+
+use crate::{
+    harness::{ANY_PORT, Daemon, install, sample, shop_contract, shop_source, tell, watch},
+    support::Scratch,
+};
+
+#[test]
+fn a_bad_file_leaves_the_old_configuration_in_force() {
+    let scratch = Scratch::new();
+    let program = install(&shop_source(), &scratch, "shop");
+    let table = watch("shop", "exe", &program);
+    let daemon = Daemon::start(&scratch, &table);
+    let mut shop = daemon.launch("shop", &program);
+    let is_in_force = || sample(&daemon.get("/metrics"), &["config_last_reload_successful"]);
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let bad = [
+        format!("{ANY_PORT}{table}bugdet = \"1%\""),
+        format!("{ANY_PORT}{}", table.replace("shop.contract", "gone.contract")),
+        format!("listen = \"{}\"", taken.local_addr().unwrap()),
+    ];
+    for (count, text) in (1..).zip(bad) {
+        assert!(!daemon.reload(&text));
+        assert_eq!(is_in_force(), Some(0.0));
+        tell(&mut shop, "sell pears");
+        daemon.await_observed("shop", count);
+    }
+    assert!(daemon.reload(&format!("{ANY_PORT}{table}")));
+    assert_eq!(is_in_force(), Some(1.0));
+    let outcome = daemon.stop();
+    outcome.assert_says(0, &["did you mean `budget`?", "gone.contract", "cannot listen on"]);
+    assert_eq!(outcome.stderr.matches("attached to").count(), 1, "an unchanged watch stays put");
+}
+
+#[test]
+fn a_reload_adds_changes_and_removes_watches() {
+    let scratch = Scratch::new();
+    let [first, second] = ["first", "second"].map(|name| install(&shop_source(), &scratch, name));
+    let text = fs::read_to_string(shop_contract()).unwrap();
+    let contract = scratch.write("own.contract", &text);
+    let table = watch("first", "exe", &first)
+        .replace(shop_contract().to_str().unwrap(), contract.to_str().unwrap());
+    let daemon = Daemon::start(&scratch, &table);
+    let mut shop = daemon.launch("first", &first);
+    tell(&mut shop, "sell pears");
+    daemon.await_observed("first", 1);
+
+    let drop_in = scratch.write("contractmon.d/second.toml", watch("second", "exe", &second));
+    assert!(daemon.reload(&format!("{ANY_PORT}{}", table.replace("\"off\"", "\"50%\""))));
+    daemon.await_attached("first", &shop);
+    assert_eq!(daemon.watch("first")["budget"], "50%");
+    tell(&mut shop, "sell pears");
+    daemon.await_observed("first", 2);
+    let mut other = daemon.launch("second", &second);
+    tell(&mut other, "sell pears");
+    daemon.await_observed("second", 1);
+
+    fs::remove_file(drop_in).unwrap();
+    scratch.write("own.contract", text.replace("checkout", "renamed"));
+    assert!(daemon.reload(&format!("{ANY_PORT}{}", table.replace("\"off\"", "\"50%\""))));
+    let metrics = daemon.get("/metrics");
+    assert!(!metrics.contains("\"second\"") && !metrics.contains("checkout"), "{metrics}");
+    daemon.await_attached("first", &shop);
+    tell(&mut shop, "sell pears");
+    assert_eq!(daemon.await_findings(1)[0]["contract"], "renamed");
+    tell(&mut other, "sell pears");
+}
+
+#[test]
+fn a_reload_moves_the_server() {
+    let scratch = Scratch::new();
+    let mut daemon = Daemon::start(&scratch, "");
+    assert!(daemon.reload("listen = \"127.0.0.2:0\""));
+    assert!(TcpStream::connect(&daemon.address).is_err());
+    daemon.address = format!("127.0.0.2{}", daemon.process.wait_for("listening on 127.0.0.2"));
+    assert_eq!(daemon.get("/healthz"), "ok\n");
+}

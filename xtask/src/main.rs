@@ -3,6 +3,7 @@
 mod bench;
 mod demo;
 mod ebpf;
+mod noise;
 mod package;
 mod shell;
 mod test;
@@ -21,6 +22,8 @@ enum Task {
     Bench(bench::Args),
     /// Rebuild the checked-in eBPF object
     BuildEbpf(ebpf::Args),
+    /// Measure how much more often `run --noise` makes a rare bug happen
+    BenchNoise(noise::Args),
     /// Build the Debian package
     Package(package::Args),
 }
@@ -32,6 +35,7 @@ fn main() -> std::process::ExitCode {
         Task::Package(args) => package::run(&args),
         Task::Test(args) => test::run(&args),
         Task::BuildEbpf(args) => ebpf::build(&args),
+        Task::BenchNoise(args) => noise::run(&args),
     };
     outcome.inspect_err(|error| eprintln!("error: {error:#}")).map_or(1, |()| 0).into()
 }

@@ -2,7 +2,7 @@
 
 use contract_common::{TRACKED_DEPTH, kind};
 
-use super::{Context, Thread, sync::SharedSync};
+use super::{Context, Thread, memory, sync::SharedSync};
 use crate::{
     binary::{plan::Reading, unwind::StackCopy},
     probe::{process, record::Record},
@@ -35,6 +35,7 @@ struct Entry {
     frame: Frame,
     parent: u64,
     arguments: Arguments,
+    preamble: Vec<Op>,
 }
 
 #[derive(Default)]
@@ -69,7 +70,8 @@ pub(super) fn entry(
         return_address: head.return_address,
         origin: Origin::Entered,
     };
-    let entry = Entry { frame, parent: head.parent_frame, arguments };
+    let preamble = memory::before_entry(callee, &arguments, record, context);
+    let entry = Entry { frame, parent: head.parent_frame, arguments, preamble };
     if head.kind == kind::PROBE_BEFORE_STACK {
         thread.calls.held = Some(entry);
     } else if thread.calls.name.is_some() {
@@ -138,7 +140,7 @@ pub(super) fn exit(
     thread: &mut Thread,
     shared: &mut SharedSync,
     record: &Record,
-    (callee, result, returns_to): (usize, Reading, Option<u64>),
+    (callee, result, returns_to, on_return): (usize, Reading, Option<u64>, bool),
     learnt: &mut Learnt,
     context: &mut Context,
 ) {
@@ -152,8 +154,10 @@ pub(super) fn exit(
     };
     let Some(index) = calls.frames.iter().rposition(is_returning) else { return };
     let frame = calls.frames[index];
-    // A uretprobe leaves its own address there, which is in no file.
-    let is_replaced = head.return_address != frame.return_address
+    // A uretprobe leaves its own address there, which is in no file. Once it fires, its trampoline
+    // has put the result there.
+    let is_replaced = !on_return
+        && head.return_address != frame.return_address
         && context.call_site(head.return_address).is_some();
     thread.sync.settle_for_call(head.frame, head.return_address, shared, context);
     calls.unwind_while(|inner| inner.address < frame.address, learnt, context);
@@ -181,7 +185,8 @@ impl Calls {
         self.jump = Some((callee, frame, address));
     }
 
-    fn push(&mut self, Entry { frame, arguments, .. }: Entry, context: &mut Context) {
+    fn push(&mut self, Entry { frame, arguments, preamble, .. }: Entry, context: &mut Context) {
+        preamble.into_iter().for_each(|op| context.emit(op));
         let jump = self.jump.take_if(|&mut (callee, address, _)| {
             (callee, address) == (frame.callee, frame.address)
         });

@@ -59,6 +59,12 @@ pub(crate) fn watch(name: &str, key: &str, value: impl std::fmt::Debug) -> Strin
     )
 }
 
+/// Likewise, for a watch named `shop` with other contracts.
+pub(crate) fn watch_for(contract: impl AsRef<Path>, program: &Path) -> String {
+    let (usual, other) = (shop_contract(), contract.as_ref());
+    watch("shop", "exe", program).replace(usual.to_str().unwrap(), other.to_str().unwrap())
+}
+
 pub(crate) fn start(program: &Path) -> Process {
     Process::start(&mut Command::new(program))
 }

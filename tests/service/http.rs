@@ -9,7 +9,7 @@ use std::{
 };
 
 use crate::{
-    harness::{ANY_PORT, Daemon, cache, install, repository, shop_source, succeed, tell, watch},
+    harness::{ANY_PORT, Daemon, cache, install, shop_source, succeed, tell, watch, watch_for},
     support::{Scratch, wait_until},
 };
 
@@ -18,7 +18,7 @@ fn render(daemon: &Daemon, picture: &str) -> String {
     let profile = Scratch::new();
     let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync \
                  --disable-background-networking --disable-component-update --hide-scrollbars \
-                 --virtual-time-budget=1500 --window-size=1100,860 --dump-dom";
+                 --virtual-time-budget=1500 --window-size=1100,1030 --dump-dom";
     let mut chromium = Command::new("chromium");
     chromium.args(flags.split_whitespace());
     chromium.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
@@ -33,8 +33,7 @@ fn the_page_shows_watches_and_a_timeline_with_source_lines() {
     let scratch = Scratch::new();
     let own = format!("-{}", std::process::id());
     let [shop, outlet] = ["shop", "outlet"].map(|name| format!("{name}{own}"));
-    let prefix = format!("-fdebug-prefix-map={}=", repository("").display());
-    let source = shop_source().flags(&prefix);
+    let source = shop_source();
     let tables = [
         watch("shop", "comm", &shop).replace("\"off\"", "\"2%\"") + "show_strings = true\n",
         watch("outlet", "comm", &outlet).replace("\"off\"", "\"2%\""),
@@ -43,10 +42,12 @@ fn the_page_shows_watches_and_a_timeline_with_source_lines() {
     let daemon = Daemon::start(&scratch, &tables.concat());
     let mut outlet = daemon.launch("outlet", &install(&source, &scratch, &outlet));
     let mut shop = daemon.launch("shop", &install(&source, &scratch, &shop));
-    tell(&mut shop, "calls 700");
-    tell(&mut shop, "sell pears");
-    tell(&mut outlet, "lucky plums");
-    daemon.await_findings(2);
+    // On a slow machine, a budget may have the probes off for a moment.
+    wait_until("both are caught", || {
+        tell(&mut shop, "sell pears");
+        tell(&mut outlet, "lucky plums");
+        daemon.list("violations").len() == 2
+    });
 
     let page = render(&daemon, "page.png");
     let line = |mark| format!("shop.c:{}<", source.line_with(mark));
@@ -74,6 +75,26 @@ fn the_page_shows_watches_and_a_timeline_with_source_lines() {
         rest.split_once(words).unwrap_or_else(|| panic!("no {words:?} in its place: {page}")).1
     });
     assert!(!page.contains("plums") && !page.contains("NaN") && !page.contains("undefined"));
+}
+
+#[test]
+fn a_finding_of_one_thread_is_drawn_hashed_and_recorded_too() {
+    let scratch = Scratch::new();
+    let program = install(&shop_source(), &scratch, "shop");
+    let clause = "fn stock_remove(ptr, str); guarded removal: stock_remove(S, Item) by S + 64;";
+    let table = watch_for(scratch.write("own.contract", clause), &program);
+    let daemon = Daemon::start(&scratch, &format!("[recorder]\ndirectory = 'traces'\n{table}"));
+    tell(&mut daemon.launch("shop", &program), "sell pears");
+    wait_until("it is recorded", || {
+        assert!(!daemon.log().contains("no trace"));
+        daemon.await_findings(1)[0]["trace"].is_string()
+    });
+    let page = render(&daemon, "guarded.png");
+    let line = format!("shop.c:{}<", shop_source().line_with("// spoiler"));
+    for words in ["The thread did not hold", &line, "\"hash:", ".trace.jsonl"] {
+        assert!(page.contains(words), "no {words:?} in {page}");
+    }
+    assert!(!page.contains("pears") && !page.contains("spoiler"), "{page}");
 }
 
 #[test]

@@ -5,6 +5,7 @@
 mod support;
 
 mod benchmarks;
+mod capabilities;
 mod configuration;
 mod container;
 mod harness;

@@ -6,7 +6,9 @@ use std::{
 };
 
 use crate::{
-    harness::{ANY_PORT, Daemon, install, sample, shop_contract, shop_source, tell, watch},
+    harness::{
+        ANY_PORT, Daemon, install, sample, shop_contract, shop_source, tell, watch, watch_for,
+    },
     support::Scratch,
 };
 
@@ -40,22 +42,21 @@ fn a_bad_file_leaves_the_old_configuration_in_force() {
 #[test]
 fn a_reload_adds_changes_and_removes_watches() {
     let scratch = Scratch::new();
-    let [first, second] = ["first", "second"].map(|name| install(&shop_source(), &scratch, name));
+    let [first, second] = ["shop", "second"].map(|name| install(&shop_source(), &scratch, name));
     let text = fs::read_to_string(shop_contract()).unwrap();
     let contract = scratch.write("own.contract", &text);
-    let table = watch("first", "exe", &first)
-        .replace(shop_contract().to_str().unwrap(), contract.to_str().unwrap());
+    let table = watch_for(contract, &first);
     let daemon = Daemon::start(&scratch, &table);
-    let mut shop = daemon.launch("first", &first);
+    let mut shop = daemon.launch("shop", &first);
     tell(&mut shop, "sell pears");
-    daemon.await_observed("first", 1);
+    daemon.await_observed("shop", 1);
 
     let drop_in = scratch.write("contractmon.d/second.toml", watch("second", "exe", &second));
     assert!(daemon.reload(&format!("{ANY_PORT}{}", table.replace("\"off\"", "\"50%\""))));
-    daemon.await_attached("first", &shop);
-    assert_eq!(daemon.watch("first")["budget"], "50%");
+    daemon.await_attached("shop", &shop);
+    assert_eq!(daemon.watch("shop")["budget"], "50%");
     tell(&mut shop, "sell pears");
-    daemon.await_observed("first", 2);
+    daemon.await_observed("shop", 2);
     let mut other = daemon.launch("second", &second);
     tell(&mut other, "sell pears");
     daemon.await_observed("second", 1);
@@ -65,7 +66,7 @@ fn a_reload_adds_changes_and_removes_watches() {
     assert!(daemon.reload(&format!("{ANY_PORT}{}", table.replace("\"off\"", "\"50%\""))));
     let metrics = daemon.get("/metrics");
     assert!(!metrics.contains("\"second\"") && !metrics.contains("checkout"), "{metrics}");
-    daemon.await_attached("first", &shop);
+    daemon.await_attached("shop", &shop);
     tell(&mut shop, "sell pears");
     assert_eq!(daemon.await_findings(1)[0]["contract"], "renamed");
     tell(&mut other, "sell pears");

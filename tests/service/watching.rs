@@ -2,14 +2,14 @@
 
 use std::{
     fs::{self, File},
-    os::unix::fs::{PermissionsExt, symlink},
+    os::unix::fs::symlink,
     process::Command,
     time::{Duration, Instant, SystemTime},
 };
 
 use crate::{
-    harness::{Daemon, install, shop_contract, shop_source, start, succeed, tell, watch},
-    support::{Outcome, Process, Scratch, wait_until},
+    harness::{Daemon, install, shop_source, start, succeed, tell, watch, watch_for},
+    support::{Process, Program, Scratch, wait_until},
 };
 
 #[test]
@@ -130,9 +130,7 @@ fn a_burst_of_findings_is_logged_slowly_and_in_full() {
     let program = install(&shop_source(), &scratch, "shop");
     let clause = |n| format!("contract c{n}: stock_has stock_take <- stock_remove;\n");
     let contract = scratch.write("many.contract", (0..CLAUSES).map(clause).collect::<String>());
-    let table = watch("shop", "exe", &program)
-        .replace(shop_contract().to_str().unwrap(), contract.to_str().unwrap());
-    let daemon = Daemon::start(&scratch, &table);
+    let daemon = Daemon::start(&scratch, &watch_for(contract, &program));
     let mut shop = daemon.launch("shop", &program);
     let start = Instant::now();
     tell(&mut shop, "sell pears");
@@ -145,50 +143,20 @@ fn a_burst_of_findings_is_logged_slowly_and_in_full() {
     assert_eq!(daemon.stop().findings().len(), CLAUSES);
 }
 
-/// The target is another user's, and has a library that an upgrade has deleted.
+/// As in `docs/operating.md`, but for a handshake in place of its pause.
 #[test]
-fn each_capability_of_the_unit_is_needed_and_together_they_suffice() {
-    let unit = crate::harness::repository("packaging/systemd/contractmon.service");
-    let unit = fs::read_to_string(unit).unwrap();
-    let granted = unit.lines().find_map(|line| line.strip_prefix("AmbientCapabilities=")).unwrap();
-    let granted: Vec<&str> = granted.split(' ').collect();
-
-    let scratch = Scratch::new();
-    fs::set_permissions(scratch.path(""), fs::Permissions::from_mode(0o755)).unwrap();
-    let (binary, library) = (scratch.path("contractmon"), scratch.path("libextra.so"));
-    succeed(Command::new("cp").arg(env!("CARGO_BIN_EXE_contractmon")).arg(&binary));
-    succeed(Command::new("gcc").args(["-shared", "-xc", "/dev/null", "-o"]).arg(&library));
-    let program = install(&shop_source(), &scratch, "shop");
-    let mut shop = Process::start(Command::new(program).env("LD_PRELOAD", &library));
-    tell(&mut shop, "calls 1");
-    fs::remove_file(library).unwrap();
-    fs::copy(shop_contract(), scratch.path("shop.contract")).unwrap();
-    let table = format!("[[watch]]\nname = 'shop'\npid = {}\ncontracts = ['shop.contract']", shop.pid());
-
-    let without = |missing: &str| {
-        let kept = granted.iter().filter(|name| **name != missing);
-        let list: Vec<_> = kept.map(|name| name.replace("CAP_", "+").to_lowercase()).collect();
-        let mut command = Command::new("setpriv");
-        command.args(["--reuid=65534", "--regid=65534", "--clear-groups"]);
-        command.args(["inh", "ambient"].map(|set| format!("--{set}-caps={}", list.join(","))));
-        command.arg(&binary);
-        command
-    };
-    let daemon = Daemon::start_by(without(""), &scratch, &table);
-    daemon.await_attached("shop", &shop);
-    tell(&mut shop, "sell pears");
-    daemon.await_observed("shop", 1);
-    daemon.stop();
-    for missing in &granted {
-        let mut command = without(missing);
-        if ["CAP_BPF", "CAP_PERFMON"].contains(missing) {
-            command.args(["serve", "--config"]).arg(scratch.path("contractmon.toml"));
-            Outcome::of(&mut command).assert_says(2, &[missing]);
-        } else {
-            let daemon = Daemon::start_by(command, &scratch, &table);
-            wait_until("it has tried", || daemon.watch("shop")["state"] != "waiting");
-            assert_eq!(daemon.watch("shop")["state"], "failed", "{missing} is not needed");
-            assert!(daemon.log().contains("missing privileges"), "{}", daemon.log());
-        }
+fn the_first_alert_of_the_manual_comes() {
+    for (flags, count) in [("-lsqlite3", 1), ("-lsqlite3 -DFIXED", 0)] {
+        let scratch = Scratch::new();
+        let program = install(&Program::new("programs/sqlite.c").flags(flags), &scratch, "demo");
+        let table = watch_for("sqlite3", &program).replace("budget = \"off\"", "");
+        let daemon = Daemon::start(&scratch, &table);
+        let demo = Process::start(Command::new(program).env("WAIT", "1"));
+        demo.wait_for("ready");
+        daemon.await_attached("shop", &demo);
+        demo.finish();
+        wait_until("its exit is seen", || daemon.watch("shop")["processes"][0].is_null());
+        assert_ne!(daemon.watch("shop")["contracts"][0]["targets"], 0);
+        assert_eq!(daemon.stop().verdicts(), vec!["sqlite3_rowid observed"; count]);
     }
 }

@@ -26,6 +26,7 @@ use crate::{
 /// After a failure. It doubles each time, since trying means reading the whole program again.
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
+const STARTING: &str = "the process is starting";
 
 pub(super) struct Watch {
     pub(super) id: WatchId,
@@ -50,6 +51,7 @@ struct Member {
     identity: Identity,
     state: State,
     detail: String,
+    was_attached: bool,
     patience: Duration,
     /// Set while the monitor does not have the process.
     retry_at: Option<Instant>,
@@ -117,7 +119,8 @@ impl Watch {
         let member = Member {
             identity: Identity::of(pid)?,
             state: State::Waiting,
-            detail: "starting".to_owned(),
+            detail: STARTING.to_owned(),
+            was_attached: false,
             patience: (self.members.get(&pid))
                 .map_or(FIRST_RETRY, |tried| LONGEST_RETRY.min(2 * tried.patience)),
             retry_at: None,
@@ -127,6 +130,10 @@ impl Watch {
     }
 
     pub(super) fn apply(&mut self, event: Event, recorder: Option<&mut Recorder>) {
+        // After an `exec`, the probes of the old program are gone.
+        if let Event::ProcessEnd = event {
+            self.set_state(self.history.process, State::Waiting, STARTING.to_owned());
+        }
         self.history.push(&event);
         self.analysis.apply(event);
         if self.analysis.findings.has_news() {
@@ -164,10 +171,9 @@ impl Watch {
             Notice::Note(Note::Warning(text)) => self.say(Level::Warn, &text),
             Notice::Regime(regime) => self.say(Level::Info, &format!("process {pid}: {regime}")),
             Notice::Exited => {
-                if self.is_watching(pid) {
+                if self.members.remove(&pid).is_some_and(|member| member.was_attached) {
                     self.say(Level::Info, &format!("process {pid} has exited"));
                 }
-                self.members.remove(&pid);
             }
             Notice::Failed(error) => self.fail(pid, &error),
         }
@@ -180,6 +186,7 @@ impl Watch {
     fn set_state(&mut self, pid: u32, state: State, detail: String) {
         if let Some(member) = self.members.get_mut(&pid) {
             (member.state, member.detail) = (state, detail);
+            member.was_attached |= state == State::Watching;
         }
     }
 

@@ -23,6 +23,7 @@ use crate::{
     detect::{Evidence, Options},
     load,
     probe::Budget,
+    text,
 };
 
 const DEFAULT_PORT: u16 = 9878;
@@ -165,11 +166,10 @@ fn recorder(file: &File, table: &RecorderTable) -> anyhow::Result<RecorderConfig
 fn watch(file: &File, spanned: &Spanned<WatchTable>) -> anyhow::Result<WatchConfig> {
     let table = spanned.get_ref();
     let name = file.parse(&table.name, |name| {
-        let is_plain = |letter: char| letter.is_alphanumeric() || " -_.@:/".contains(letter);
-        match name.len() <= MAX_NAME_BYTES && !name.trim().is_empty() && name.chars().all(is_plain)
-        {
+        let is_short = name.len() <= MAX_NAME_BYTES && !name.trim().is_empty();
+        match is_short && !name.contains(text::is_unprintable) {
             true => Ok(name.clone()),
-            false => Err(format!("a name is 1 to {MAX_NAME_BYTES} letters, digits and `-_.@:/`")),
+            false => Err(format!("a name is 1 to {MAX_NAME_BYTES} bytes of printable text")),
         }
     })?;
     let selector = selector(file, spanned)?;

@@ -42,7 +42,7 @@ function watchRow(watch) {
   const inState = (state) => watch.processes.filter((process) => process.state === state);
   const [watched, failed] = [inState("watching"), inState("failed")];
   const ifWatching = (text) => (watched.length ? text : "–");
-  const detail = watch.reason ? element("pre", "faint", watch.reason) : [
+  const detail = watch.reason ? element(watch.reason.includes("\n") ? "pre" : "p", "faint", watch.reason) : [
     count(watched.length, "process", "processes"), `, ${count(watch.probes, "probe")}`,
     failed.length > 0 && element("details", "",
       element("summary", "failed", `${failed.length} not watched`),
@@ -100,7 +100,7 @@ function timeline(finding) {
     node.style.gridRow = `${first + 2} / ${last + 3}`;
     return node;
   };
-  const hasRoles = (finding.kind ?? "contract") === "contract";
+  const hasRoles = finding.kind === "contract";
   return element("div", "timeline",
     sides.flatMap(({ role, tid, thread }) => {
       const isOwn = (row) => row.role === role;
@@ -114,14 +114,12 @@ function timeline(finding) {
 }
 
 function findingCard(finding) {
-  const story = finding.story ?? (finding.evidence === "observed"
-    ? "The spoiler ran inside the target" : "Nothing seen would have kept the spoiler out of the target");
   const values = Object.entries(finding.values).map(([name, value]) => `${name} = ${spell(value)}`).join(", ");
   return element("article", "card",
     element("div", "heading", element("h3", "", finding.contract), badge(finding.evidence),
       faint(`${finding.watch}, process ${finding.pid} · ${count(finding.count, "time")} · last at ${finding.last_seen}`)),
     element("p", "", element("code", "faint", finding.clause)),
-    element("p", "", story, values && `, with ${values}`, "."),
+    element("p", "", finding.story, values && `, with ${values}`, "."),
     timeline(finding),
     element("p", "", element("strong", "", "Fix: "), finding.advice),
     finding.trace && faint("Trace: ", element("code", "", finding.trace)));

@@ -12,7 +12,8 @@ pub(in crate::service) struct History {
     capacity: usize,
     /// Functions and call sites, which a watch declares only once.
     declarations: Vec<Arc<Event>>,
-    process: u32,
+    /// The one that the trace is in.
+    pub(in crate::service) process: u32,
     events: VecDeque<(u32, Event)>,
     /// Whether each process's locks were being recorded just before the oldest event.
     had_locks: FxHashMap<u32, bool>,

@@ -18,7 +18,7 @@ fn render(daemon: &Daemon, picture: &str) -> String {
     let profile = Scratch::new();
     let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync \
                  --disable-background-networking --disable-component-update --hide-scrollbars \
-                 --virtual-time-budget=1500 --window-size=1100,1030 --dump-dom";
+                 --virtual-time-budget=1500 --window-size=1100,1066 --dump-dom";
     let mut chromium = Command::new("chromium");
     chromium.args(flags.split_whitespace());
     chromium.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));

@@ -19,7 +19,41 @@ pub(crate) struct Container {
     nspawn: Process,
     /// Its systemd, as we see it.
     init: String,
+    _groups: Groups,
     _root: Scratch,
+}
+
+/// Control groups below ours, so that two containers never share systemd-nspawn's fixed names.
+struct Groups(Vec<PathBuf>);
+
+impl Groups {
+    fn new(name: &str) -> Self {
+        let own = fs::read_to_string("/proc/self/cgroup").unwrap();
+        let hierarchies = [("", "0::/"), ("unified", "0::/"), ("systemd", ":name=systemd:/")];
+        let groups = hierarchies.into_iter().filter_map(|(mount, marker)| {
+            let (_, path) = own.lines().find_map(|line| line.split_once(marker))?;
+            let parent = Path::new("/sys/fs/cgroup").join(mount).join(path);
+            parent.join("cgroup.procs").exists().then(|| parent.join(name))
+        });
+        Self(groups.inspect(|group| fs::create_dir(group).unwrap()).collect())
+    }
+
+    /// It runs its arguments in the groups.
+    fn command(&self) -> Command {
+        let join = |group: &PathBuf| format!("echo $$ >'{}/cgroup.procs'\n", group.display());
+        let script: String = self.0.iter().map(join).collect();
+        let mut command = Command::new("sh");
+        command.args(["-ec", &format!("{script}exec \"$@\""), "sh"]);
+        command
+    }
+}
+
+impl Drop for Groups {
+    fn drop(&mut self) {
+        for group in &self.0 {
+            drop(Command::new("find").arg(group).args(["-type", "d", "-delete"]).status());
+        }
+    }
 }
 
 /// From the mirror that this machine's apt uses, if it is a Debian.
@@ -50,9 +84,11 @@ impl Container {
                      --link-journal=no --resolv-conf=off --kill-signal=SIGRTMIN+4 \
                      --capability=CAP_BPF,CAP_PERFMON,CAP_CHECKPOINT_RESTORE \
                      --system-call-filter=bpf --bind-ro=/sys/kernel/btf";
-        let mut command = Command::new("systemd-nspawn");
-        command.args(flags.split_whitespace()).arg("--directory").arg(root);
-        command.arg(format!("--machine=contractmon-test-{}", std::process::id()));
+        let name = format!("contractmon-test-{}", std::process::id());
+        let groups = Groups::new(&name);
+        let mut command = groups.command();
+        command.arg("systemd-nspawn").args(flags.split_whitespace()).arg("--directory").arg(root);
+        command.arg(format!("--machine={name}"));
         let mut nspawn =
             Process::start(command.arg(format!("--bind-ro={}:/srv", shared.display())));
 
@@ -68,7 +104,8 @@ impl Container {
             assert!(nspawn.is_running());
             find_init().is_some()
         });
-        let container = Self { nspawn, init: find_init().unwrap(), _root: scratch };
+        let container =
+            Self { nspawn, init: find_init().unwrap(), _groups: groups, _root: scratch };
         wait_until("it has booted", || {
             container.try_run("systemctl is-active multi-user.target").status == 0
         });

@@ -76,6 +76,8 @@ pub mod site_flag {
     pub const LAST_CALL: u8 = 16;
     /// The probe is on the caller's `call`, so the return address is not on the stack yet.
     pub const AT_CALL: u8 = 32;
+    /// Only a real return can get here, which spares reading the return address: the dearest step.
+    pub const UNCHECKED: u8 = 64;
 }
 
 #[repr(C)]

@@ -105,10 +105,12 @@ fn send<const VALUES: usize, const TEXTS: usize>(
     record.head.frame = frame(registers, site);
     read_values(registers, site, &mut record.head, &mut record.body.values);
     read_texts(site, &mut record.body);
-    if site.flags & site_flag::AT_CALL == 0 {
-        read_user(&mut record.head.return_address, 8, record.head.frame);
-    } else {
+    if site.flags & site_flag::AT_CALL != 0 {
         record.head.return_address = registers.rip + CALL_BYTES;
+    } else if site.flags & site_flag::UNCHECKED != 0 {
+        record.head.return_address = 0;
+    } else {
+        read_user(&mut record.head.return_address, 8, record.head.frame);
     }
     let in_doubt = track_frame(current, site, &mut record.head);
     if in_doubt {

@@ -1,7 +1,7 @@
 //! Reading registers, and the target's memory, straight into a record.
 
 use aya_ebpf::{bindings::pt_regs, helpers::generated};
-use contract_common::{MAX_LOADS, MAX_TEXT_BYTES, Text, ValueSpec};
+use contract_common::{MAX_LOADS, MAX_TEXT_BYTES, Text, ValueSpec, register};
 
 #[inline(always)]
 pub(crate) fn read_user<T: ?Sized>(into: &mut T, bytes: usize, address: u64) -> bool {
@@ -12,10 +12,21 @@ pub(crate) fn read_user<T: ?Sized>(into: &mut T, bytes: usize, address: u64) -> 
 
 #[inline(never)]
 pub(crate) fn read_value(registers: &pt_regs, spec: &ValueSpec, value: &mut u64) -> bool {
-    // The verifier allows only constant offsets into the context, so go through the helper.
-    let register = (&raw const *registers).cast::<u64>().wrapping_add(spec.register.into());
-    // SAFETY: `value` holds 8 bytes; the helper checks the address.
-    unsafe { generated::bpf_probe_read_kernel((&raw mut *value).cast(), 8, register.cast()) };
+    // The verifier allows only constant offsets into the context, so the rarer registers go through
+    // the helper. Volatile keeps the compiler from choosing between addresses instead of values.
+    // SAFETY: plain reads through a reference.
+    let (rdi, rax) = unsafe {
+        ((&raw const registers.rdi).read_volatile(), (&raw const registers.rax).read_volatile())
+    };
+    match spec.register {
+        register::RDI => *value = rdi,
+        register::RAX => *value = rax,
+        other => {
+            let saved = (&raw const *registers).cast::<u64>().wrapping_add(other.into());
+            // SAFETY: `value` holds 8 bytes; the helper checks the address.
+            unsafe { generated::bpf_probe_read_kernel((&raw mut *value).cast(), 8, saved.cast()) };
+        }
+    }
     *value = value.wrapping_add_signed(spec.offsets[0].into());
     for load in 1..=MAX_LOADS {
         if load > spec.loads.into() {

@@ -53,7 +53,8 @@ fn memcached_under_load() {
     monitor.signal(Signal::INT);
     let outcome = monitor.finish();
     outcome.assert_clean();
-    assert!(outcome.summary()["contracts"][0]["targets"].as_u64() >= Some(800), "{outcome:#?}");
+    // Each worker may still be inside its last reply.
+    assert!(outcome.summary()["contracts"][0]["targets"].as_u64() >= Some(800 - 4), "{outcome:#?}");
     assert!(server.is_running());
 }
 

@@ -12,6 +12,12 @@
             "; ret; .cfi_endproc; .size " #name ", . - " #name)
 FUNCTION(stepped, "mov %rdi, %rax; test %rdi, %rdi; js 1f; inc %rax; 1:");
 FUNCTION(emulated, "push %rbx; .cfi_adjust_cfa_offset 8; lea 1(%rdi), %rax; pop %rbx; .cfi_adjust_cfa_offset -8");
+FUNCTION(unused, "nop");
+
+// With their addresses taken, not all their callers can be known, so they get uretprobes.
+#ifdef BY_POINTER
+long (*pointers[])(long) = {stepped, emulated};
+#endif
 
 static char name[16];
 static long calls;

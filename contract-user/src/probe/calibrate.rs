@@ -85,7 +85,7 @@ pub(super) fn calibrate(
         (emulated as extern "C" fn(), WHOLE_CALL, false),
         (single_stepped, WHOLE_CALL, false),
         (with_return, site_flag::OPENS | site_flag::HIJACKED, false),
-        (with_return, site_flag::CLOSES, true),
+        (with_return, site_flag::CLOSES | site_flag::UNCHECKED, true),
     ] {
         // Our own process is no safer than a target.
         if on_return

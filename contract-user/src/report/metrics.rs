@@ -2,7 +2,7 @@
 
 use prometheus::{GaugeVec, IntCounterVec, IntGauge, Opts, Registry, TextEncoder, core::Collector};
 
-use super::Summary;
+use super::{ContractSummary, Summary};
 use crate::{contract::Contracts, text::printable};
 
 /// Clones share their series.
@@ -94,6 +94,12 @@ impl Metrics {
                 before.predicted,
                 now.predicted,
             );
+            // A clause that only describes the program must not make a blind watch look busy.
+            let now = if matches!(now.kind, "sync" | "lock" | "drop") {
+                &ContractSummary { name: now.name.clone(), ..ContractSummary::default() }
+            } else {
+                now
+            };
             add(&self.instances, &[process, &now.name, "target"], before.targets, now.targets);
             add(&self.instances, &[process, &now.name, "spoiler"], before.spoilers, now.spoilers);
         }

@@ -13,7 +13,7 @@ use crate::shell;
 const SOURCE: &str = "xtask/programs/calls.c";
 
 fn contract(function: &str) -> String {
-    format!("fn {function}(i64) -> i64; contract c: {function}(K) {function}(K) <- {function}(K);")
+    format!("fn {function}(i64) -> i64; contract c: {function}(K) unused(K) <- {function}(K);")
 }
 
 fn start(program: &Path) -> Result<Running> {
@@ -24,7 +24,7 @@ pub(super) fn calls(tools: &Tools) -> Result<()> {
     const ROUNDS: usize = 41;
     const CALLS: u64 = 5000;
     let plain = shell::compile(SOURCE, "calls", "")?;
-    let unwinding = shell::compile(SOURCE, "calls-unwinding", "-Wl,-u,backtrace")?;
+    let by_pointer = shell::compile(SOURCE, "calls-by-pointer", "-DBY_POINTER")?;
     heading(
         "One watched call",
         &[
@@ -38,7 +38,7 @@ pub(super) fn calls(tools: &Tools) -> Result<()> {
     );
     for (function, peer_name) in [("stepped", "bpftrace, counting"), ("emulated", "empty probes")] {
         // Four copies, asked in turn: unwatched, under the peer, and watched in both ways.
-        let mut copies = [start(&plain)?, start(&plain)?, start(&plain)?, start(&unwinding)?];
+        let mut copies = [start(&plain)?, start(&plain)?, start(&by_pointer)?, start(&plain)?];
         let _peer = match function {
             "stepped" => tools.bpftrace(copies[1].pid(), &plain, &[function])?,
             _ => Running::until(

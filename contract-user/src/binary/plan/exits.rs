@@ -60,6 +60,8 @@ impl Exit {
         role: impl FnOnce(Vec<super::Reading>) -> Role,
     ) -> Probe {
         let has_returned = self.on_return || self.returns_to.is_some();
+        // A `ret` may be shared with calls that are not watched.
+        let flags = flags | if has_returned { site_flag::UNCHECKED } else { 0 };
         // When a uretprobe fires, the registers are as the function left them.
         let unmoved = Landing::unmoved(self.landing.address, self.landing.step);
         let landing = if self.on_return { &unmoved } else { &self.landing };
@@ -301,7 +303,7 @@ impl<'a> Exiting<'a> {
             if !callers.escapes || self.is_thrifty && callers.escapes_only_at_home && is_used_abroad
             {
                 // Fewer probes, and no dependence on having found every caller, win a near tie.
-                const HANDICAP: f64 = 0.5;
+                const HANDICAP: f64 = 0.1;
                 options.push((
                     cost(entry.step) + mean_cost(&at_sites) + HANDICAP,
                     entry.clone(),

@@ -145,7 +145,7 @@ pub(super) fn exit(
     thread: &mut Thread,
     shared: &mut SharedSync,
     record: &Record,
-    (callee, result, returns_to, on_return): (usize, Reading, Option<u64>, bool),
+    (callee, result, returns_to): (usize, Reading, Option<u64>),
     learnt: &mut Learnt,
     context: &mut Context,
 ) {
@@ -159,12 +159,10 @@ pub(super) fn exit(
     };
     let Some(index) = calls.frames.iter().rposition(is_returning) else { return };
     let frame = calls.frames[index];
-    // A uretprobe leaves its own address there, which is in no file. Once it fires, its trampoline
-    // has put the result there.
-    let is_replaced = !on_return
-        && head.return_address != frame.return_address
+    // A uretprobe leaves its own address there, and an unchecked exit 0. Neither is in a file.
+    let is_replaced = head.return_address != frame.return_address
         && context.call_site(head.return_address).is_some();
-    thread.sync.settle_for_call(head.frame, head.return_address, shared, context);
+    thread.sync.settle_for_call(head.frame, frame.return_address, shared, context);
     calls.unwind_while(|inner| inner.address < frame.address, learnt, context);
     // A tail call returns for its caller too.
     while calls.frames.len() > index

@@ -27,7 +27,6 @@ struct Placed {
     role: Role,
     /// Turns the role's addresses into the process's.
     bias: u64,
-    on_return: bool,
     tier: u8,
     seconds: f64,
     hits: u64,
@@ -154,7 +153,6 @@ impl Translator {
             Placed {
                 role: probe.role.clone(),
                 bias: module.bias,
-                on_return: probe.on_return,
                 tier: probe.site.tier,
                 seconds,
                 hits: 0,
@@ -311,12 +309,7 @@ impl Translator {
                         thread,
                         &mut self.shared,
                         record,
-                        (
-                            *callee,
-                            *result,
-                            returns_to,
-                            placed.is_some_and(|placed| placed.on_return),
-                        ),
+                        (*callee, *result, returns_to),
                         learnt,
                         context,
                     );

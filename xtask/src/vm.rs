@@ -15,19 +15,40 @@ use crate::shell;
 const MODULES: &str = "virtio_ring virtio  virtio_pci_modern_dev virtio_pci_legacy_dev virtio_pci netfs fscache 9pnet 9pnet_virtio 9p";
 const STATUS_MARK: &str = "guest exit status: ";
 
-pub(crate) fn run(test_binary: &Path, test_args: &[String]) -> Result<()> {
+/// Each has one CPU: with two, the guest can lock up under QEMU 7.2's emulation.
+const GUESTS: usize = 2;
+const GUEST_SECONDS: &str = "2700";
+
+/// Shares the tests that `filters` select among several guests.
+pub(crate) fn run(test_binary: &Path, filters: &[String]) -> Result<()> {
     shell::install(&["qemu-system-x86", "busybox-static", "cpio"])?;
     let directory = shell::target_dir().join("vm");
     let kernel = kernel(&directory)?;
-    let initramfs = initramfs(&directory, test_binary, test_args)?;
-    let mut qemu = shell::as_root("qemu-system-x86_64");
+    let listed = shell::output(Command::new(test_binary).arg("--list").args(filters))?;
+    let tests: Vec<&str> = listed.lines().filter_map(|line| line.strip_suffix(": test")).collect();
+    ensure!(!tests.is_empty(), "no live test matches {filters:?}");
+    let run_share = |guest: usize| {
+        let share: Vec<&str> = tests.iter().copied().skip(guest).step_by(GUESTS).collect();
+        boot(&kernel, &initramfs(&directory, guest, test_binary, &share)?)
+    };
+    std::thread::scope(|scope| {
+        let guests: Vec<_> = (0..GUESTS.min(tests.len()))
+            .map(|guest| scope.spawn(move || run_share(guest)))
+            .collect();
+        guests.into_iter().try_for_each(|guest| guest.join().ok().context("a thread panicked")?)
+    })
+}
+
+fn boot(kernel: &Path, initramfs: &Path) -> Result<()> {
+    let mut qemu = shell::as_root("timeout");
+    qemu.args(["--foreground", GUEST_SECONDS, "qemu-system-x86_64"]);
     qemu.args([
         "-accel",
         "tcg",
         "-cpu",
         "Nehalem",
         "-smp",
-        "2",
+        "1",
         "-m",
         "2048",
         "-nic",
@@ -81,11 +102,17 @@ fn kernel(directory: &Path) -> Result<PathBuf> {
         .path())
 }
 
-fn initramfs(directory: &Path, test_binary: &Path, test_args: &[String]) -> Result<PathBuf> {
+fn initramfs(
+    directory: &Path,
+    guest: usize,
+    test_binary: &Path,
+    tests: &[&str],
+) -> Result<PathBuf> {
     let quoted = |word: &str| format!("'{}'", word.replace('\'', r"'\''"));
     let command: Vec<String> = [&*test_binary.to_string_lossy()]
         .into_iter()
-        .chain(test_args.iter().map(String::as_str))
+        .chain(["--exact"])
+        .chain(tests.iter().copied())
         .map(quoted)
         .collect();
     // A chroot would keep the tests from making mount namespaces, so the root really changes.
@@ -107,14 +134,14 @@ exec /busybox switch_root /host /bin/sh /run/tests
         "export PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/run\nuname -r\n{} --color never\necho \"{STATUS_MARK}$?\"\n/run/busybox poweroff -f\n",
         command.join(" ")
     );
-    let root = directory.join("root");
+    let root = directory.join(format!("root-{guest}"));
     fs::create_dir_all(&root)?;
     fs::write(root.join("init"), init)?;
     fs::write(root.join("tests"), tests)?;
     let script = format!(
         "chmod +x init && cp /bin/busybox . && for module in {MODULES}; do cp \"$(find ../kernel -name $module.ko)\" . || exit; done \
-         && find . | cpio --quiet -o -H newc >../initramfs"
+         && find . | cpio --quiet -o -H newc >../initramfs-{guest}"
     );
     shell::run(Command::new("sh").args(["-c", &script]).current_dir(root))?;
-    Ok(directory.join("initramfs"))
+    Ok(directory.join(format!("initramfs-{guest}")))
 }

@@ -27,7 +27,9 @@ impl Server {
     fn start(tools: &Tools, name: &str) -> Result<Self> {
         let socket = tools.scratch(name);
         let running = Running::start(
-            Command::new("memcached").args(["-u", "root", "-t", "2", "-s"]).arg(&socket),
+            Command::new("taskset")
+                .args(["-c", "0", "memcached", "-u", "root", "-t", "2", "-s"])
+                .arg(&socket),
         )?;
         std::thread::sleep(Duration::from_millis(500));
         Ok(Self { running, connection: BufReader::new(UnixStream::connect(socket)?) })
@@ -41,6 +43,18 @@ impl Server {
         }
         Ok(start.elapsed().as_secs_f64())
     }
+}
+
+/// The client shares one core with the servers. Left to the scheduler, a server on the other core
+/// answers at half the speed, which drowns what is measured.
+fn load_on_first_core(servers: &mut [Server; 2], seconds: f64) -> Result<[Vec<f64>; 2]> {
+    let pinned = || {
+        let thread = std::fs::read_link("/proc/thread-self")?;
+        shell::output(Command::new("taskset").args(["-pc", "0"]).args(thread.file_name()))?;
+        load(servers, seconds)
+    };
+    std::thread::scope(|scope| scope.spawn(pinned).join())
+        .map_err(|_| anyhow::anyhow!("a thread panicked"))?
 }
 
 /// Each server's latencies, in ascending order. A request stores 4 keys and fetches them all.
@@ -76,7 +90,8 @@ pub(super) fn run(tools: &Tools, seconds: f64) -> Result<()> {
     let (mut totals, mut p99s, mut requests, mut exported) = ([0.0; 2], [0.0; 2], 0, 0.0);
     for _ in 0..2 {
         let monitor = tools.attach(servers[0].running.pid(), &contract, "2%")?;
-        for (side, latencies) in load(&mut servers, seconds / 2.0)?.iter().enumerate() {
+        for (side, latencies) in load_on_first_core(&mut servers, seconds / 2.0)?.iter().enumerate()
+        {
             totals[side] += latencies.iter().sum::<f64>();
             p99s[side] += latencies[latencies.len() * 99 / 100] * 1e6 / 2.0;
             requests += latencies.len();

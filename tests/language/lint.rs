@@ -80,18 +80,19 @@ fn text_shows_the_clause_and_a_hint() {
 fn a_binary_shows_what_each_name_means() {
     let binary = program("atomics").build();
     let flags = ["--format=json", "--binary", binary.to_str().unwrap()];
-    let outcome =
-        lint("serial job: writes job_write(J) | pthread_join(J) reads job_read(J);", &flags);
+    let outcome = lint(
+        "serial job: writes job_write(J) | pthread_join(J) | getppid(J) reads job_read(J);",
+        &flags,
+    );
     assert_eq!(outcome.status, 0, "{outcome:#?}");
     let functions = outcome.lines("function");
     let function = |name| functions.iter().find(|line| line["name"] == name).unwrap();
     assert!(function("job_read")["file"].as_str().unwrap().ends_with("/atomics"));
     assert!(function("pthread_join")["file"].as_str().unwrap().contains("libc.so"));
-    // One opens with a load and then returns; the other soon pushes a register.
-    assert_eq!(
-        (&function("job_read")["entry"], &function("pthread_join")["entry"]),
-        (&"dear".into(), &"cheap".into())
-    );
+    // The first has no cheap instruction, the second has only cheap callers, and the third a jump.
+    let entries =
+        ["getppid", "job_read", "pthread_join"].map(|name| function(name)["entry"].clone());
+    assert_eq!(entries, ["dear", "cheap", "cheap"]);
     let unmentioned = outcome.lines("unmentioned");
     assert!(unmentioned.iter().any(|line| line["functions"] == serde_json::json!(["job_free"])));
 }

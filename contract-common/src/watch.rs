@@ -5,7 +5,7 @@ use bytemuck::{Pod, Zeroable};
 pub const MAX_WATCHES: u32 = 1024;
 pub const MAX_THREADS: u32 = 65_536;
 /// The size of what the kernel side keeps for each thread.
-pub const THREAD_STATE_BYTES: usize = 176;
+pub const THREAD_STATE_BYTES: usize = 184;
 
 /// The groups of probes that go on and off together: the low bits of [`Watch::window`].
 pub mod tier {

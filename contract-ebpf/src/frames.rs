@@ -20,8 +20,11 @@ use crate::{
 
 /// Deeper calls are taken to be inside the deepest that fits.
 const DEPTH: usize = TRACKED_DEPTH;
-/// Two calls this far apart may be on different stacks.
-const STACK_SWITCH_BYTES: u64 = 12 * 1024;
+/// Two calls this far apart may be on different stacks. Nearer ones are usually a large frame
+/// apart, and copying the stack for each would flood the ring.
+const FAR_BYTES: u64 = 48 * 1024;
+/// The same, for a thread that has left a call without returning, as fibers do.
+const FAR_FOR_FIBERS_BYTES: u64 = 12 * 1024;
 
 #[repr(C)]
 struct Frame {
@@ -37,6 +40,7 @@ pub(crate) struct Thread {
     known_losses: u64,
     name: [u64; 2],
     last_frame: u64,
+    has_left_a_call: u64,
     depth: u64,
     frames: [Frame; DEPTH],
 }
@@ -86,7 +90,8 @@ impl Thread {
         unsafe { generated::bpf_get_current_comm(name.as_mut_ptr().cast(), 16) };
         let mut in_doubt = name[0] != self.name[0] || name[1] != self.name[1];
         self.name = name;
-        in_doubt |= self.last_frame.abs_diff(head.frame) > STACK_SWITCH_BYTES;
+        let far = if self.has_left_a_call == 0 { FAR_BYTES } else { FAR_FOR_FIBERS_BYTES };
+        in_doubt |= self.last_frame.abs_diff(head.frame) > far;
         self.last_frame = head.frame;
         if self.known_window != head.window.into() || self.known_losses != head.losses {
             (self.known_window, self.known_losses) = (head.window.into(), head.losses);
@@ -95,7 +100,9 @@ impl Thread {
         }
         let depth = self.depth;
         self.drop_ended(head);
-        in_doubt |= depth != self.depth;
+        if depth != self.depth {
+            (in_doubt, self.has_left_a_call) = (true, 1);
+        }
         head.parent_frame = self.top().map_or(0, |top| top.address);
         // SAFETY: a plain read through a reference; volatile for the verifier, as in `top`.
         let depth = unsafe { (&raw const self.depth).read_volatile() };

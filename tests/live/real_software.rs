@@ -53,6 +53,7 @@ fn memcached_under_load() {
     monitor.signal(Signal::INT);
     let outcome = monitor.finish();
     outcome.assert_clean();
+    assert_eq!(outcome.summary()["lost"], 0);
     // Each worker may still be inside its last reply.
     assert!(outcome.summary()["contracts"][0]["targets"].as_u64() >= Some(800 - 4), "{outcome:#?}");
     assert!(server.is_running());

@@ -30,7 +30,7 @@ fn exceptions_longjmp_and_cancellation_pass_through() {
             let case = unwinding(way).built_with(level).flag("--evidence=observed");
             let outcome = assert_unharmed(&case, "account observed");
             case.assert_lines(&outcome);
-            assert_ne!(outcome.summary()["doubts"], 0);
+            assert_ne!(outcome.summary()["doubts"], 0, "{way} {level}: {outcome:#?}");
             case.fixed().run().assert_clean();
         }
     }

@@ -170,3 +170,9 @@ fn the_report_never_overwrites_the_trace() {
     Outcome::of(&mut command).assert_says(2, &["will not overwrite"]);
     assert_eq!(std::fs::read_to_string(trace).unwrap(), interleaved());
 }
+
+#[test]
+fn a_call_that_is_open_when_the_trace_ends_is_counted_as_in_doubt() {
+    assert_eq!(replay_steps("1a 2c").summary()["doubts"], 0);
+    assert_eq!(replay_steps("1a( 2c").summary()["doubts"], 1);
+}

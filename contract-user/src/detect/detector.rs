@@ -44,8 +44,11 @@ impl Detector {
         self.state.predict = self.state.options.predict && gap.locks;
     }
 
-    /// The trace is over.
+    /// The trace is over, so calls still open will never be checked. Their threads' ends may be
+    /// missing: a thread can be joined, and its process exit, before the kernel reports its end.
     pub fn finish(&mut self, output: &mut Output) {
+        let unfinished = self.threads.drain().filter(|(_, thread)| !thread.frames.is_empty());
+        output.tally.doubts += unfinished.count() as u64;
         self.state.provisional.release(&mut output.violations);
     }
 

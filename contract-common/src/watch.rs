@@ -6,6 +6,16 @@ pub const MAX_WATCHES: u32 = 1024;
 pub const MAX_THREADS: u32 = 65_536;
 /// The size of what the kernel side keeps for each thread.
 pub const THREAD_STATE_BYTES: usize = 184;
+/// A thread's state is at its id modulo this, with the id in its first word, unless another thread
+/// was there first.
+pub const THREAD_SEATS: u32 = 4096;
+
+/// The PID filter is a hash table of our own, since the kernel's costs three calls for a lookup.
+/// A process is in the bucket at its id modulo this.
+pub const FILTER_BUCKETS: u32 = 4096;
+pub const WATCH_BITS: u32 = MAX_WATCHES.ilog2();
+/// Each entry is a process id above [`WATCH_BITS`] of its watch's index, or 0. Ids stay below 2^22.
+pub type FilterBucket = [u32; 8];
 
 /// The groups of probes that go on and off together: the low bits of [`Watch::window`].
 pub mod tier {
@@ -44,7 +54,7 @@ pub struct Host {
     /// The monitor's PID namespace; the inode is 0 for the initial one.
     pub pid_namespace_device: u64,
     pub pid_namespace_inode: u64,
-    /// Unread bytes at which the ring wakes its reader.
+    /// The ring wakes its reader each time that this much has been written.
     pub wake_bytes: u64,
     /// 0 turns noise off.
     pub noise_seed: u64,

@@ -4,16 +4,11 @@
 //! over once the stack has shrunk past it, or its return address has been overwritten. Only the
 //! kernel side can look at the right moment.
 
-use aya_ebpf::{
-    bindings::{BPF_F_NO_PREALLOC, pt_regs},
-    helpers::generated,
-    macros::map,
-    maps::{Array, HashMap},
-};
-use contract_common::{Head, MAX_THREADS, STACK_BYTES, Stack, TRACKED_DEPTH, kind};
+use aya_ebpf::{bindings::pt_regs, helpers::generated};
+use contract_common::{Head, STACK_BYTES, Stack, TRACKED_DEPTH, kind};
 
 use crate::{
-    ring::{count_loss, reserve, submit},
+    ring::{reserve, submit},
     task::Current,
     values::read_user,
 };
@@ -38,42 +33,21 @@ pub(crate) struct Thread {
     /// The window and loss count for which user space has seen this thread's stack.
     known_window: u64,
     known_losses: u64,
-    name: [u64; 2],
+    /// The record of the stack carries the name too.
+    pub(crate) is_renamed: u64,
     last_frame: u64,
     has_left_a_call: u64,
     depth: u64,
     frames: [Frame; DEPTH],
 }
 
-const _: () = assert!(size_of::<Thread>() == contract_common::THREAD_STATE_BYTES);
-
-#[map]
-static THREADS: HashMap<u32, Thread> = HashMap::with_max_entries(MAX_THREADS, BPF_F_NO_PREALLOC);
-/// A zeroed `Thread` to copy from, since one would not fit in a frame.
-#[map]
-static BLANK_THREAD: Array<Thread> = Array::with_max_entries(1, 0);
-
-#[inline(always)]
-pub(crate) fn thread(current: Current) -> Option<&'static mut Thread> {
-    let tid = current.tid();
-    let found = THREADS.get_ptr_mut(tid).or_else(|| {
-        THREADS.insert(tid, BLANK_THREAD.get(0)?, 0).ok()?;
-        THREADS.get_ptr_mut(tid)
-    });
-    if found.is_none() {
-        count_loss(current);
-    }
-    // SAFETY: only the thread itself touches or removes its entry.
-    found.map(|thread| unsafe { &mut *thread })
-}
-
-#[inline(always)]
-pub(crate) fn forget(tid: u32) {
-    // A thread that made no watched call has no entry.
-    let _ = THREADS.remove(tid);
-}
-
 impl Thread {
+    /// No window is 0, so the next call starts afresh.
+    #[inline(always)]
+    pub(crate) fn reset(&mut self) {
+        (self.known_window, self.has_left_a_call, self.depth) = (0, 0, 0);
+    }
+
     #[inline(always)]
     fn top(&self) -> Option<&Frame> {
         // Volatile, so that the verifier sees the bound checked on the very value that is used.
@@ -83,13 +57,9 @@ impl Thread {
     }
 
     /// Pushes the call that `head` describes. Returns whether user space needs to see the stack.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn open(&mut self, head: &mut Head, hijacked: bool) -> bool {
-        let mut name = [0u64; 2];
-        // SAFETY: `name` holds the 16 bytes asked for.
-        unsafe { generated::bpf_get_current_comm(name.as_mut_ptr().cast(), 16) };
-        let mut in_doubt = name[0] != self.name[0] || name[1] != self.name[1];
-        self.name = name;
+        let mut in_doubt = core::mem::take(&mut self.is_renamed) != 0;
         let far = if self.has_left_a_call == 0 { FAR_BYTES } else { FAR_FOR_FIBERS_BYTES };
         in_doubt |= self.last_frame.abs_diff(head.frame) > far;
         self.last_frame = head.frame;
@@ -98,9 +68,7 @@ impl Thread {
             self.depth = 0;
             in_doubt = true;
         }
-        let depth = self.depth;
-        self.drop_ended(head);
-        if depth != self.depth {
+        if self.depth != 0 && self.drop_ended(head) {
             (in_doubt, self.has_left_a_call) = (true, 1);
         }
         head.parent_frame = self.top().map_or(0, |top| top.address);
@@ -116,23 +84,26 @@ impl Thread {
         in_doubt
     }
 
+    /// Returns whether there were any.
     #[inline(never)]
-    fn drop_ended(&mut self, head: &Head) {
+    fn drop_ended(&mut self, head: &Head) -> bool {
+        let depth = self.depth;
         for _ in 0..DEPTH {
-            let Some(top) = self.top() else { return };
+            let Some(top) = self.top() else { break };
             let mut held = 0u64;
             // A tail call shares its caller's frame.
             let running = top.address >= head.frame
                 && (top.return_address == 0
                     || read_user(&mut held, 8, top.address) && held == top.return_address);
             if running {
-                return;
+                break;
             }
             self.depth -= 1;
         }
+        self.depth != depth
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn close(&mut self, frame: u64) {
         for _ in 0..DEPTH {
             match self.top() {

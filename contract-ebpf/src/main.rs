@@ -4,9 +4,13 @@
 //! records are built in their ring slot, never in per-CPU scratch space; and no function that a
 //! uprobe reaches has a frame over 48 bytes. Linux 6.13+ rounds a larger one up to 64 and moves it
 //! to a per-CPU stack, which another thread can overwrite.
-#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(core_intrinsics))]
+//!
+//! With the kernel's mitigations a return costs tens of nanoseconds, so the usual path through a
+//! probe is inlined, and calls as few helpers as it can.
+
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch, core_intrinsics))]
 #![allow(unsafe_code, reason = "eBPF helpers and map values are raw pointers")]
-#![allow(internal_features, reason = "BPF has atomic add only as an intrinsic")]
+#![allow(internal_features, reason = "BPF has atomics only as intrinsics")]
 
 #[cfg(target_arch = "bpf")]
 mod frames;
@@ -16,6 +20,8 @@ mod noise;
 mod ring;
 #[cfg(target_arch = "bpf")]
 mod task;
+#[cfg(target_arch = "bpf")]
+mod threads;
 #[cfg(target_arch = "bpf")]
 mod tracepoints;
 #[cfg(target_arch = "bpf")]

@@ -1,7 +1,7 @@
 //! The one ring buffer, and the count of what did not fit in it.
 
 use aya_ebpf::{
-    bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP},
+    bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP},
     helpers::generated,
     macros::map,
     maps::{Array, RingBuf},
@@ -16,6 +16,10 @@ use crate::task::{Current, host};
 static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
 #[map]
 static COUNTERS: Array<Counters> = Array::with_max_entries(MAX_WATCHES, 0);
+
+/// Bytes written since the reader was last woken.
+#[map]
+static UNANNOUNCED: Array<u64> = Array::with_max_entries(1, 0);
 
 #[repr(C)]
 pub(crate) struct Record<Body> {
@@ -66,20 +70,28 @@ pub(crate) fn reserve<Body>(current: Current, kind: u8) -> Option<&'static mut R
     Some(record)
 }
 
-/// Publishes a record. The reader is woken for urgent ones, and otherwise only by the few records
-/// that take the backlog past its mark.
+/// Publishes a record. The reader is woken for urgent ones, and otherwise once for many.
 #[inline(always)]
 pub(crate) fn submit<Body>(record: &mut Record<Body>, urgent: bool) {
-    const RACING_BYTES: u64 = 512;
-    let mark = host().map_or(0, |host| host.wake_bytes);
-    let past_mark = EVENTS.query(BPF_RB_AVAIL_DATA.into()).wrapping_sub(mark);
-    let flags = if urgent || past_mark < size_of::<Record<Body>>() as u64 + RACING_BYTES {
-        BPF_RB_FORCE_WAKEUP
-    } else {
-        BPF_RB_NO_WAKEUP
-    };
+    let wakes = urgent || is_time_to_wake(size_of::<Record<Body>>() as u64);
+    let flags = if wakes { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP };
     // SAFETY: `record` came from `reserve`, and callers do not touch it again.
     unsafe { generated::bpf_ringbuf_submit((&raw mut *record).cast(), flags.into()) };
+}
+
+#[inline(always)]
+fn is_time_to_wake(bytes: u64) -> bool {
+    let mark = host().map_or(0, |host| host.wake_bytes);
+    let Some(written) = UNANNOUNCED.get_ptr_mut(0) else { return true };
+    // SAFETY: the pointer is to an aligned map value. Threads that race to clear it only wake twice.
+    unsafe {
+        atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(written, bytes);
+        let is_due = written.read_volatile() >= mark;
+        if is_due {
+            written.write_volatile(0);
+        }
+        is_due
+    }
 }
 
 #[inline(always)]

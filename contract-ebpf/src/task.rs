@@ -4,15 +4,16 @@ use aya_ebpf::{
     bindings::bpf_pidns_info,
     helpers::{self, generated},
     macros::map,
-    maps::{Array, HashMap},
+    maps::Array,
 };
-use contract_common::{Host, MAX_WATCHES, PAUSE_SIGNAL, Watch, tier};
+use contract_common::{
+    FILTER_BUCKETS, FilterBucket, Host, MAX_WATCHES, PAUSE_SIGNAL, WATCH_BITS, Watch, tier,
+};
 
 #[map]
 static HOST: Array<Host> = Array::with_max_entries(1, 0);
-/// Process id to its index in `WATCHES`.
 #[map]
-static WATCHED: HashMap<u32, u32> = HashMap::with_max_entries(MAX_WATCHES, 0);
+static WATCHED: Array<FilterBucket> = Array::with_max_entries(FILTER_BUCKETS, 0);
 #[map]
 static WATCHES: Array<Watch> = Array::with_max_entries(MAX_WATCHES, 0);
 
@@ -26,13 +27,28 @@ pub(crate) fn host() -> Option<&'static Host> {
 pub(crate) struct Current(u64);
 
 impl Current {
-    const WATCH_BITS: u32 = MAX_WATCHES.ilog2();
-
     /// The PID filter. Every program starts with it.
     #[inline(always)]
     pub(crate) fn watched() -> Option<Self> {
-        let packed = packed_current();
-        (packed != 0).then_some(Self(packed))
+        let host = host()?;
+        let ids = match host.pid_namespace_inode {
+            0 => helpers::bpf_get_current_pid_tgid(),
+            inode => ids_in_namespace(host.pid_namespace_device, inode),
+        };
+        let process = (ids >> 32) as u32;
+        let bucket = WATCHED.get(process % FILTER_BUCKETS).filter(|_| process != 0)?;
+        let index =
+            bucket.iter().copied().find(|entry| entry >> WATCH_BITS == process)? % MAX_WATCHES;
+        let thread = u64::from((ids as u32) << WATCH_BITS | index);
+        Some(Self(u64::from(WATCHES.get(index)?.window) << 32 | thread).opaque())
+    }
+
+    /// Keeps the compiler from holding on to its parts as well, each in a slot of the frame.
+    #[inline(always)]
+    pub(crate) fn opaque(mut self) -> Self {
+        // SAFETY: there is no instruction.
+        unsafe { core::arch::asm!("/* {} */", inout(reg) self.0, options(nomem, nostack)) };
+        self
     }
 
     #[inline(always)]
@@ -40,10 +56,9 @@ impl Current {
         (self.0 >> 32) as u32
     }
 
-    /// Thread ids stay below 2^22.
     #[inline(always)]
     pub(crate) fn tid(self) -> u32 {
-        self.0 as u32 >> Self::WATCH_BITS
+        self.0 as u32 >> WATCH_BITS
     }
 
     #[inline(always)]
@@ -57,26 +72,13 @@ impl Current {
     }
 }
 
+/// The process id above the thread id, as the monitor's PID namespace numbers them.
 #[inline(never)]
-fn packed_current() -> u64 {
-    let Some(host) = host() else { return 0 };
+fn ids_in_namespace(device: u64, inode: u64) -> u64 {
     let mut ids = bpf_pidns_info { pid: 0, tgid: 0 };
-    if host.pid_namespace_inode == 0 {
-        let both = helpers::bpf_get_current_pid_tgid();
-        (ids.pid, ids.tgid) = (both as u32, (both >> 32) as u32);
-    } else {
-        let (device, inode) = (host.pid_namespace_device, host.pid_namespace_inode);
-        // SAFETY: `ids` has the size given. On failure it is zeroed, and process 0 is never watched.
-        unsafe { generated::bpf_get_ns_current_pid_tgid(device, inode, &raw mut ids, 8) };
-    }
-    // SAFETY: the value is copied at once, and is a plain integer.
-    let Some(&index) = (unsafe { WATCHED.get(ids.tgid) }) else {
-        return 0;
-    };
-    let Some(watch) = WATCHES.get(index) else {
-        return 0;
-    };
-    u64::from(watch.window) << 32 | u64::from(ids.pid << Current::WATCH_BITS | index)
+    // SAFETY: `ids` has the size given. On failure it is zeroed.
+    unsafe { generated::bpf_get_ns_current_pid_tgid(device, inode, &raw mut ids, 8) };
+    u64::from(ids.tgid) << 32 | u64::from(ids.pid)
 }
 
 #[inline(always)]

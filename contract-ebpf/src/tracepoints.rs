@@ -5,9 +5,9 @@ use aya_log_ebpf::warn;
 use contract_common::{kind, register, tier};
 
 use crate::{
-    frames,
     ring::{count_loss, emit},
     task::{Current, current_task, field, host, tid_of},
+    threads,
 };
 
 const SYS_RT_SIGRETURN: u64 = 15;
@@ -67,7 +67,9 @@ fn sys_exit(context: RawTracePointContext) -> u32 {
         return 0;
     };
     let registers: u64 = context.arg(0);
-    if saved(registers, register::ORIG_RAX) == SYS_FUTEX
+    // A wait returns 0 or an error, which spares most other calls the read.
+    if context.arg::<i64>(1) <= 0
+        && saved(registers, register::ORIG_RAX) == SYS_FUTEX
         && let FUTEX_WAIT
         | FUTEX_WAIT_BITSET
         | FUTEX_LOCK_PI
@@ -116,13 +118,23 @@ fn sched_process_exit(_: RawTracePointContext) -> u32 {
     let (Some(current), Some(host)) = (Current::watched(), host()) else {
         return 0;
     };
-    frames::forget(current.tid());
+    threads::forget(current.tid());
     let task = current_task();
     // The main thread takes the probes with it, so its end cannot wait.
     let is_main = field::<u32>(task, host.task_pid) == field::<u32>(task, host.task_tgid);
     if is_main || current.is_on(tier::CALLS) {
         let values = [field(task, host.task_fsbase), 0];
         emit(current, kind::THREAD_END, values, is_main);
+    }
+    0
+}
+
+#[raw_tracepoint]
+fn task_rename(context: RawTracePointContext) -> u32 {
+    if let (Some(_), Some(host)) = (Current::watched(), host())
+        && let Some(thread) = threads::find(tid_of(host, context.arg(0)))
+    {
+        thread.is_renamed = 1;
     }
     0
 }

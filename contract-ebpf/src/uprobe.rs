@@ -16,6 +16,7 @@ use crate::{
     frames, noise,
     ring::{count_idle_hit, reserve, submit},
     task::{Current, pause_for_monitor},
+    threads,
     values::{read_c_string, read_sized_string, read_user, read_value},
 };
 
@@ -59,31 +60,38 @@ fn fire(registers: &pt_regs) {
     let Some(current) = Current::watched() else {
         return;
     };
-    let Some(site) = SITES.get(site_index(registers)) else {
+    let index = site_index(registers);
+    let Some(site) = SITES.get(index) else {
         return;
     };
     if site.tier != 0 && !current.is_on(site.tier) {
         return count_idle_hit(current);
     }
-    if site.flags & site_flag::LAST_CALL != 0
-        && let Some(site) = SITES.get_ptr_mut(site_index(registers))
+    if has(site, site_flag::LAST_CALL)
+        && let Some(site) = SITES.get_ptr_mut(index)
     {
         noise::delay(site);
     }
     let in_doubt = match site.text_count {
         0 if usize::from(site.value_count) <= FEW_VALUES => {
-            send::<FEW_VALUES, 0>(current, registers, site)
+            send::<FEW_VALUES, 0>(current, registers, site, index)
         }
-        0 => send::<MAX_VALUES, 0>(current, registers, site),
-        1 => send::<MAX_VALUES, 1>(current, registers, site),
-        _ => send::<MAX_VALUES, MAX_TEXTS>(current, registers, site),
+        0 => send_long::<0>(current, registers, site, index),
+        1 => send_long::<1>(current, registers, site, index),
+        _ => send_long::<MAX_TEXTS>(current, registers, site, index),
     };
     if in_doubt {
         frames::send_stack(current, registers, frame(registers, site), site_index(registers));
     }
-    if site.flags & site_flag::LOADER != 0 {
+    if has(site, site_flag::LOADER) {
         pause_for_monitor(current);
     }
+}
+
+#[inline(always)]
+fn has(site: &Site, flags: u8) -> bool {
+    // SAFETY: a plain read through a reference. Volatile, so that no copy takes room in the frame.
+    unsafe { (&raw const site.flags).read_volatile() & flags != 0 }
 }
 
 #[inline(always)]
@@ -91,23 +99,36 @@ fn frame(registers: &pt_regs, site: &Site) -> u64 {
     registers.rsp.wrapping_add_signed(site.frame_offset.into())
 }
 
-/// Returns whether a record of the stack must follow, and marks this one if so.
 #[inline(never)]
+fn send_long<const TEXTS: usize>(
+    current: Current,
+    registers: &pt_regs,
+    site: &Site,
+    index: u32,
+) -> bool {
+    send::<MAX_VALUES, TEXTS>(current, registers, site, index)
+}
+
+/// Returns whether a record of the stack must follow, and marks this one if so.
+#[inline(always)]
 fn send<const VALUES: usize, const TEXTS: usize>(
     current: Current,
     registers: &pt_regs,
     site: &Site,
+    index: u32,
 ) -> bool {
     let Some(record) = reserve::<Body<VALUES, TEXTS>>(current, kind::PROBE) else {
         return false;
     };
-    record.head.site = site_index(registers);
+    record.head.site = index;
     record.head.frame = frame(registers, site);
     read_values(registers, site, &mut record.head, &mut record.body.values);
-    read_texts(site, &mut record.body);
-    if site.flags & site_flag::AT_CALL != 0 {
+    if TEXTS > 0 {
+        read_texts(site, &mut record.body);
+    }
+    if has(site, site_flag::AT_CALL) {
         record.head.return_address = registers.rip + CALL_BYTES;
-    } else if site.flags & site_flag::UNCHECKED != 0 {
+    } else if has(site, site_flag::UNCHECKED) {
         record.head.return_address = 0;
     } else {
         read_user(&mut record.head.return_address, 8, record.head.frame);
@@ -116,11 +137,11 @@ fn send<const VALUES: usize, const TEXTS: usize>(
     if in_doubt {
         record.head.kind = kind::PROBE_BEFORE_STACK;
     }
-    submit(record, site.flags & site_flag::LOADER != 0);
+    submit(record, has(site, site_flag::LOADER));
     in_doubt
 }
 
-#[inline(never)]
+#[inline(always)]
 fn read_values<const VALUES: usize>(
     registers: &pt_regs,
     site: &Site,
@@ -135,7 +156,7 @@ fn read_values<const VALUES: usize>(
     }
 }
 
-#[inline(always)]
+#[inline(never)]
 fn read_texts<const VALUES: usize, const TEXTS: usize>(
     site: &Site,
     body: &mut Body<VALUES, TEXTS>,
@@ -153,18 +174,17 @@ fn read_texts<const VALUES: usize, const TEXTS: usize>(
     }
 }
 
-#[inline(never)]
+#[inline(always)]
 fn track_frame(current: Current, site: &Site, head: &mut Head) -> bool {
     head.parent_frame = 0;
-    if site.flags & (site_flag::OPENS | site_flag::CLOSES) == 0 {
+    if !has(site, site_flag::OPENS | site_flag::CLOSES) {
         return false;
     }
-    let Some(thread) = frames::thread(current) else {
+    let Some(thread) = threads::find_or_add(current.opaque()) else {
         return false;
     };
-    let in_doubt = site.flags & site_flag::OPENS != 0
-        && thread.open(head, site.flags & site_flag::HIJACKED != 0);
-    if site.flags & site_flag::CLOSES != 0 {
+    let in_doubt = has(site, site_flag::OPENS) && thread.open(head, has(site, site_flag::HIJACKED));
+    if has(site, site_flag::CLOSES) {
         thread.close(head.frame);
     }
     in_doubt

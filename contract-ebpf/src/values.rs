@@ -10,24 +10,33 @@ pub(crate) fn read_user<T: ?Sized>(into: &mut T, bytes: usize, address: u64) -> 
     unsafe { generated::bpf_probe_read_user(into, bytes as u32, address as *const _) == 0 }
 }
 
-#[inline(never)]
+#[inline(always)]
 pub(crate) fn read_value(registers: &pt_regs, spec: &ValueSpec, value: &mut u64) -> bool {
-    // The verifier allows only constant offsets into the context, so the rarer registers go through
-    // the helper. Volatile keeps the compiler from choosing between addresses instead of values.
-    // SAFETY: plain reads through a reference.
-    let (rdi, rax) = unsafe {
-        ((&raw const registers.rdi).read_volatile(), (&raw const registers.rax).read_volatile())
-    };
-    match spec.register {
-        register::RDI => *value = rdi,
-        register::RAX => *value = rax,
-        other => {
-            let saved = (&raw const *registers).cast::<u64>().wrapping_add(other.into());
-            // SAFETY: `value` holds 8 bytes; the helper checks the address.
-            unsafe { generated::bpf_probe_read_kernel((&raw mut *value).cast(), 8, saved.cast()) };
-        }
+    *value = read_register(registers, spec.register).wrapping_add_signed(spec.offsets[0].into());
+    spec.loads == 0 || follow_pointers(spec, value)
+}
+
+/// The verifier allows only constant offsets into the context.
+#[inline(always)]
+fn read_register(registers: &pt_regs, register: u8) -> u64 {
+    macro_rules! one_of {
+        ($($name:ident $field:ident),*) => {
+            match register {
+                // SAFETY: a plain read through a reference. Volatile keeps the compiler from
+                // choosing between addresses instead of values.
+                $(register::$name => unsafe { (&raw const registers.$field).read_volatile() },)*
+                _ => 0,
+            }
+        };
     }
-    *value = value.wrapping_add_signed(spec.offsets[0].into());
+    one_of!(
+        RAX rax, RBX rbx, RCX rcx, RDX rdx, RSI rsi, RDI rdi, RBP rbp, RSP rsp, RIP rip,
+        R8 r8, R9 r9, R10 r10, R11 r11, R12 r12, R13 r13, R14 r14, R15 r15
+    )
+}
+
+#[inline(never)]
+fn follow_pointers(spec: &ValueSpec, value: &mut u64) -> bool {
     for load in 1..=MAX_LOADS {
         if load > spec.loads.into() {
             break;

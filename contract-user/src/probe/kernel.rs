@@ -8,15 +8,18 @@ use aya::{
     programs::{RawTracePoint, raw_trace_point::RawTracePointLink},
 };
 use aya_log::EbpfLogger;
-use contract_common::{Counters, Host, MAX_SITES, MAX_WATCHES, Site, Watch};
+use contract_common::{
+    Counters, FILTER_BUCKETS, FilterBucket, Host, MAX_SITES, MAX_WATCHES, Site, THREAD_SEATS,
+    THREAD_STATE_BYTES, WATCH_BITS, Watch,
+};
 
 use super::{ProbeError, host, multi};
 
 /// Built by `cargo xtask build-ebpf`.
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("contractmon.bpf.o");
 
-const LIFECYCLE_TRACEPOINTS: [&str; 3] =
-    ["sched_process_fork", "sched_process_exit", "sched_process_exec"];
+const LIFECYCLE_TRACEPOINTS: [&str; 4] =
+    ["sched_process_fork", "sched_process_exit", "sched_process_exec", "task_rename"];
 /// Every system call on the host passes these, so they are attached only while lock probes are on.
 const FUTEX_TRACEPOINTS: [&str; 3] = ["sys_enter", "sys_exit", "signal_deliver"];
 
@@ -56,6 +59,8 @@ struct Plain<T>(T);
 // SAFETY: `bytemuck::Pod` promises no padding, and that any bytes are a value.
 unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 
+type ThreadState = [u64; THREAD_STATE_BYTES / 8];
+
 pub(super) struct Kernel {
     pub(super) ebpf: Ebpf,
     pub(super) multi_programs: Option<multi::Programs>,
@@ -63,8 +68,9 @@ pub(super) struct Kernel {
     sites: Array<MapData, Plain<Site>>,
     watches: Array<MapData, Plain<Watch>>,
     counters: Array<MapData, Plain<Counters>>,
-    watched: HashMap<MapData, u32, u32>,
-    threads: HashMap<MapData, u32, [u8; contract_common::THREAD_STATE_BYTES]>,
+    watched: Array<MapData, FilterBucket>,
+    seats: Array<MapData, ThreadState>,
+    threads: HashMap<MapData, u32, ThreadState>,
     /// Reused oldest first, so that a straggling record finds its slot empty.
     free_sites: VecDeque<u32>,
     free_watches: VecDeque<u32>,
@@ -92,9 +98,9 @@ where
     program.try_into().map_err(ProbeError::kernel)
 }
 
-fn attach_tracepoints(
+fn attach_tracepoints<const N: usize>(
     ebpf: &mut Ebpf,
-    names: [&str; 3],
+    names: [&str; N],
 ) -> Result<Vec<RawTracePointLink>, ProbeError> {
     let attach = |name| {
         let tracepoint: &mut RawTracePoint = program(ebpf, name)?;
@@ -139,6 +145,7 @@ impl Kernel {
             watches: take(&mut ebpf, "WATCHES")?,
             counters: take(&mut ebpf, "COUNTERS")?,
             watched: take(&mut ebpf, "WATCHED")?,
+            seats: take(&mut ebpf, "SEATS")?,
             threads: take(&mut ebpf, "THREADS")?,
             free_sites: (0..MAX_SITES).collect(),
             free_watches: (0..MAX_WATCHES).collect(),
@@ -170,17 +177,38 @@ impl Kernel {
             pid,
             reason: format!("{MAX_WATCHES} processes are watched already"),
         };
-        let slot = self.free_watches.pop_front().ok_or_else(full)?;
+        let slot = *self.free_watches.front().ok_or_else(full)?;
         self.set_window(slot, 0, false)?;
-        self.watched.insert(pid, slot, 0).map_err(ProbeError::kernel)?;
+        self.replace_in_filter(pid, 0, pid << WATCH_BITS | slot)?;
+        self.free_watches.pop_front();
         Ok(slot)
+    }
+
+    fn replace_in_filter(&mut self, pid: u32, old: u32, new: u32) -> Result<(), ProbeError> {
+        let index = pid % FILTER_BUCKETS;
+        let mut bucket = self.watched.get(&index, 0).map_err(ProbeError::kernel)?;
+        let reason =
+            format!("{} watched processes share its place in the PID filter", bucket.len());
+        *bucket
+            .iter_mut()
+            .find(|entry| **entry == old)
+            .ok_or(ProbeError::Refused { pid, reason })? = new;
+        self.watched.set(index, bucket, 0).map_err(ProbeError::kernel)
     }
 
     /// `threads` are those that run on, whose ends will no longer be seen.
     pub(super) fn dismiss(&mut self, pid: u32, slot: u32, threads: &[u32]) {
         // What is not there needs no removing.
-        let _ = self.watched.remove(&pid);
-        threads.iter().for_each(|tid| drop(self.threads.remove(tid)));
+        let _ = self.replace_in_filter(pid, pid << WATCH_BITS | slot, 0);
+        for &tid in threads {
+            let seat = tid % THREAD_SEATS;
+            let _ = match self.seats.get(&seat, 0) {
+                Ok([owner, ..]) if owner == u64::from(tid) => {
+                    self.seats.set(seat, ThreadState::default(), 0)
+                }
+                _ => self.threads.remove(&tid),
+            };
+        }
         self.free_watches.push_back(slot);
     }
 
@@ -191,7 +219,7 @@ impl Kernel {
         tiers: u8,
         is_traced: bool,
     ) -> Result<u32, ProbeError> {
-        // Never 0, which with slot and thread 0 would mean "not watched".
+        // Never 0, which a thread that is new to the kernel side has seen already.
         self.last_window = self
             .last_window
             .wrapping_add(1 << contract_common::tier::BITS)

@@ -46,8 +46,8 @@ impl Current {
     /// Keeps the compiler from holding on to its parts as well, each in a slot of the frame.
     #[inline(always)]
     pub(crate) fn opaque(mut self) -> Self {
-        // SAFETY: there is no instruction.
-        unsafe { core::arch::asm!("/* {} */", inout(reg) self.0, options(nomem, nostack)) };
+        // SAFETY: it changes nothing. An empty one would leave line information that fails to load.
+        unsafe { core::arch::asm!("{0} += 0", inout(reg) self.0, options(nomem, nostack)) };
         self
     }
 

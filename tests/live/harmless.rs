@@ -54,8 +54,8 @@ fn swapcontext_and_backtrace_pass_through() {
 }
 
 #[test]
-fn home_made_fibers_and_a_look_at_the_return_address_are_unharmed() {
-    for trick in ["-DFIBERS", "-DCALLER"] {
+fn programs_that_switch_or_read_their_stacks_are_unharmed() {
+    for trick in ["-DFIBERS", "-DCALLER", "-DWALKER -fno-omit-frame-pointer", "-DALTERNATE_STACK"] {
         let case = Case::new("tricks.c").contract("account.contract").built_with(trick);
         assert_unharmed(&case, "account observed");
         case.fixed().run().assert_clean();

@@ -1,7 +1,8 @@
-// Plain C that a uretprobe would still harm, with nothing in its imports to say so.
+// Plain C that a uretprobe would still harm, with little or nothing in its imports to say so.
 #include "cell.h"
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <signal.h>
 #include <stddef.h>
 #include <sys/prctl.h>
 
@@ -20,6 +21,14 @@ static int yields;
 
 static void *last_caller;
 
+#ifdef WALKER
+API void *callers_caller(void) { return (*(void ***)__builtin_frame_address(0))[1]; }
+#endif
+
+#ifdef ALTERNATE_STACK
+static int is_interrupted;
+#endif
+
 API int get_balance(struct cell *account) {
 #ifdef FIBERS
     if (yields-- == 2)
@@ -29,6 +38,13 @@ API int get_balance(struct cell *account) {
 #endif
 #ifdef CALLER
     last_caller = __builtin_return_address(0);
+#endif
+#ifdef WALKER
+    last_caller = callers_caller();
+#endif
+#ifdef ALTERNATE_STACK
+    if (is_interrupted++ == 0)
+        raise(SIGUSR1);
 #endif
     return load(account);
 }
@@ -51,6 +67,21 @@ static void cross_calls(void) {
 }
 #endif
 
+#ifdef ALTERNATE_STACK
+static char *main_stack;
+static void handler(int number) { expect(get_balance(&account) != number); }
+
+// The handler's call is then above the one that it interrupts.
+static void handle_on_main_stack(void) {
+    sigaltstack(&(stack_t){.ss_sp = main_stack, .ss_size = 1 << 16}, NULL);
+    sigaction(SIGUSR1, &(struct sigaction){.sa_handler = handler, .sa_flags = SA_ONSTACK}, NULL);
+    get_balance(&account);
+}
+#endif
+
+// With their addresses taken, they would get uretprobes.
+void *const exported[] = {get_balance, set_balance};
+
 // Kills the process at the system call by which a uretprobe returns.
 static void forbid_uretprobes(void) {
     enum { SYS_URETPROBE = 335 };
@@ -70,6 +101,9 @@ static void deposit(void) {
 #ifdef FIBERS
     cross_calls();
 #endif
+#ifdef ALTERNATE_STACK
+    handle_on_main_stack();
+#endif
     int balance = get_balance(&account);
     let_spoiler_in();
     set_balance(&account, balance + 10);
@@ -84,6 +118,10 @@ static void close_account(void) {
 }
 
 int main(int count, char **arguments) {
+#ifdef ALTERNATE_STACK
+    char room[1 << 16];
+    main_stack = room;
+#endif
     if (count > 1 && strcmp(arguments[1], "seccomp") == 0)
         forbid_uretprobes();
     return perform(deposit, close_account);

@@ -77,7 +77,7 @@ pub(super) fn parse(file: File, path: &str, search: &DebugSearch) -> Result<Bina
         debug_file,
         dwarf: OnceLock::new(),
         frames: OnceLock::new(),
-        switches_stacks: OnceLock::new(),
+        handles_stacks: OnceLock::new(),
         is_rust: OnceLock::new(),
     };
     read_relocations(&elf, &mut binary);

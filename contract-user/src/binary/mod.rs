@@ -89,7 +89,7 @@ pub struct Binary {
     debug_file: Option<File>,
     dwarf: OnceLock<Result<Option<dwarf::Dwarf>, BinaryError>>,
     frames: OnceLock<unwind::FrameTable>,
-    switches_stacks: OnceLock<bool>,
+    handles_stacks: OnceLock<bool>,
     is_rust: OnceLock<bool>,
 }
 

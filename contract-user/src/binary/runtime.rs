@@ -1,6 +1,6 @@
 //! What a process's code says about its runtime: whether it can be watched, and how.
 
-use iced_x86::{Decoder, DecoderOptions, Mnemonic, OpKind, Register};
+use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
 
 use super::{Binary, Module};
 
@@ -19,7 +19,11 @@ const UNWINDERS: &[(&str, &str)] = &[
     ("__longjmp_chk", "longjmp"),
     ("swapcontext", "stack switching"),
     ("setcontext", "stack switching"),
+    ("sigaltstack", "alternate signal stacks"),
     ("backtrace", "backtraces"),
+    ("_Unwind_Backtrace", "backtraces"),
+    ("unw_backtrace", "backtraces"),
+    ("_ULx86_64_step", "backtraces"),
     ("vfork", "vfork"),
     ("dlopen", "code loaded later"),
     ("dlmopen", "code loaded later"),
@@ -124,32 +128,57 @@ pub fn unwinding_hazard(modules: &[Module]) -> Option<String> {
     });
     imported.or_else(|| {
         let binary = others()
-            .find(|binary| *binary.switches_stacks.get_or_init(|| switches_stacks(binary)))?;
-        Some(format!("{} may switch stacks", binary.file_name()))
+            .find(|binary| *binary.handles_stacks.get_or_init(|| handles_stacks(binary)))?;
+        Some(format!("{} may switch or walk stacks", binary.file_name()))
     })
 }
 
-/// Looks for home-made fibers. Variable-length arrays look the same, which only costs speed.
-fn switches_stacks(binary: &Binary) -> bool {
+/// Looks for home-made fibers and backtraces. Variable-length arrays look the same, which only
+/// costs speed.
+fn handles_stacks(binary: &Binary) -> bool {
     const TOO_LARGE_TO_CLEAR: u64 = 16 << 20;
     binary.segments.iter().filter(|segment| segment.is_executable).any(|segment| {
         if segment.file_size > TOO_LARGE_TO_CLEAR {
             return true;
         }
         let bytes = binary.read(segment.address, segment.file_size);
+        let (mut has_frame_pointer, mut follows_push) = (false, false);
         Decoder::new(64, &bytes, DecoderOptions::NONE).into_iter().any(|instruction| {
-            let sets_stack = instruction.op0_kind() == OpKind::Register
-                && instruction.op0_register() == Register::RSP;
-            match instruction.mnemonic() {
-                Mnemonic::Mov => sets_stack && instruction.op1_register() != Register::RBP,
-                Mnemonic::Lea => {
-                    sets_stack
-                        && !matches!(instruction.memory_base(), Register::RBP | Register::RSP)
+            let operands = (instruction.op0_register(), instruction.op1_register());
+            match (instruction.mnemonic(), operands) {
+                (Mnemonic::Push, (Register::RBP, _)) => {
+                    (has_frame_pointer, follows_push) = (false, true)
                 }
-                Mnemonic::Xchg => sets_stack || instruction.op1_register() == Register::RSP,
-                Mnemonic::Pop => sets_stack,
-                _ => false,
+                (Mnemonic::Mov, (Register::RBP, Register::RSP)) => has_frame_pointer = follows_push,
+                (Mnemonic::Push | Mnemonic::Sub, _) => follows_push = false,
+                _ => {}
             }
+            switches_stacks(&instruction) || has_frame_pointer && leaves_own_frame(&instruction)
         })
     })
+}
+
+fn switches_stacks(instruction: &Instruction) -> bool {
+    let sets_stack =
+        instruction.op0_kind() == OpKind::Register && instruction.op0_register() == Register::RSP;
+    match instruction.mnemonic() {
+        Mnemonic::Mov => sets_stack && instruction.op1_register() != Register::RBP,
+        Mnemonic::Lea => {
+            sets_stack && !matches!(instruction.memory_base(), Register::RBP | Register::RSP)
+        }
+        Mnemonic::Xchg => sets_stack || instruction.op1_register() == Register::RSP,
+        Mnemonic::Pop => sets_stack,
+        _ => false,
+    }
+}
+
+/// Whether it copies the frame pointer or loads the caller's: the first step along their chain.
+fn leaves_own_frame(instruction: &Instruction) -> bool {
+    let loads_callers = instruction.op1_kind() == OpKind::Memory
+        && (instruction.memory_base(), instruction.memory_index())
+            == (Register::RBP, Register::None)
+        && instruction.memory_displacement64() == 0;
+    instruction.mnemonic() == Mnemonic::Mov
+        && instruction.op0_register() != Register::RSP
+        && (loads_callers || instruction.op1_register() == Register::RBP)
 }

@@ -41,27 +41,41 @@ fn primitives() -> Case {
 
 #[test]
 fn glibc_shared() {
-    check_kinds(&primitives(), 27);
+    check_kinds(&primitives(), 28);
 }
 
 #[test]
 fn glibc_static() {
-    check_kinds(&primitives().built_with("-static"), 27);
+    check_kinds(&primitives().built_with("-static"), 28);
 }
 
 #[test]
 fn musl_shared() {
-    check_kinds(&primitives().built_by("musl-gcc"), 27);
+    check_kinds(&primitives().built_by("musl-gcc"), 28);
 }
 
 #[test]
 fn musl_static() {
-    check_kinds(&primitives().built_by("musl-gcc").built_with("-static"), 27);
+    check_kinds(&primitives().built_by("musl-gcc").built_with("-static"), 28);
 }
 
 #[test]
 fn libstdcxx_wrappers() {
-    check_kinds(&Case::new("wrappers.cpp").contract("lucky.contract"), 10);
+    check_kinds(&Case::new("wrappers.cpp").contract("lucky.contract"), 12);
+}
+
+#[test]
+fn libstdcxx_waits_that_cannot_be_seen_turn_prediction_off() {
+    let wrappers = Case::new("wrappers.cpp").contract("lucky.contract");
+    let latch = wrappers.built_with("-std=c++20 -DLATCH").argument("latch");
+    let stripped =
+        wrappers.built_with("-s -Wl,--export-dynamic-symbol=?et_value").argument("promise");
+    for (case, reason) in [(latch, "C++20 latches"), (stripped, "uses std::future")] {
+        let outcome = case.fixed().run();
+        outcome.assert_clean();
+        outcome.assert_says(0, &[reason, "only observed violations are reported"]);
+        assert_eq!(case.flag("--evidence=predicted").run().verdicts(), ["lucky predicted"]);
+    }
 }
 
 #[test]

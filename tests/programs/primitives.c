@@ -73,6 +73,8 @@ PAIRED(spin_trylock, spinlocks, pthread_spin_trylock, pthread_spin_unlock)
 PAIRED(c11_mutex, c11_mutexes, mtx_lock, mtx_unlock)
 PAIRED(c11_trylock, c11_mutexes, mtx_trylock, mtx_unlock)
 PAIRED(c11_timedlock, c11_mutexes, mtx_timedlock, mtx_unlock, in_seconds(600))
+#define STREAM(which) (which ? stderr : stdout)
+LOCKED(stream, (flockfile(stdout), 0), funlockfile(stdout), ftrylockfile(STREAM(THEIRS)), funlockfile(STREAM(THEIRS)))
 READ_THEN(rwlock, pthread_rwlock_rdlock, pthread_rwlock_wrlock)
 READ_THEN(try_rwlock, pthread_rwlock_tryrdlock, pthread_rwlock_trywrlock)
 READ_THEN(timed_rwlock, pthread_rwlock_timedrdlock, pthread_rwlock_timedwrlock, in_seconds(600))
@@ -266,7 +268,7 @@ static const struct kind {
     KIND(condition), KIND(timed_condition), KIND(semaphore), KIND(try_semaphore),
     KIND(timed_semaphore), KIND(barrier), KIND(once), KIND(futex), KIND(join), KIND(handler),
     KIND(reused_lock), KIND(c11_mutex), KIND(c11_trylock), KIND(c11_timedlock),
-    KIND(c11_condition), KIND(c11_once), KIND(c11_join),
+    KIND(c11_condition), KIND(c11_once), KIND(c11_join), KIND(stream),
 };
 
 static void *run_second(void *kind) {

@@ -3,6 +3,7 @@
 #include <condition_variable>
 #include <functional>
 #include <future>
+#include <latch>
 #include <map>
 #include <mutex>
 #include <shared_mutex>
@@ -78,14 +79,37 @@ static void static_local() {
     in_turn([] { IS_FIXED ? initialise() : target(); }, [] { if (IS_FIXED) initialise(); spoiler(); });
 }
 
-static void future() {
-    // The task's state is set before its thread ends, so `get` need not block.
-    auto other = std::async(std::launch::async, [] { target(); bump(&step); });
+// In these the result is there before it is asked for, so `get` need not block.
+static void async() {
+    auto other = std::async(std::launch::async, [] { target(); bump(&step); await_count(&step, 2); });
     await_count(&step, 1);
-    if (IS_FIXED)
-        other.get();
+    if (!IS_FIXED)
+        spoiler();
+    bump(&step);
+    other.get();
     spoiler();
 }
+
+static void promise() {
+    std::promise<void> done;
+    auto result = done.get_future();
+    auto first = [&] { IS_FIXED ? (target(), done.set_value()) : (done.set_value(), target()); };
+    in_turn(first, [&] { result.get(); spoiler(); });
+}
+
+static void packaged_task() {
+    std::packaged_task<void()> task(IS_FIXED ? target : +[] {});
+    auto result = task.get_future();
+    in_turn([&] { task(); if (!IS_FIXED) target(); }, [&] { result.get(); spoiler(); });
+}
+
+#ifdef LATCH
+static void latch() {
+    std::latch done(1);
+    auto first = [&] { IS_FIXED ? (target(), done.count_down()) : (done.count_down(), target()); };
+    in_turn(first, [&] { done.wait(); spoiler(); });
+}
+#endif
 
 // Without an argument, lists the kinds.
 int main(int count, char **arguments) {
@@ -99,7 +123,12 @@ int main(int count, char **arguments) {
         {"condition_variable", condition},
         {"call_once", once},
         {"static_local", static_local},
-        {"async", future},
+        {"async", async},
+        {"promise", promise},
+        {"packaged_task", packaged_task},
+#ifdef LATCH
+        {"latch", latch},
+#endif
     };
     if (count > 1)
         kinds.at(arguments[1])();

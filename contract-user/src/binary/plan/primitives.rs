@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     binary::{
-        Module,
+        Module, Symbol,
         flow::Body,
         runtime,
         slide::{Rules, slide},
@@ -39,7 +39,7 @@ pub enum Primitive {
     /// The second value is the state of the control word.
     Once,
     Join,
-    /// The end of a C++ static's initialisation. Other threads check for it inline, unseen.
+    /// The end of a C++ static's initialisation, or of the setting of a future. Other threads check for it inline, unseen.
     Publish,
 }
 
@@ -55,7 +55,7 @@ const fn lock(shared: bool, may_fail: bool) -> Primitive {
 
 /// The other C11 functions call these in both C libraries.
 const NAMES: &[(Primitive, &[&str])] = &[
-    (lock(false, false), &["pthread_mutex_lock", "pthread_rwlock_wrlock", "mtx_lock"]),
+    (lock(false, false), &["pthread_mutex_lock", "pthread_rwlock_wrlock", "mtx_lock", "flockfile"]),
     (Primitive::SpinLock, &["pthread_spin_lock"]),
     (
         lock(false, true),
@@ -69,6 +69,7 @@ const NAMES: &[(Primitive, &[&str])] = &[
             "pthread_spin_trylock",
             "mtx_trylock",
             "mtx_timedlock",
+            "ftrylockfile",
         ],
     ),
     (lock(true, false), &["pthread_rwlock_rdlock"]),
@@ -76,7 +77,10 @@ const NAMES: &[(Primitive, &[&str])] = &[
         lock(true, true),
         &["pthread_rwlock_tryrdlock", "pthread_rwlock_timedrdlock", "pthread_rwlock_clockrdlock"],
     ),
-    (Primitive::Unlock, &["pthread_mutex_unlock", "pthread_rwlock_unlock", "pthread_spin_unlock"]),
+    (
+        Primitive::Unlock,
+        &["pthread_mutex_unlock", "pthread_rwlock_unlock", "pthread_spin_unlock", "funlockfile"],
+    ),
     (
         Primitive::CondWait,
         &["pthread_cond_wait", "pthread_cond_timedwait", "pthread_cond_clockwait"],
@@ -117,6 +121,13 @@ const WRAPPERS: &[(&str, &str)] = &[
     ("call_once", "pthread_once"),
 ];
 
+/// `std::__future_base::_State_baseV2::_M_do_set`, which gives a future its result. A packaged task
+/// runs inside it, so it publishes when it returns.
+const SETS_FUTURE: &str = "_ZNSt13__future_base13_State_baseV29_M_do_setE";
+const USES_FUTURES: &str = "_ZNSt13__future_base12_Result_baseC2Ev";
+/// Parts of the symbols that `std::latch`, `barrier`, `counting_semaphore` and `atomic::wait` leave.
+const ATOMIC_WAITS: [&str; 2] = ["__atomic_wait_address", "__waiter_pool_base"];
+
 /// Runtimes that synchronise with atomics and futexes of their own.
 const OWN_LOCKS: &[(&str, &str)] = &[
     ("libgomp.so", "OpenMP"),
@@ -132,6 +143,10 @@ pub(super) struct Found {
     name: &'static str,
 }
 
+fn sets_future(symbol: &Symbol) -> bool {
+    symbol.name.starts_with(SETS_FUTURE) && !symbol.name.contains(".cold")
+}
+
 pub(super) fn find(modules: &[Module], only_imported: bool) -> Vec<Found> {
     let is_imported =
         |name: &str| modules.iter().any(|module| module.binary.imports.contains(name));
@@ -144,6 +159,12 @@ pub(super) fn find(modules: &[Module], only_imported: bool) -> Vec<Found> {
         // A wrapper elsewhere, such as a sanitizer's, ends up in the C library.
         let is_home = runtime::is_c_library(binary) || module == 0 && !binary.has_interpreter;
         for symbol in binary.functions() {
+            if sets_future(symbol) && found.last().is_none_or(|last| last.address != symbol.address)
+            {
+                let (address, primitive) = (symbol.address, Primitive::Publish);
+                found.push(Found { module, address, primitive, name: SETS_FUTURE });
+            }
+
             // A static link may keep only the internal name.
             let plain = symbol.name.trim_start_matches('_');
             let is_named = |name: &&&str| name.trim_start_matches('_') == plain;
@@ -186,6 +207,21 @@ pub(super) fn hidden_synchronisation(
     {
         return Some(format!("the program uses {name}, whose locks are invisible"));
     }
+    let users = || binaries().filter(|binary| !binary.file_name().starts_with("libstdc++"));
+    let waits = |symbol: &Symbol| {
+        symbol.name.starts_with("_Z") && ATOMIC_WAITS.iter().any(|part| symbol.name.contains(part))
+    };
+    if let Some(user) = users().find(|binary| binary.symbols.iter().any(waits)) {
+        return Some(format!(
+            "{} uses C++20 latches, barriers, semaphores or atomic waits, which are inlined and invisible",
+            user.file_name()
+        ));
+    }
+    if let Some(user) = users().find(|binary| {
+        binary.imports.contains(USES_FUTURES) && !binary.functions().any(sets_future)
+    }) {
+        return Some(format!("{} uses std::future, and has no symbols for it", user.file_name()));
+    }
     if has_generated_code {
         return Some("the process runs JIT-compiled code, whose locks are invisible".to_owned());
     }
@@ -225,6 +261,13 @@ pub(super) fn add_probes(
         Primitive::Lock { .. } | Primitive::SpinLock | Primitive::Wait { .. } | Primitive::Join
     );
     let rules = Rules { wanted: &reads.wanted(), may_pass_stores, ..Rules::default() };
+    if name == SETS_FUTURE {
+        let planned = exiting.plan(module, address, &body, rules, &result).ok_or_else(refusal)?;
+        let role = Role::Primitive(primitive);
+        let probes = planned.exits.iter().map(|exit| exit.outcome_probe(&result));
+        plan.probes.extend(probes.map(|probe| Probe { role: role.clone(), ..probe }));
+        return Ok(());
+    }
     let entry = if primitive.may_fail() {
         let planned = exiting.plan(module, address, &body, rules, &result).ok_or_else(refusal)?;
         plan.probes.extend(planned.exits.iter().map(|exit| exit.outcome_probe(&result)));

@@ -12,7 +12,7 @@ use crate::{binary::plan::Primitive, probe::record::Record, trace::Op, value::Va
 
 /// Set in the keys of futex words, which may share an address with a semaphore or a condition.
 const FUTEX_KEY: u64 = 1 << 62;
-/// Stands for all C++ statics.
+/// Stands for all C++ statics and futures.
 const PUBLISHED_KEY: u64 = 0;
 /// In both glibc and musl.
 const ONCE_DONE: u64 = 2;

@@ -70,6 +70,26 @@ fn status_field(tid: u32, name: &str) -> Option<String> {
     )
 }
 
+/// Whether a thread has ended or is bound to, as all are once one has called `exit`.
+fn is_ending(tid: u32) -> bool {
+    const KILLED: u64 = 1 << (libc::SIGKILL - 1);
+    /// `PF_EXITING` and `PF_SIGNALED`.
+    const LEAVING: u64 = 0x4 | 0x400;
+    let pending = || u64::from_str_radix(&status_field(tid, "SigPnd")?, 16).ok();
+    let flags = || {
+        let stat = fs::read(format!("/proc/{tid}/task/{tid}/stat")).ok()?;
+        String::from_utf8_lossy(&stat)
+            .rsplit_once(')')?
+            .1
+            .split_whitespace()
+            .nth(6)?
+            .parse::<u64>()
+            .ok()
+    };
+    pending().is_none_or(|mask| mask & KILLED != 0)
+        || flags().is_none_or(|flags| flags & LEAVING != 0)
+}
+
 impl Process {
     pub(super) fn open(pid: u32) -> Result<Self, ProbeError> {
         let refuse = |reason: String| Err(ProbeError::Refused { pid, reason });
@@ -117,10 +137,8 @@ impl Process {
         ) == Ok(1)
     }
 
-    /// Whether none of its threads has memory any more.
     pub(super) fn is_exiting(&self) -> bool {
-        self.has_exited()
-            || self.threads().into_iter().all(|tid| status_field(tid, "VmSize").is_none())
+        self.has_exited() || self.threads().into_iter().all(is_ending)
     }
 
     /// Oldest first.
@@ -167,7 +185,7 @@ impl Process {
                 debug_directories,
             );
             // If it is still there, so is its id, and what was read was its own.
-            let has_ended = self.has_exited() || status_field(anchor.get(), "VmSize").is_none();
+            let has_ended = self.has_exited() || is_ending(anchor.get());
             return if has_ended { Ok(None) } else { layout.map(Some) };
         }
         Ok(None)

@@ -51,7 +51,9 @@ impl Target {
             }
         });
         let usage = Usage { elapsed, running: elapsed.max(cpu), spent, covered };
-        if !self.is_announced || self.available() == 0 {
+        let has_left =
+            self.tiers == 0 && self.translator.is_suspended() && self.process.is_exiting();
+        if !self.is_announced || self.available() == 0 || has_left {
             return Usage::default();
         }
         if let Some(governor) = &mut self.governor {

@@ -43,17 +43,27 @@ impl Analysis {
         }
     }
 
+    #[inline(always)]
     pub fn apply(&mut self, event: Event) {
+        match (event, &mut self.detector) {
+            (Event::Thread(tid, op), Some(detector)) => {
+                self.events += 1;
+                detector.apply(tid, op, &self.callees, &mut self.output);
+            }
+            (event, _) => self.apply_rare(event),
+        }
+        if !self.output.violations.is_empty() {
+            self.fold_violations();
+        }
+    }
+
+    #[cold]
+    fn apply_rare(&mut self, event: Event) {
         let new_detector = || Box::new(Detector::new(self.contracts.clone(), self.options));
         match event {
-            Event::Thread(tid, op) => {
-                self.events += 1;
-                self.detector.get_or_insert_with(new_detector).apply(
-                    tid,
-                    op,
-                    &self.callees,
-                    &mut self.output,
-                );
+            Event::Thread(..) => {
+                self.detector = Some(new_detector());
+                self.apply(event);
             }
             Event::Gap(gap) => {
                 self.gaps += 1;
@@ -74,9 +84,6 @@ impl Analysis {
             Event::Callee(_, name) => self.callees.declare(&name, &self.contracts),
             Event::Site(site, location) => self.findings.declare_site(site, *location),
         }
-        if !self.output.violations.is_empty() {
-            self.fold_violations();
-        }
     }
 
     /// No more events will come.
@@ -87,6 +94,7 @@ impl Analysis {
         self.fold_violations();
     }
 
+    #[inline(never)]
     fn fold_violations(&mut self) {
         for violation in self.output.violations.drain(..) {
             self.findings.add(&violation, &self.callees, self.process);
@@ -115,6 +123,11 @@ impl Analysis {
             gaps: self.gaps,
             evictions: tally.evictions + self.findings.evictions(),
             doubts: tally.doubts,
+            unreadable: tally
+                .unreadable
+                .iter()
+                .map(|&id| self.callees.name(id).to_owned())
+                .collect(),
             findings: self.findings.all().len(),
             contracts: contracts.collect(),
             probing: None,

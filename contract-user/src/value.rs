@@ -1,8 +1,12 @@
 //! An argument, a result or the identity of a lock.
 
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Value {
     /// Could not be read. It matches nothing but `_`.
     #[default]
@@ -18,6 +22,11 @@ impl Value {
         Self::Text(Arc::new(text.into()))
     }
 
+    /// Roughly the memory that it keeps alive.
+    pub fn heap_bytes(&self) -> usize {
+        if let Self::Text(text) = self { text.len() + 2 * size_of::<String>() } else { 0 }
+    }
+
     /// Text for any bytes, such that different bytes never give the same text.
     pub fn from_bytes(bytes: &[u8]) -> Self {
         match str::from_utf8(bytes) {
@@ -25,6 +34,23 @@ impl Value {
             _ => Self::text(format!("\u{fffd}{}", bytes.escape_ascii())),
         }
     }
+}
+
+/// Nearly all keys are integers, which then take one step.
+impl Hash for Value {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        match self {
+            Self::Int(int) => hasher.write_u64(*int),
+            Self::Text(text) => hash_text(text, hasher),
+            Self::Unreadable => {}
+        }
+    }
+}
+
+#[inline(never)]
+fn hash_text(text: &str, hasher: &mut impl Hasher) {
+    text.hash(hasher);
 }
 
 impl fmt::Display for Value {

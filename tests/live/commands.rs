@@ -162,6 +162,47 @@ fn own_errors_have_their_own_status() {
 }
 
 #[test]
+fn a_run_that_cannot_start_leaves_its_files_as_they_were() {
+    let scratch = Scratch::new();
+    let old = "old ".repeat(10_000);
+    let files = ["output", "record"].map(|flag| (flag, scratch.write(flag, &old)));
+    let case = files
+        .iter()
+        .fold(account(), |case, (flag, path)| case.flag(format!("--{flag}={}", path.display())));
+    let contents = || files.each_ref().map(|(_, path)| std::fs::read_to_string(path).unwrap());
+    assert_eq!(Outcome::of(case.monitor("run").arg("no-such-program")).status, 125);
+    assert_eq!(case.contract("lucky.contract").run().status, 125);
+    assert_eq!(case.attach_to(4_194_305).finish().status, 2);
+    assert!(contents().iter().all(|text| *text == old));
+    assert_eq!(case.run().status, 66);
+    assert!(contents().iter().all(|text| text.starts_with('{') && text.ends_with("}\n")));
+}
+
+#[test]
+fn the_report_never_overwrites_a_program_that_is_found_in_the_path() {
+    let scratch = Scratch::new();
+    let program = scratch.path("shop");
+    std::fs::copy(account().program.build(), &program).unwrap();
+    let mut run = account().flag(format!("--output={}", program.display())).monitor("run");
+    Outcome::of(run.env("PATH", scratch.path("")).arg("shop"))
+        .assert_says(125, &["will not overwrite"]);
+}
+
+#[test]
+fn a_program_that_never_loads_is_not_called_clean() {
+    let scratch = Scratch::new();
+    let program = scratch.path("cut");
+    std::fs::copy(account().program.build(), &program).unwrap();
+    std::fs::File::options().write(true).open(&program).unwrap().set_len(3000).unwrap();
+    let outcome = Outcome::of(account().monitor("run").arg(program));
+    let says = |words| outcome.stderr.contains(words);
+    assert!(
+        outcome.status != 0 && (says("nothing was watched") || says("error: ")),
+        "{outcome:#?}"
+    );
+}
+
+#[test]
 fn a_full_disk_ends_the_recording_and_not_the_watch() {
     account()
         .flag("--record=/dev/full")

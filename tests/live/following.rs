@@ -133,3 +133,39 @@ fn run_passes_signals_on() {
     run.signal(Signal::TERM);
     run.finish().assert_says(128 + 15, &["\"summary\""]);
 }
+
+#[test]
+fn a_signal_for_the_whole_group_reaches_the_program_once() {
+    let run = Process::start(&mut lifecycle("signals").run_command());
+    run.wait_for("pid ");
+    let group = Pid::from_raw(run.pid().cast_signed()).unwrap();
+    // Stopped, the monitor cannot pass it on so soon that the two would merge.
+    run.signal(Signal::STOP);
+    let status = format!("/proc/{group}/status");
+    wait_until("it stops", || std::fs::read_to_string(&status).unwrap().contains("(stopped)"));
+    rustix::process::kill_process_group(group, Signal::USR1).unwrap();
+    run.signal(Signal::CONT);
+    run.wait_for("got signal 10");
+    // The monitor takes lower numbers first, so this comes after any echo.
+    run.signal(Signal::TERM);
+    let outcome = run.finish();
+    assert_eq!(outcome.stdout.matches("got signal 10").count(), 1, "{outcome:#?}");
+}
+
+#[test]
+fn run_keeps_the_signals_that_it_was_started_to_ignore() {
+    for ignored in ["", "--ignore-signal=PIPE,CHLD"] {
+        let ignoring = |prefix: &Command| {
+            let mut command = Command::new("env");
+            command
+                .args(ignored.split_whitespace())
+                .arg(prefix.get_program())
+                .args(prefix.get_args());
+            Outcome::of(&mut command)
+        };
+        let case = lifecycle("ignored").flag("--no-follow");
+        let expected = if ignored.is_empty() { "ignores 0 0" } else { "ignores 1 1" };
+        ignoring(&case.command()).assert_says(0, &[expected]);
+        ignoring(&case.fixed().run_command()).assert_says(0, &[expected]);
+    }
+}

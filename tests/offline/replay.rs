@@ -172,6 +172,32 @@ fn the_report_never_overwrites_the_trace() {
 }
 
 #[test]
+fn the_report_never_overwrites_standard_input_or_an_included_contract() {
+    let scratch = Scratch::new();
+    let trace = scratch.write("trace.jsonl", interleaved());
+    let top = scratch.write("top.contract", "include \"middle\";");
+    let middle = scratch.write("middle.contract", "include \"inner\";");
+    let inner = scratch.write("inner.contract", "contract c: a b <- c;");
+    for input in [&trace, &top, &middle, &inner] {
+        let before = std::fs::read(input).unwrap();
+        let mut command = contractmon();
+        command.args(["replay", "-", "-c"]).arg(&top).arg("--output").arg(input);
+        let output = command.stdin(std::fs::File::open(&trace).unwrap()).output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stderr).contains("will not overwrite"));
+        assert_eq!(std::fs::read(input).unwrap(), before);
+    }
+}
+
+#[test]
+fn the_summary_names_the_functions_whose_values_were_unreadable() {
+    let call = "{\"tid\":1,\"op\":\"enter\",\"fn\":\"b\",\"args\":[null]}\n{\"tid\":1,\"op\":\"exit\",\"fn\":\"b\"}\n";
+    let trace = HEADER.to_owned() + call;
+    assert_eq!(replay_text(&trace, "json").summary()["unreadable"], serde_json::json!(["b"]));
+    replay_text(&trace, "text").assert_says(0, &["a value was unreadable: calls of b"]);
+    assert_eq!(replay_steps("1a 1b").summary()["unreadable"], serde_json::json!([]));
+}
+
+#[test]
 fn a_call_that_is_open_when_the_trace_ends_is_counted_as_in_doubt() {
     assert_eq!(replay_steps("1a 2c").summary()["doubts"], 0);
     assert_eq!(replay_steps("1a( 2c").summary()["doubts"], 1);

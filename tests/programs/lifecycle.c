@@ -65,6 +65,8 @@ int main(int count, char **arguments) {
         fflush(stdout);
         for (;;)
             pause();
+    } else if (strcmp(what, "ignored") == 0) {
+        printf("ignores %d %d\n", signal(SIGPIPE, SIG_DFL) == SIG_IGN, signal(SIGCHLD, SIG_DFL) == SIG_IGN);
     } else if (strcmp(what, "jit") == 0) {
         mmap(NULL, 4096, PROT_READ | PROT_WRITE | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     }

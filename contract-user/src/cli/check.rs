@@ -10,6 +10,7 @@ use anyhow::{Context, anyhow};
 use super::{
     CLEAN, FINDINGS,
     flags::{self, ContractFlags},
+    output::OutputFile,
 };
 use crate::{
     binary::{Binary, DebugSearch, open_regular},
@@ -75,7 +76,7 @@ impl FileFlags {
     ) -> anyhow::Result<()> {
         let mut output: BufWriter<Box<dyn Write>> = match self.output.as_deref() {
             Some(path) if path != "-" => {
-                BufWriter::new(Box::new(flags::create(path, &[inputs, &[&self.elf]].concat())?))
+                BufWriter::new(Box::new(OutputFile::open(path, &[inputs, &[&self.elf]].concat())?))
             }
             _ => BufWriter::new(Box::new(io::stdout())),
         };
@@ -84,16 +85,6 @@ impl FileFlags {
             other => other.context("cannot write the output"),
         }
     }
-}
-
-/// Every file that `contracts` came from, the included ones too.
-pub(super) fn source_paths(contracts: &crate::contract::Contracts) -> Vec<&Path> {
-    let places = contracts.clauses.iter().map(|clause| &clause.place);
-    let places = places.chain(contracts.functions.iter().map(|function| &function.place));
-    places
-        .filter(|place| !place.source.is_pack)
-        .map(|place| Path::new(&place.source.path))
-        .collect()
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
@@ -105,7 +96,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     if let Some(baseline) = baseline {
         baseline.subtract(&mut findings, &mut summary);
     }
-    let mut inputs = [args.contracts.paths(), source_paths(&contracts)].concat();
+    let mut inputs = flags::source_paths(&contracts);
     inputs.extend(args.baseline.as_deref());
     let write = match args.format {
         Format::Text => text::write,

@@ -1,14 +1,14 @@
 //! The flags that several subcommands share.
 
 use std::{
-    fs::File,
     io::{self, BufWriter, Write},
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use anyhow::{Context, bail};
+use anyhow::Context;
+
+use super::output::OutputFile;
 
 use crate::{
     contract::Contracts,
@@ -28,10 +28,11 @@ impl ContractFlags {
     pub(super) fn load(&self) -> anyhow::Result<Arc<Contracts>> {
         Ok(Arc::new(load::contracts(&self.contracts, Path::new(""))?))
     }
+}
 
-    pub(super) fn paths(&self) -> Vec<&Path> {
-        self.contracts.iter().map(Path::new).collect()
-    }
+/// Every file that `contracts` came from, the included ones too.
+pub(super) fn source_paths(contracts: &Contracts) -> Vec<&Path> {
+    contracts.files.iter().map(Path::new).collect()
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -87,7 +88,6 @@ pub(super) struct ReportFlags {
     pub(super) output: Option<PathBuf>,
 }
 
-/// Opened before the work starts, so that a bad path does not cost a run.
 pub(super) struct ReportWriter {
     format: Format,
     output: Box<dyn Write>,
@@ -101,7 +101,7 @@ impl ReportFlags {
     ) -> anyhow::Result<ReportWriter> {
         let output: Box<dyn Write> = match self.output.as_deref() {
             Some(path) if path == "-" => Box::new(io::stdout()),
-            Some(path) => Box::new(create(path, inputs)?),
+            Some(path) => Box::new(OutputFile::open(path, inputs)?),
             None => Box::new(default),
         };
         Ok(ReportWriter { format: self.format, output })
@@ -120,18 +120,4 @@ impl ReportWriter {
             other => other.context("cannot write the report"),
         }
     }
-}
-
-/// Creates an output file, unless that would destroy one of the command's other files.
-pub(super) fn create(path: &Path, in_use: &[&Path]) -> anyhow::Result<File> {
-    let identity = |path: &Path| {
-        path.metadata().ok().filter(std::fs::Metadata::is_file).map(|file| (file.dev(), file.ino()))
-    };
-    if identity(path).is_some_and(|own| in_use.iter().any(|other| identity(other) == Some(own))) {
-        bail!(
-            "will not overwrite {}: this command also uses it for something else",
-            path.display()
-        );
-    }
-    File::create(path).with_context(|| format!("cannot create {}", path.display()))
 }

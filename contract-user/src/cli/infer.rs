@@ -2,10 +2,7 @@
 
 use std::path::Path;
 
-use super::{
-    CLEAN,
-    check::{FileFlags, source_paths},
-};
+use super::{CLEAN, check::FileFlags, flags::source_paths};
 use crate::{check, contract::Contracts, load, report::static_analysis::proposals};
 
 /// Propose contracts, from the sequences that a binary already keeps under a lock
@@ -31,9 +28,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         log::info!("nothing to propose: no pair of calls on one object is locked in two places");
         return Ok(CLEAN);
     }
-    let mut inputs = source_paths(&contracts);
-    inputs.extend(args.contracts.iter().map(Path::new));
-    args.files.write(&inputs, |output| {
+    args.files.write(&source_paths(&contracts), |output| {
         let written = proposals::write(output, binary.file_name(), &found)?;
         if written < found.len() {
             log::warn!(

@@ -1,16 +1,17 @@
 //! What `run` and `attach` share: one watch, its recording, its metrics and its report.
 
 use std::{
-    fs::File,
-    io::{self, BufWriter, Write},
-    os::unix::fs::PermissionsExt,
+    io::{self, Write},
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
 use anyhow::Context;
 
-use super::flags::{self, ContractFlags, DetectorFlags, ReportFlags, ReportWriter};
+use super::{
+    flags::{self, ContractFlags, DetectorFlags, ReportFlags, ReportWriter},
+    output::Recording,
+};
 use crate::{
     analysis::Analysis,
     binary::plan::{Note, Unresolved},
@@ -20,7 +21,7 @@ use crate::{
     report::{Probing, Summary, metrics::Metrics},
     service,
     text::printable,
-    trace::{Event, Writer},
+    trace::Event,
 };
 
 const PUBLISH_PAUSE: Duration = Duration::from_millis(100);
@@ -76,7 +77,7 @@ pub(super) struct Live {
 
 pub(super) struct LiveSink {
     analysis: Analysis,
-    recording: Option<(PathBuf, Writer<BufWriter<File>>)>,
+    recording: Option<Recording>,
     recording_error: Option<anyhow::Error>,
     announces: bool,
     budget: Budget,
@@ -118,14 +119,11 @@ impl Live {
             .map(|address| serve(address, &process, &analysis))
             .transpose()?;
 
-        let mut in_use = [flags.contracts.paths(), vec![mode.program]].concat();
+        let mut in_use = [flags::source_paths(&contracts), vec![mode.program]].concat();
         let report = flags.report.open(mode.default_output, &in_use)?;
         in_use.extend(flags.report.output.as_deref());
-        let recording = flags
-            .record
-            .as_ref()
-            .map(|path| anyhow::Ok((path.clone(), record(path, &in_use)?)))
-            .transpose()?;
+        let recording =
+            flags.record.as_ref().map(|path| Recording::open(path, &in_use)).transpose()?;
         let budget = flags.budget.unwrap_or(mode.default_budget);
         let watch = monitor.add_watch(WatchSpec {
             contracts,
@@ -168,7 +166,7 @@ impl Live {
             );
         }
         if self.published.0.elapsed() >= PUBLISH_PAUSE {
-            self.sink.record(Writer::flush);
+            self.sink.record(Recording::save);
             let summary = self.summary(self.monitor.probing(self.watch));
             if let Some(metrics) = &self.metrics {
                 metrics.update(&self.process, &self.published.1, &summary);
@@ -185,7 +183,7 @@ impl Live {
     pub(super) fn finish(mut self) -> anyhow::Result<bool> {
         let probing = self.monitor.remove_watch(self.watch, &mut self.sink);
         self.sink.analysis.finish();
-        self.sink.record(Writer::flush);
+        self.sink.record(if self.sink.has_resolved { Recording::begin } else { Recording::save });
         let summary = self.summary(probing);
         let LiveSink { analysis, recording_error, has_resolved, unresolved, failure, .. } =
             self.sink;
@@ -194,6 +192,9 @@ impl Live {
             _ if has_resolved => None,
             _ => unresolved.map(anyhow::Error::from),
         };
+        if unwatched.is_none() && !has_resolved {
+            log::warn!("the program ended while it was being loaded, so nothing was watched");
+        }
         let has_findings = !analysis.findings.all().is_empty();
         // A report of nothing would look like a clean one.
         if unwatched.is_none() || summary.events > 0 {
@@ -217,23 +218,14 @@ fn serve(address: &str, process: &str, analysis: &Analysis) -> anyhow::Result<Me
     Ok(metrics)
 }
 
-fn record(path: &Path, in_use: &[&Path]) -> anyhow::Result<Writer<BufWriter<File>>> {
-    let file = flags::create(path, in_use)?;
-    // It will hold values from the target's memory.
-    if file.metadata()?.is_file() {
-        file.set_permissions(std::fs::Permissions::from_mode(0o600))?;
-    }
-    Ok(Writer::new(BufWriter::with_capacity(1 << 16, file))?)
-}
-
 impl LiveSink {
     /// A full disk ends the recording, not the watch.
-    fn record(&mut self, write: impl FnOnce(&mut Writer<BufWriter<File>>) -> io::Result<()>) {
-        if let Some((path, writer)) = &mut self.recording
-            && let Err(error) = write(writer)
+    fn record(&mut self, write: impl FnOnce(&mut Recording) -> io::Result<()>) {
+        if let Some(recording) = &mut self.recording
+            && let Err(error) = write(recording)
         {
             let error = anyhow::Error::new(error)
-                .context(format!("the recording in {} is incomplete", path.display()));
+                .context(format!("the recording in {} is incomplete", recording.path.display()));
             log::warn!("{error:#}");
             (self.recording, self.recording_error) = (None, Some(error));
         }
@@ -248,7 +240,7 @@ impl LiveSink {
 
 impl Sink for LiveSink {
     fn event(&mut self, _: WatchId, event: Event) {
-        self.record(|writer| writer.write(&event));
+        self.record(|recording| recording.add(&event));
         self.analysis.apply(event);
     }
 

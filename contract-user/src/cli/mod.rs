@@ -7,6 +7,7 @@ mod flags;
 mod infer;
 mod lint;
 mod live;
+mod output;
 mod packs;
 mod replay;
 mod run;

@@ -3,14 +3,14 @@
 use std::{
     fs::File,
     io::{self, BufReader, Read},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, anyhow};
 
 use super::{
     CLEAN, FINDINGS,
-    flags::{ContractFlags, DetectorFlags, ReportFlags},
+    flags::{ContractFlags, DetectorFlags, ReportFlags, source_paths},
 };
 use crate::{analysis::Analysis, trace::Reader};
 
@@ -37,8 +37,9 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         let file = File::open(&args.trace).with_context(|| format!("cannot read {name}"))?;
         (name, Box::new(file))
     };
-    let report =
-        args.report.open(io::stdout(), &[args.contracts.paths(), vec![&args.trace]].concat())?;
+    let mut inputs = source_paths(&contracts);
+    inputs.push(if args.trace.as_os_str() == "-" { Path::new("/dev/stdin") } else { &args.trace });
+    let report = args.report.open(io::stdout(), &inputs)?;
 
     let mut analysis = Analysis::new(contracts, args.detector.options());
     let mut reader = Reader::default();

@@ -1,10 +1,17 @@
 //! `contractmon run`.
 
 mod noise;
+mod witness;
 
-use std::{ffi::OsString, io, path::Path, process::Command};
+use std::{
+    ffi::OsString,
+    io,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use anyhow::Context;
+use rustix::fs::Access;
 
 use super::live::{self, Live, LiveFlags, Mode};
 use crate::probe::{Budget, launch::Launched, signals::Signals};
@@ -40,8 +47,19 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
+/// The file that a command's name will start.
+fn find_in_path(program: &Path) -> PathBuf {
+    let is_bare = program.file_name() == Some(program.as_os_str());
+    let directories = std::env::var_os("PATH").filter(|_| is_bare).unwrap_or_default();
+    let mut candidates =
+        std::env::split_paths(&directories).map(|directory| directory.join(program));
+    let is_runnable =
+        |path: &PathBuf| path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok();
+    candidates.find(is_runnable).unwrap_or_else(|| program.to_owned())
+}
+
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
-    let (signals, mask) = Signals::take(&[&PASSED_ON[..], &[libc::SIGCHLD]].concat())?;
+    let (signals, inherited) = Signals::take(&[&PASSED_ON[..], &[libc::SIGCHLD]].concat())?;
     let program = Path::new(&args.command[0]);
     live::runtime()?.block_on(async {
         let signals = signals.listen()?;
@@ -50,16 +68,17 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
             default_budget: Budget::OFF,
             follows_children,
             default_output: Box::new(io::stderr()),
-            program,
+            program: &find_in_path(program),
             announces: false,
             noise_seed: args.noise.seed(),
         };
         let mut live = Live::start(&args.live, mode)?;
         let mut command = Command::new(program);
         command.args(&args.command[1..]);
-        let mut child = Launched::spawn(command, mask, live.watch, follows_children)
+        let mut child = Launched::spawn(command, inherited, live.watch, follows_children)
             .with_context(|| format!("cannot run {}", program.display()))?;
         live.sink.first_pid = child.pid;
+        let mut witness = witness::Witness::start();
         let status = loop {
             child.tend(&mut live.monitor, &mut live.sink);
             live.step();
@@ -70,8 +89,11 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
                 () = live.monitor.wait() => {}
                 signal = signals.next() => {
                     let signal = signal?;
-                    if signal.number != libc::SIGCHLD && !signal.is_from_kernel {
-                        child.signal(signal.number);
+                    if signal.number != libc::SIGCHLD {
+                        let is_for_group = witness.has_also_had(signal.number);
+                        if !(signal.is_from_kernel || is_for_group && child.is_in_our_group()) {
+                            child.signal(signal.number);
+                        }
                     }
                 }
             }

@@ -12,7 +12,13 @@ use super::{
 };
 
 pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contracts, ContractError> {
-    let mut reader = Reader { sources, files: Vec::new(), seen: HashSet::new(), open: Vec::new() };
+    let mut reader = Reader {
+        sources,
+        files: Vec::new(),
+        paths: Vec::new(),
+        seen: HashSet::new(),
+        open: Vec::new(),
+    };
     for name in names {
         reader.read(name, None)?;
     }
@@ -20,7 +26,8 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
     let mut table = FunctionTable::default();
     let named: Vec<_> =
         reader.files.iter().map(|items| table.add_file(items)).collect::<Result<_, _>>()?;
-    let mut contracts = Contracts { functions: table.functions, clauses: Vec::new() };
+    let mut contracts =
+        Contracts { functions: table.functions, clauses: Vec::new(), files: reader.paths };
     let named_locks: Vec<_> = reader.files.iter().flatten().filter_map(named_lock).collect();
     for (items, named_in_file) in reader.files.iter().zip(named) {
         for item in items {
@@ -67,6 +74,7 @@ fn named_lock(item: &Item) -> Option<&str> {
 struct Reader<'a> {
     sources: &'a dyn Sources,
     files: Vec<Vec<Item>>,
+    paths: Vec<String>,
     seen: HashSet<String>,
     /// The chain of includes being read.
     open: Vec<String>,
@@ -99,6 +107,7 @@ impl Reader<'_> {
             return Ok(());
         }
         self.open.push(source.identity.clone());
+        self.paths.extend((!source.is_pack).then(|| source.path.clone()));
         let items = parser::parse(&Arc::new(source))?;
         for item in &items {
             if let Item::Include(included) = item {

@@ -44,6 +44,8 @@ pub type VariableSet = u16;
 pub struct Contracts {
     pub functions: Vec<Function>,
     pub clauses: Vec<Clause>,
+    /// The paths of the files that were read, packs aside.
+    pub files: Vec<String>,
 }
 
 /// A name that the contracts use. It may stand for several functions of a program.

@@ -1,6 +1,9 @@
 //! Finished calls, and how they fit the calls of a pattern.
 
-use std::rc::Rc;
+use std::{
+    hash::{Hash, Hasher},
+    rc::Rc,
+};
 
 use smallvec::{SmallVec, smallvec};
 
@@ -39,6 +42,8 @@ pub struct Call {
     pub locks: SmallVec<[HeldLock; 1]>,
     pub start: Stamp,
     pub end: Moment,
+    /// What its values keep alive.
+    pub(super) text_bytes: usize,
 }
 
 impl Call {
@@ -47,11 +52,7 @@ impl Call {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let texts = self.arguments.iter().chain([&self.result]).map(|value| match value {
-            Value::Text(text) => text.len() + 2 * size_of::<String>(),
-            _ => 0,
-        });
-        size_of::<Self>() + self.start.others.bytes() + texts.sum::<usize>()
+        size_of::<Self>() + self.start.others.bytes() + self.text_bytes
     }
 }
 
@@ -70,10 +71,25 @@ pub(super) enum Fit {
 }
 
 /// Most keys are one value, and a plain one is much cheaper to move, hash and drop than a list.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq)]
 pub(super) enum KeyValues {
     One(Value),
     Other(Box<[Value]>),
+}
+
+impl Hash for KeyValues {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        match self {
+            Self::One(value) => value.hash(hasher),
+            Self::Other(values) => hash_all(values, hasher),
+        }
+    }
+}
+
+#[inline(never)]
+fn hash_all(values: &[Value], hasher: &mut impl Hasher) {
+    values.hash(hasher);
 }
 
 impl Binding {
@@ -81,6 +97,7 @@ impl Binding {
         self.values.get(variable).filter(|_| self.bound >> variable & 1 != 0)
     }
 
+    #[inline(always)]
     pub(super) fn fit(pattern: &CallPattern, call: &Call, variable_count: usize) -> Fit {
         Self::fit_with(pattern, &pattern.result, call, variable_count)
     }
@@ -90,49 +107,51 @@ impl Binding {
         Self::fit_with(pattern, &Term::Any, call, clause.variables.len())
     }
 
-    #[inline]
+    #[inline(always)]
     fn fit_with(pattern: &CallPattern, result: &Term, call: &Call, variable_count: usize) -> Fit {
-        let values = match variable_count {
+        let mut values = match variable_count {
             ..=2 => SmallVec::from_buf([Value::Unreadable, Value::Unreadable]),
             _ => smallvec![Value::Unreadable; variable_count],
         };
-        let mut binding = Self { bound: 0, values };
-        let mut is_unknown = false;
-        let mut agrees = |term: &Term, value: Option<&Value>| match (term, value) {
-            (Term::Any, _) => true,
-            (_, None | Some(Value::Unreadable)) => {
-                is_unknown = true;
-                true
+        let (mut bound, mut is_unknown) = (0, false);
+        let (slots, arguments) = (&mut values[..], &call.arguments[..]);
+        for index in 0..=pattern.arguments.len() {
+            let (term, value) = match pattern.arguments.get(index) {
+                Some(term) => (term, arguments.get(index)),
+                None => (result, Some(&call.result)),
+            };
+            let expected = match (term, value) {
+                (Term::Any, _) => continue,
+                (_, None | Some(Value::Unreadable)) => {
+                    is_unknown = true;
+                    continue;
+                }
+                (Term::Literal(literal), _) => literal,
+                (&Term::Variable(variable), Some(value)) if bound >> variable & 1 == 0 => {
+                    bound |= 1 << variable;
+                    slots[variable] = value.clone();
+                    continue;
+                }
+                (&Term::Variable(variable), _) => &slots[variable],
+            };
+            if Some(expected) != value {
+                return Fit::No;
             }
-            (Term::Literal(literal), Some(value)) => literal == value,
-            (&Term::Variable(variable), Some(value)) if binding.bound >> variable & 1 != 0 => {
-                binding.values[variable] == *value
-            }
-            (&Term::Variable(variable), Some(value)) => {
-                binding.bound |= 1 << variable;
-                binding.values[variable] = value.clone();
-                true
-            }
-        };
-        let fits = pattern
-            .arguments
-            .iter()
-            .enumerate()
-            .all(|(index, term)| agrees(term, call.arguments.get(index)))
-            && agrees(result, Some(&call.result));
-        match (fits, is_unknown) {
-            (false, _) => Fit::No,
-            (true, true) => Fit::Unknown,
-            (true, false) => Fit::Yes(binding),
         }
+        if is_unknown { Fit::Unknown } else { Fit::Yes(Self { bound, values }) }
     }
 
     /// The values of `variables`, all of which are bound.
-    #[inline]
+    #[inline(always)]
     pub(super) fn project(&self, variables: VariableSet) -> KeyValues {
         if variables.is_power_of_two() {
             return KeyValues::One(self.values[variables.trailing_zeros() as usize].clone());
         }
+        self.project_all(variables)
+    }
+
+    #[inline(never)]
+    fn project_all(&self, variables: VariableSet) -> KeyValues {
         KeyValues::Other(self.values(variables).cloned().collect())
     }
 
@@ -153,6 +172,7 @@ impl Binding {
     }
 
     /// Adds the variables of a binding that agrees with this one.
+    #[inline]
     pub(super) fn absorb(&mut self, other: &Self) {
         for variable in members(other.bound & !self.bound) {
             self.values[variable] = other.values[variable].clone();

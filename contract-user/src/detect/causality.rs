@@ -186,9 +186,15 @@ impl Causality {
     /// Takes back [`end_thread`](Self::end_thread) for a thread that has another event after all.
     #[inline]
     pub(super) fn keep_alive(&mut self, slot: Slot) {
-        if std::mem::take(&mut self.slots[usize::from(slot)].has_ended) {
-            self.ended.retain(|&ended| ended != slot);
+        if self.slots[usize::from(slot)].has_ended {
+            self.revive(slot);
         }
+    }
+
+    #[cold]
+    fn revive(&mut self, slot: Slot) {
+        self.slots[usize::from(slot)].has_ended = false;
+        self.ended.retain(|&ended| ended != slot);
     }
 
     pub(super) fn join(&mut self, joiner: Slot, child: Slot) {

@@ -52,29 +52,37 @@ impl Detector {
         self.state.provisional.release(&mut output.violations);
     }
 
+    #[inline]
     pub fn apply(&mut self, tid: Tid, op: Op, callees: &Callees, output: &mut Output) {
         self.state.position += 1;
         if self.state.causality.is_worn_out {
             self.start_afresh(OpenCalls::Keep);
         }
+        if !matches!(op, Op::Name(_) | Op::Fork { .. } | Op::Join { .. })
+            && let Some(thread @ &mut Thread { slot: Some(slot), .. }) = self.threads.get_mut(&tid)
+        {
+            return self.state.apply(thread, slot, op, callees, output);
+        }
+        self.apply_to_threads(tid, op, callees, output);
+    }
+
+    /// For an event that may bring a thread in or take one out.
+    #[cold]
+    fn apply_to_threads(&mut self, tid: Tid, op: Op, callees: &Callees, output: &mut Output) {
         match op {
             Op::Name(name) => self.name_thread(tid, name),
             Op::Fork { child } if child != tid => self.fork(tid, child, output),
             Op::Join { child } if child != tid => self.join(tid, child, output),
-            op => match self.threads.get_mut(&tid) {
-                Some(thread @ &mut Thread { slot: Some(slot), .. }) => {
-                    self.state.apply(thread, slot, op, callees, output)
+            op => {
+                let slot = self.slot_of(tid, output);
+                if let Some(thread) = self.threads.get_mut(&tid) {
+                    self.state.apply(thread, slot, op, callees, output);
                 }
-                _ => {
-                    let slot = self.slot_of(tid, output);
-                    if let Some(thread) = self.threads.get_mut(&tid) {
-                        self.state.apply(thread, slot, op, callees, output);
-                    }
-                }
-            },
+            }
         }
     }
 
+    #[cold]
     fn start_afresh(&mut self, mut open_calls: OpenCalls) {
         let state = &mut self.state;
         state.forget();

@@ -49,6 +49,7 @@ impl State {
                 .zip(&callee.argument_types)
                 .for_each(|(value, leaf)| leaf.narrow_value(value));
             Rc::new(Call {
+                text_bytes: arguments.iter().map(Value::heap_bytes).sum(),
                 thread: thread.label.clone(),
                 callee: id,
                 site,
@@ -99,6 +100,7 @@ impl State {
             let call = frame.call.zip(result).map(|(mut call, mut result)| {
                 callee.result_type.narrow_value(&mut result);
                 if let Some(call) = Rc::get_mut(&mut call) {
+                    call.text_bytes += result.heap_bytes();
                     (call.result, call.end) =
                         (result, self.causality.now(slot, self.position).moment);
                 }
@@ -158,12 +160,14 @@ impl State {
             if !counted {
                 own.strand = 0;
                 is_in_doubt = true;
+                output.tally.unreadable.extend(call.map(|call| call.callee));
             }
         }
         output.tally.doubts += u64::from(is_in_doubt);
     }
 
     /// An exit with no entry: all that the thread did since the gap was inside this call.
+    #[cold]
     fn leave_unseen(
         &mut self,
         thread: &mut Thread,

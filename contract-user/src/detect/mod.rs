@@ -27,13 +27,16 @@ mod window;
 #[cfg(test)]
 mod tests;
 
-use std::rc::Rc;
+use std::{collections::BTreeSet, rc::Rc};
 
 pub use call::{Binding, Call, HeldLock, Instance, ThreadLabel};
 pub use callees::Callees;
 pub use detector::Detector;
 
-use crate::{trace::SiteId, value::Value};
+use crate::{
+    trace::{CalleeId, SiteId},
+    value::Value,
+};
 
 /// Stronger evidence compares greater.
 #[derive(
@@ -125,6 +128,8 @@ pub struct Tally {
     pub evictions: u64,
     /// Calls that could not count: a value was unreadable, or an entry or exit was not seen.
     pub doubts: u64,
+    /// Those with a call that turned on an unreadable value.
+    pub unreadable: BTreeSet<CalleeId>,
 }
 
 /// What detectors produce. Several can share one.

@@ -20,6 +20,7 @@ pub(super) struct Provisional {
 
 impl Provisional {
     /// Takes the violations from `first` on, and leaves the oldest there if too many are held.
+    #[cold]
     pub(super) fn hold(&mut self, violations: &mut Vec<Violation>, first: usize) {
         self.held.extend(violations.drain(first..));
         violations.extend(self.held.drain(..self.held.len().saturating_sub(MAX_HELD)));

@@ -126,12 +126,14 @@ impl State {
             + self.discipline.as_mut().map_or(0, |tables| tables.trim(discipline));
     }
 
+    #[inline]
     pub(super) fn hold_provisionally(&mut self, first_new: usize, output: &mut Output) {
         if self.provisional.since.is_some() {
             self.provisional.hold(&mut output.violations, first_new);
         }
     }
 
+    #[inline(always)]
     pub(super) fn apply(
         &mut self,
         thread: &mut Thread,
@@ -141,7 +143,6 @@ impl State {
         output: &mut Output,
     ) {
         self.causality.keep_alive(slot);
-        let signals = self.predict && thread.described_calls == 0;
         match op {
             Op::Enter { callee: id, arguments, site } => {
                 if let Some(callee) = callees.named(id) {
@@ -157,6 +158,18 @@ impl State {
             }
             Op::Acquire { lock, shared, site } => self.acquire(thread, slot, (lock, shared), site),
             Op::Release { lock, shared } => self.release(thread, slot, lock, shared),
+            op => self.apply_rare(thread, slot, op, output),
+        }
+        match self.discipline {
+            Some(_) => self.trim_rules(output),
+            None => output.tally.evictions += self.trim_channels(),
+        }
+    }
+
+    #[inline(never)]
+    fn apply_rare(&mut self, thread: &mut Thread, slot: Slot, op: Op, output: &mut Output) {
+        let signals = self.predict && thread.described_calls == 0;
+        match op {
             Op::Signal { key } if signals => {
                 self.causality.release(slot, Channel::Signal(key), false)
             }
@@ -174,12 +187,7 @@ impl State {
                 self.end_calls(thread, slot, output);
                 self.causality.end_thread(slot);
             }
-            Op::Signal { .. } | Op::Wait { .. } | Op::CatchUp => {}
-            Op::Fork { .. } | Op::Join { .. } | Op::Name(_) => {}
-        }
-        match self.discipline {
-            Some(_) => self.trim_rules(output),
-            None => output.tally.evictions += self.trim_channels(),
+            _ => {}
         }
     }
 }

@@ -15,7 +15,7 @@ use std::{
 use contract_common::PAUSE_SIGNAL;
 use libc::{c_int, c_uint};
 
-use super::{Monitor, Sink, WatchId, signals::Mask};
+use super::{Monitor, Sink, WatchId, signals::Inherited};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Tracee {
@@ -62,7 +62,7 @@ impl Launched {
     /// The calling thread becomes the tracer, and must be the one that calls [`tend`](Self::tend).
     pub fn spawn(
         mut command: Command,
-        mask: Mask,
+        inherited: Inherited,
         watch: WatchId,
         follows: bool,
     ) -> io::Result<Self> {
@@ -70,7 +70,7 @@ impl Launched {
         let (go_reader, go_writer) = io::pipe()?;
         let go_descriptor = go_writer.as_raw_fd();
         let wait_for_tracer = move || {
-            mask.restore();
+            inherited.restore();
             // SAFETY: this is the child's own copy, which nothing else in it will use.
             unsafe { libc::close(go_descriptor) };
             (&pid_writer).write_all(&std::process::id().to_ne_bytes())?;
@@ -113,6 +113,12 @@ impl Launched {
             // SAFETY: plain integers.
             unsafe { libc::kill(self.pid as i32, number) };
         }
+    }
+
+    /// Whether a signal for the monitor's process group reaches it too.
+    pub fn is_in_our_group(&self) -> bool {
+        let pid = rustix::process::Pid::from_raw(self.pid as i32);
+        rustix::process::getpgid(pid) == Ok(rustix::process::getpgrp())
     }
 
     /// Handles every stop and exit that is waiting. Call it on each SIGCHLD.

@@ -4,6 +4,7 @@ use std::{
     io,
     mem::MaybeUninit,
     os::fd::{FromRawFd, OwnedFd},
+    sync::atomic::{AtomicBool, Ordering},
 };
 
 use tokio::io::{Interest, unix::AsyncFd};
@@ -19,23 +20,58 @@ pub struct Received {
     pub is_from_kernel: bool,
 }
 
-/// The signals that were blocked before [`Signals::take`], for a child to go back to.
-#[derive(Clone, Copy)]
-pub struct Mask(libc::sigset_t);
+static STARTED_IGNORING_SIGPIPE: AtomicBool = AtomicBool::new(false);
 
-impl Mask {
+/// Rust ignores SIGPIPE before `main`, and resets it for children, so only a constructor can tell.
+#[used]
+// SAFETY: the C library calls these before `main`, and this one needs nothing of Rust's runtime.
+#[unsafe(link_section = ".init_array")]
+static NOTE_SIGPIPE: extern "C" fn() = {
+    extern "C" fn note() {
+        STARTED_IGNORING_SIGPIPE.store(is_ignored(libc::SIGPIPE), Ordering::Relaxed);
+    }
+    note
+};
+
+fn is_ignored(number: i32) -> bool {
+    let mut action = MaybeUninit::<libc::sigaction>::zeroed();
+    // SAFETY: nothing is changed, and zeroes are a valid action, as is what the kernel writes.
+    unsafe {
+        libc::sigaction(number, std::ptr::null(), action.as_mut_ptr());
+        action.assume_init().sa_sigaction == libc::SIG_IGN
+    }
+}
+
+fn set_ignored(number: i32, is_ignored: bool) {
+    // SAFETY: neither action runs any code.
+    unsafe { libc::signal(number, if is_ignored { libc::SIG_IGN } else { libc::SIG_DFL }) };
+}
+
+/// How signals stood when the monitor started, for a child to go back to.
+#[derive(Clone, Copy)]
+pub struct Inherited {
+    blocked: libc::sigset_t,
+    ignores_children: bool,
+}
+
+impl Inherited {
     /// Safe between `fork` and `exec`.
     pub(super) fn restore(&self) {
+        set_ignored(libc::SIGPIPE, STARTED_IGNORING_SIGPIPE.load(Ordering::Relaxed));
+        set_ignored(libc::SIGCHLD, self.ignores_children);
         // SAFETY: the set is initialised, and no old set is asked for.
         unsafe {
-            libc::pthread_sigmask(libc::SIG_SETMASK, &raw const self.0, std::ptr::null_mut())
+            libc::pthread_sigmask(libc::SIG_SETMASK, &raw const self.blocked, std::ptr::null_mut())
         };
     }
 }
 
 impl Signals {
     /// Must come before any thread is started, since each inherits the blocking.
-    pub fn take(numbers: &[i32]) -> io::Result<(Self, Mask)> {
+    pub fn take(numbers: &[i32]) -> io::Result<(Self, Inherited)> {
+        // While it is ignored, a child's stops are not signalled and its status is thrown away.
+        let ignores_children = is_ignored(libc::SIGCHLD);
+        set_ignored(libc::SIGCHLD, false);
         let (mut set, mut before) = (MaybeUninit::uninit(), MaybeUninit::zeroed());
         // SAFETY: `sigemptyset` initialises the set before its other uses, a zeroed set is valid,
         // and the descriptor is new.
@@ -48,7 +84,8 @@ impl Signals {
             match libc::signalfd(-1, set.as_ptr(), libc::SFD_CLOEXEC | libc::SFD_NONBLOCK) {
                 ..0 => Err(io::Error::last_os_error()),
                 descriptor => {
-                    Ok((Self(OwnedFd::from_raw_fd(descriptor)), Mask(before.assume_init())))
+                    let inherited = Inherited { blocked: before.assume_init(), ignores_children };
+                    Ok((Self(OwnedFd::from_raw_fd(descriptor)), inherited))
                 }
             }
         }

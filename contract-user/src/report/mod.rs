@@ -7,7 +7,7 @@ pub mod metrics;
 pub mod static_analysis;
 pub mod text;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
@@ -81,6 +81,8 @@ pub struct Summary {
     pub gaps: u64,
     pub evictions: u64,
     pub doubts: u64,
+    /// Functions with calls in doubt because an argument or result could not be read.
+    pub unreadable: BTreeSet<String>,
     pub findings: usize,
     pub contracts: Vec<ContractSummary>,
     /// Only a live run has this.

@@ -158,6 +158,14 @@ fn write_summary(output: &mut dyn Write, summary: &Summary) -> io::Result<()> {
             "  could have hidden a violation: {gaps} gaps, {evictions} evictions, {doubts} calls in doubt"
         )?;
     }
+    if !summary.unreadable.is_empty() {
+        let names: Vec<_> = summary.unreadable.iter().map(|name| printable(name)).collect();
+        writeln!(
+            output,
+            "  not counted, since a value was unreadable: calls of {}",
+            names.join(", ")
+        )?;
+    }
     if let Some(probing) = &summary.probing {
         let [overhead, calls, locks] =
             [probing.overhead, probing.coverage, probing.prediction_coverage]

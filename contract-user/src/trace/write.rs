@@ -106,8 +106,8 @@ impl<W: Write> Writer<W> {
         self.output.write_all(b"\n")
     }
 
-    pub fn flush(&mut self) -> io::Result<()> {
-        self.output.flush()
+    pub fn output(&mut self) -> &mut W {
+        &mut self.output
     }
 }
 

@@ -1,0 +1,94 @@
+//! Files that commands write. None replaces an input, or loses its old contents for nothing.
+
+use std::{
+    fs::File,
+    io::{self, Write},
+    os::unix::fs::{MetadataExt, PermissionsExt},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, bail};
+
+use crate::trace::{Event, Writer};
+
+/// Opened before the work starts, so that a bad path does not cost a run. It is emptied only by the
+/// first write, so that a run that fails to start does not cost the last one's results.
+pub(super) struct OutputFile {
+    file: File,
+    has_old_contents: bool,
+}
+
+impl OutputFile {
+    /// Refuses one of the command's other files.
+    pub(super) fn open(path: &Path, in_use: &[&Path]) -> anyhow::Result<Self> {
+        let identity = |path: &Path| {
+            let file = path.metadata().ok().filter(std::fs::Metadata::is_file)?;
+            Some((file.dev(), file.ino()))
+        };
+        if identity(path).is_some_and(|own| in_use.iter().any(|other| identity(other) == Some(own)))
+        {
+            let path = path.display();
+            bail!("will not overwrite {path}: this command also uses it for something else");
+        }
+        let file = File::options().write(true).create(true).truncate(false).open(path);
+        let file = file.with_context(|| format!("cannot create {}", path.display()))?;
+        Ok(Self { has_old_contents: file.metadata()?.is_file(), file })
+    }
+}
+
+impl Write for OutputFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.flush()?;
+        self.file.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if std::mem::take(&mut self.has_old_contents) { self.file.set_len(0) } else { Ok(()) }
+    }
+}
+
+/// The file of `--record`.
+pub(super) struct Recording {
+    pub(super) path: PathBuf,
+    file: OutputFile,
+    unsaved: Writer<Vec<u8>>,
+    /// Until something has been watched, the file is left as it was.
+    has_begun: bool,
+}
+
+impl Recording {
+    const BATCH_BYTES: usize = 1 << 16;
+
+    pub(super) fn open(path: &Path, in_use: &[&Path]) -> anyhow::Result<Self> {
+        let file = OutputFile::open(path, in_use)?;
+        // It will hold values from the target's memory.
+        if file.has_old_contents {
+            file.file.set_permissions(std::fs::Permissions::from_mode(0o600))?;
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            file,
+            unsaved: Writer::new(Vec::new())?,
+            has_begun: false,
+        })
+    }
+
+    pub(super) fn add(&mut self, event: &Event) -> io::Result<()> {
+        self.has_begun |= matches!(event, Event::Thread(..));
+        self.unsaved.write(event)?;
+        if self.unsaved.output().len() < Self::BATCH_BYTES { Ok(()) } else { self.begin() }
+    }
+
+    pub(super) fn begin(&mut self) -> io::Result<()> {
+        self.has_begun = true;
+        self.save()
+    }
+
+    pub(super) fn save(&mut self) -> io::Result<()> {
+        if self.has_begun {
+            self.file.write_all(self.unsaved.output())?;
+            self.unsaved.output().clear();
+        }
+        Ok(())
+    }
+}

@@ -63,6 +63,21 @@ fn programs_that_switch_or_read_their_stacks_are_unharmed() {
 }
 
 #[test]
+fn a_watch_on_one_user_of_a_library_does_not_harm_another() {
+    let library = Program::new("programs/visitor.c").flags("-DLIBRARY -shared -fPIC").build();
+    let plain = Case::new("visitor.c").built_with(&library.to_string_lossy());
+    let program = plain.start();
+    let monitor = plain.attach_to(program.pid());
+    monitor.wait_for("attached");
+    let tracing = plain.built_with("-DBACKTRACE");
+    let (alone, watched) = (Outcome::of(&mut tracing.command()), tracing.run());
+    assert_eq!((watched.status, &watched.stdout), (0, &alone.stdout));
+    assert_eq!(watched.summary()["contracts"][0]["spoilers"], 1);
+    assert_eq!(program.finish().status, 0);
+    assert_eq!(monitor.finish().summary()["contracts"][0]["spoilers"], 1);
+}
+
+#[test]
 fn a_process_under_seccomp_is_unharmed() {
     let case = Case::new("tricks.c").contract("account.contract").argument("seccomp");
     assert_unharmed(&case, "account observed");

@@ -80,9 +80,8 @@ fn an_ifunc_is_followed_to_its_implementations() {
 
 #[test]
 fn a_function_that_ends_in_an_indirect_tail_call_is_seen_to_return() {
-    // An import that rules out uretprobes.
-    let (library, unwinding) = (library("-DTAIL_CALL"), "-Wl,-u,backtrace");
-    linked_to(&library).built_with(unwinding).assert_caught("ledger observed");
+    let library = library("-DTAIL_CALL");
+    linked_to(&library).assert_caught("ledger observed");
 
     // Called through a pointer too, it has no known return site until one is learnt.
     let plugin = Case::new("ledger_user.c")

@@ -24,6 +24,8 @@ pub(super) fn calls(tools: &Tools) -> Result<()> {
     const ROUNDS: usize = 41;
     const CALLS: u64 = 5000;
     let plain = shell::compile(SOURCE, "calls", "")?;
+    // The kernel would apply the peer's uretprobe to any other probed process of the same file.
+    let peers_copy = shell::compile(SOURCE, "calls-for-peer", "")?;
     let by_pointer = shell::compile(SOURCE, "calls-by-pointer", "-DBY_POINTER")?;
     heading(
         "One watched call",
@@ -38,9 +40,9 @@ pub(super) fn calls(tools: &Tools) -> Result<()> {
     );
     for (function, peer_name) in [("stepped", "bpftrace, counting"), ("emulated", "empty probes")] {
         // Four copies, asked in turn: unwatched, under the peer, and watched in both ways.
-        let mut copies = [start(&plain)?, start(&plain)?, start(&by_pointer)?, start(&plain)?];
+        let mut copies = [start(&plain)?, start(&peers_copy)?, start(&by_pointer)?, start(&plain)?];
         let _peer = match function {
-            "stepped" => tools.bpftrace(copies[1].pid(), &plain, &[function])?,
+            "stepped" => tools.bpftrace(copies[1].pid(), &peers_copy, &[function])?,
             _ => Running::until(
                 Command::new(&tools.measure).args([
                     "empty",

@@ -271,7 +271,10 @@ impl<'a> Exiting<'a> {
         let is_special = names
             .iter()
             .any(|symbol| NEVER_HIJACKED.contains(&symbol.name.trim_start_matches('_')));
+        // The kernel applies a uretprobe to every process that has any probe at that place in the
+        // file, whichever PID it is for. A library's other users may be unwinding.
         if self.may_hijack
+            && module == 0
             && !walk.reads_return_address
             && !is_special
             && !body.is_branch_target(address)

@@ -22,7 +22,9 @@ use contractmon::{
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["detector", threads, events] => detector(threads.parse()?, events.parse()?),
+        ["detector", threads, events, kind] => {
+            detector(threads.parse()?, events.parse()?, kind == "buggy")
+        }
         ["churn", events] => churn(events.parse()?),
         ["trace", events] => trace(events.parse()?),
         ["cheap", library] => cheap(library.as_ref()),
@@ -41,12 +43,15 @@ fn analysis() -> Result<Analysis> {
 }
 
 /// Prints events a second.
-fn detector(threads: u64, events: u64) -> Result<()> {
+fn detector(threads: u64, events: u64, is_buggy: bool) -> Result<()> {
     let mut analysis = analysis()?;
     let start = Instant::now();
-    streams::steady(threads, events, &mut |event| analysis.apply(event));
+    streams::steady(threads, events, is_buggy, &mut |event| analysis.apply(event));
     let summary = analysis.summary();
-    ensure!(summary.findings == 0 && summary.contracts[0].targets > events / 20, "{summary:?}");
+    ensure!(
+        (summary.findings > 0) == is_buggy && summary.contracts[0].targets > events / 20,
+        "{summary:?}"
+    );
     println!("{}", summary.events as f64 / start.elapsed().as_secs_f64());
     Ok(())
 }
@@ -75,7 +80,7 @@ fn trace(events: u64) -> Result<()> {
     let mut output = std::io::BufWriter::new(std::io::stdout().lock());
     let mut writer = Writer::new(&mut output)?;
     let mut outcome = Ok(());
-    streams::steady(8, events, &mut |event: Event| {
+    streams::steady(8, events, false, &mut |event: Event| {
         if outcome.is_ok() {
             outcome = writer.write(&event);
         }

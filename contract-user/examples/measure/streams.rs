@@ -1,4 +1,4 @@
-//! Made-up runs of a correct program.
+//! Made-up runs of a program.
 
 use contractmon::{
     trace::{Event, Op, Tid},
@@ -26,9 +26,8 @@ impl<'a, F: FnMut(Event)> Stream<'a, F> {
         (self.sink)(Event::Thread(tid, op));
     }
 
-    /// The calls, under the object's own lock.
-    fn locked(&mut self, tid: Tid, object: u64, callees: &[u32]) {
-        let lock = || Value::Int(object + 8);
+    fn locked(&mut self, tid: Tid, (object, lock): (u64, u64), callees: &[u32]) {
+        let lock = || Value::Int(lock);
         self.emit(tid, Op::Acquire { lock: lock(), shared: false, site: None });
         for &callee in callees {
             self.emit(
@@ -48,12 +47,14 @@ impl<'a, F: FnMut(Event)> Stream<'a, F> {
     }
 }
 
-/// Threads picked at random update 16 shared objects picked at random.
-pub(crate) fn steady(threads: u64, events: u64, sink: &mut impl FnMut(Event)) {
+/// Threads picked at random update 16 shared objects picked at random. Each takes the object's lock,
+/// or in a buggy run one of its own, so that every update is a violation.
+pub(crate) fn steady(threads: u64, events: u64, is_buggy: bool, sink: &mut impl FnMut(Event)) {
     let (mut stream, mut random) = (Stream::new(sink), fastrand::Rng::with_seed(1));
     (2..=threads).for_each(|child| stream.emit(1, Op::Fork { child }));
     while stream.events < events {
-        stream.locked(random.u64(1..=threads), 0x1000 * random.u64(1..=16), &[GET, SET]);
+        let (tid, object) = (random.u64(1..=threads), 0x1000 * random.u64(1..=16));
+        stream.locked(tid, (object, if is_buggy { tid } else { object + 8 }), &[GET, SET]);
     }
 }
 
@@ -67,7 +68,7 @@ pub(crate) fn churning(events: u64, sink: &mut impl FnMut(Event)) {
         stream.emit(1, Op::Fork { child });
         for callees in [&[GET, SET][..], &[GET], &[SET]].into_iter().cycle().take(30) {
             object += 0x1000;
-            stream.locked(child, object, callees);
+            stream.locked(child, (object, object + 8), callees);
         }
         stream.emit(child, Op::End);
         if child % 4 != 0 {

@@ -89,10 +89,12 @@ impl Atomicity {
         store: &mut Store,
         output: &mut Output,
     ) -> Result<(), Unsure> {
-        let as_target =
-            self.match_side(Role::Target, target, &uses.in_target, finished, store, output);
-        let as_spoiler =
-            self.match_side(Role::Spoiler, spoiler, &uses.in_spoiler, finished, store, output);
+        let mut side = |role, pattern, candidates: &[usize]| match candidates {
+            [] => Ok(()),
+            _ => self.match_side(role, pattern, candidates, finished, store, output),
+        };
+        let as_target = side(Role::Target, target, &uses.in_target);
+        let as_spoiler = side(Role::Spoiler, spoiler, &uses.in_spoiler);
         if as_spoiler.is_ok()
             && finished.predict
             && uses.opens_spoiler
@@ -115,22 +117,21 @@ impl Atomicity {
     ) -> Result<(), Unsure> {
         let &Finished { call, strand, .. } = finished;
         let matcher = if role == Role::Target { &self.target } else { &self.spoiler };
-        let mut pair_all = |completed: &[Rc<Instance>], store: &mut Store| {
-            output.tally.instances[self.clause][role as usize] += u64::from(!completed.is_empty());
+        let partials = &mut store.partials;
+        if matcher.is_simple(candidates, partials) {
+            let completed = matcher.feed_one(pattern, candidates[0], call, strand, partials)?;
+            let Some(instance) = completed else { return Ok(()) };
+            self.pair(role, &instance, finished, store, output);
+        } else {
+            let completed = matcher.feed(pattern, candidates, call, strand, partials)?;
+            if completed.is_empty() {
+                return Ok(());
+            }
             completed
                 .iter()
                 .for_each(|instance| self.pair(role, instance, finished, store, output));
-        };
-        if matcher.is_simple(candidates, &store.partials) {
-            pair_all(
-                matcher
-                    .feed_one(pattern, candidates[0], call, strand, &mut store.partials)?
-                    .as_slice(),
-                store,
-            );
-        } else if !candidates.is_empty() {
-            pair_all(&matcher.feed(pattern, candidates, call, strand, &mut store.partials)?, store);
         }
+        output.tally.instances[self.clause][role as usize] += 1;
         Ok(())
     }
 
@@ -164,9 +165,9 @@ impl Atomicity {
             };
             let cost = match role {
                 Role::Target => {
-                    window
-                        .spoilers_inside(start, finished.predict)
-                        .for_each(|(evidence, spoiler)| report(evidence, instance, spoiler));
+                    for (evidence, spoiler) in window.spoilers_inside(start, finished.predict) {
+                        report(evidence, instance, spoiler);
+                    }
                     if !finished.predict {
                         continue;
                     }
@@ -194,6 +195,7 @@ impl Atomicity {
         }
     }
 
+    #[cold]
     fn stands(
         &self,
         pairing: &Pairing,

@@ -63,8 +63,8 @@ pub struct Binding {
     values: SmallVec<[Value; 2]>,
 }
 
-pub(super) enum Fit {
-    Yes(Binding),
+pub(super) enum Fit<T = Binding> {
+    Yes(T),
     No,
     /// It turns on a value that could not be read.
     Unknown,
@@ -97,7 +97,6 @@ impl Binding {
         self.values.get(variable).filter(|_| self.bound >> variable & 1 != 0)
     }
 
-    #[inline(always)]
     pub(super) fn fit(pattern: &CallPattern, call: &Call, variable_count: usize) -> Fit {
         Self::fit_with(pattern, &pattern.result, call, variable_count)
     }
@@ -107,14 +106,29 @@ impl Binding {
         Self::fit_with(pattern, &Term::Any, call, clause.variables.len())
     }
 
-    #[inline(always)]
     fn fit_with(pattern: &CallPattern, result: &Term, call: &Call, variable_count: usize) -> Fit {
-        let mut values = match variable_count {
+        let mut binding = Self::empty(variable_count);
+        match binding.bind(pattern, result, call) {
+            Fit::Yes(()) => Fit::Yes(binding),
+            Fit::No => Fit::No,
+            Fit::Unknown => Fit::Unknown,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn empty(variable_count: usize) -> Self {
+        let values = match variable_count {
             ..=2 => SmallVec::from_buf([Value::Unreadable, Value::Unreadable]),
             _ => smallvec![Value::Unreadable; variable_count],
         };
+        Self { bound: 0, values }
+    }
+
+    /// [`fit`](Self::fit) in place, since moving a binding that was just written stalls the CPU.
+    #[inline(always)]
+    pub(super) fn bind(&mut self, pattern: &CallPattern, result: &Term, call: &Call) -> Fit<()> {
         let (mut bound, mut is_unknown) = (0, false);
-        let (slots, arguments) = (&mut values[..], &call.arguments[..]);
+        let (slots, arguments) = (&mut self.values[..], &call.arguments[..]);
         for index in 0..=pattern.arguments.len() {
             let (term, value) = match pattern.arguments.get(index) {
                 Some(term) => (term, arguments.get(index)),
@@ -138,7 +152,8 @@ impl Binding {
                 return Fit::No;
             }
         }
-        if is_unknown { Fit::Unknown } else { Fit::Yes(Self { bound, values }) }
+        self.bound = bound;
+        if is_unknown { Fit::Unknown } else { Fit::Yes(()) }
     }
 
     /// The values of `variables`, all of which are bound.

@@ -115,6 +115,16 @@ impl Causality {
         now
     }
 
+    /// As [`now`](Self::now), without the stall of copying what was just written.
+    pub(super) fn stamp(&self, slot: Slot, position: u64) -> Stamp {
+        let others = self.slots[usize::from(slot)].now.others.clone();
+        Stamp { moment: self.moment(slot, position), others }
+    }
+
+    pub(super) fn moment(&self, slot: Slot, position: u64) -> Moment {
+        Moment { position, epoch: self.slots[usize::from(slot)].now.moment.epoch, slot }
+    }
+
     pub(super) fn slot_count(&self) -> usize {
         self.slots.len()
     }

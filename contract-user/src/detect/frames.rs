@@ -33,14 +33,14 @@ impl State {
             self.enter_rules(thread, slot, callee, None, output);
             return thread.break_strands();
         }
-        let start = self.causality.now(slot, self.position);
+        let start = self.causality.moment(slot, self.position);
         let mut counts = !callee.rules.is_empty();
         for uses in &callee.uses {
             let depth = &mut thread.clauses[uses.clause].depth;
             *depth += 1;
             counts |= *depth == 1;
             if *depth == 1 && uses.opens_spoiler && self.predict {
-                self.checkers[uses.checker].running.enter(start.moment);
+                self.checkers[uses.checker].running.enter(start);
             }
         }
         let call = counts.then(|| {
@@ -60,7 +60,7 @@ impl State {
                     [only] => SmallVec::from_buf([only.clone()]),
                     _ => thread.locks.clone(),
                 },
-                start: start.clone(),
+                start: self.causality.stamp(slot, self.position),
                 end: Moment::default(),
             })
         });
@@ -101,8 +101,7 @@ impl State {
                 callee.result_type.narrow_value(&mut result);
                 if let Some(call) = Rc::get_mut(&mut call) {
                     call.text_bytes += result.heap_bytes();
-                    (call.result, call.end) =
-                        (result, self.causality.now(slot, self.position).moment);
+                    (call.result, call.end) = (result, self.causality.moment(slot, self.position));
                 }
                 call
             });

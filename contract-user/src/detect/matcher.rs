@@ -113,11 +113,12 @@ impl Matcher {
         strand: u64,
         partials: &mut Partials,
     ) -> Result<Option<Rc<Instance>>, Unsure> {
-        let binding = match Binding::fit(&pattern.calls[position], call, self.variable_count) {
-            Fit::Yes(binding) => binding,
+        let (mut binding, wanted) = (Binding::empty(self.variable_count), &pattern.calls[position]);
+        match binding.bind(wanted, &wanted.result, call) {
+            Fit::Yes(()) => {}
             Fit::No => return Ok(None),
             Fit::Unknown => return Err(Unsure),
-        };
+        }
         if !self.has_sequences {
             return Ok(Some(Instance::new(call, binding, strand)));
         }
@@ -153,6 +154,7 @@ impl Matcher {
     }
 
     /// Takes a finished call, which may fit `candidates`, and gives the instances that it ends.
+    #[inline(never)]
     pub(super) fn feed(
         &self,
         pattern: &Automaton,

@@ -31,11 +31,13 @@ fn median_of_five(mut measure: impl FnMut() -> Result<f64>) -> Result<f64> {
 pub(super) fn detector(tools: &Tools) -> Result<()> {
     const TRACE_EVENTS: u32 = 3_000_000;
     heading("Detector", &["Case", "Million events/s"]);
-    for (threads, events) in [("8", "12000000"), ("256", "3000000")] {
+    for (threads, events, kind) in
+        [("8", "12000000", "correct"), ("256", "3000000", "correct"), ("8", "6000000", "buggy")]
+    {
         let rate = median_of_five(|| {
-            Ok(numbers::<1>(&tools.measure(&["detector", threads, events])?)?[0])
+            Ok(numbers::<1>(&tools.measure(&["detector", threads, events, kind])?)?[0])
         })?;
-        println!("| {threads} threads | {:.1} |", rate / 1e6);
+        println!("| {threads} threads, {kind} | {:.1} |", rate / 1e6);
     }
     let (trace, contract) = (tools.scratch("bench.jsonl"), tools.scratch("bench.contract"));
     shell::run(

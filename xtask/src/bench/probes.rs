@@ -11,6 +11,8 @@ use super::{
 use crate::shell;
 
 const SOURCE: &str = "xtask/programs/calls.c";
+const ROUNDS: u64 = 41;
+const CALLS: u64 = 5000;
 
 fn contract(function: &str) -> String {
     format!("fn {function}(i64) -> i64; contract c: {function}(K) unused(K) <- {function}(K);")
@@ -20,9 +22,25 @@ fn start(program: &Path) -> Result<Running> {
     Running::until(&mut Command::new(program), "ready")
 }
 
+fn pin(process: &Running, core: u32) -> Result<()> {
+    let arguments = [core, process.pid()].map(|number| number.to_string());
+    shell::output(Command::new("taskset").arg("-apc").args(arguments)).map(drop)
+}
+
+/// The microseconds that a call takes in each of the other copies, beyond what it takes in the first.
+fn added_times(copies: &mut [Running; 4], function: &str) -> Result<[f64; 3]> {
+    let mut times = [(); 4].map(|()| Vec::new());
+    for _ in 0..ROUNDS {
+        for (copy, times) in copies.iter_mut().zip(&mut times) {
+            times.push(numbers::<1>(&copy.ask(&format!("{function} {CALLS} 1"))?)?[0] / 1000.0);
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+    let [alone, others @ ..] = times.map(median);
+    Ok(others.map(|time| time - alone))
+}
+
 pub(super) fn calls(tools: &Tools) -> Result<()> {
-    const ROUNDS: usize = 41;
-    const CALLS: u64 = 5000;
     let plain = shell::compile(SOURCE, "calls", "")?;
     // The kernel would apply the peer's uretprobe to any other probed process of the same file.
     let peers_copy = shell::compile(SOURCE, "calls-for-peer", "")?;
@@ -36,6 +54,7 @@ pub(super) fn calls(tools: &Tools) -> Result<()> {
             "Compared with",
             "It adds",
             "Ratio",
+            "Ratio, monitor on another core",
         ],
     );
     for (function, peer_name) in [("stepped", "bpftrace, counting"), ("emulated", "empty probes")] {
@@ -54,26 +73,25 @@ pub(super) fn calls(tools: &Tools) -> Result<()> {
         };
         let monitors =
             [2, 3].map(|copy| tools.attach(copies[copy].pid(), &contract(function), "off"));
-        let mut times = [(); 4].map(|()| Vec::new());
-        for _ in 0..ROUNDS {
-            for (copy, times) in copies.iter_mut().zip(&mut times) {
-                times.push(numbers::<1>(&copy.ask(&format!("{function} {CALLS} 1"))?)?[0] / 1000.0);
-                std::thread::sleep(Duration::from_millis(5));
-            }
-        }
-        let [alone, peer, watched @ ..] = times.map(median);
-        for ((monitor, watched), exit) in
-            monitors.into_iter().zip(watched).zip(["uretprobe", "return site"])
+        let monitors = monitors.into_iter().collect::<Result<Vec<_>>>()?;
+        let [theirs, ours @ ..] = added_times(&mut copies, function)?;
+        // The scheduler often wakes the monitor on the core that the program is using.
+        copies.iter().try_for_each(|copy| pin(copy, 0))?;
+        monitors.iter().try_for_each(|monitor| pin(monitor, 1))?;
+        let [theirs_apart, ours_apart @ ..] = added_times(&mut copies, function)?;
+        for (index, (monitor, exit)) in
+            monitors.into_iter().zip(["uretprobe", "return site"]).enumerate()
         {
-            let summary = monitor?.stop()?;
+            let summary = monitor.stop()?;
             ensure!(
-                summary["contracts"][0]["spoilers"] == ROUNDS as u64 * CALLS,
+                summary["contracts"][0]["spoilers"] == 2 * ROUNDS * CALLS,
                 "calls were missed: {summary}"
             );
-            let (ours, theirs) = (watched - alone, peer - alone);
+            let ours = ours[index];
             println!(
-                "| {function} | {exit} | {ours:.2} µs | {peer_name} | {theirs:.2} µs | {:.2} |",
-                ours / theirs
+                "| {function} | {exit} | {ours:.2} µs | {peer_name} | {theirs:.2} µs | {:.2} | {:.2} |",
+                ours / theirs,
+                ours_apart[index] / theirs_apart
             );
         }
     }

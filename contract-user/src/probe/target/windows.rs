@@ -80,8 +80,7 @@ impl Target {
     }
 
     pub(super) fn switch_tiers(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
-        let mut wanted =
-            self.governor.as_ref().map_or(tier::ALL, Governor::tiers) & self.available();
+        let wanted = self.governor.as_ref().map_or(tier::ALL, Governor::tiers) & self.available();
         if wanted == self.tiers && (wanted == 0 || !self.translator.is_suspended())
             || self.process.has_exited()
         {
@@ -92,32 +91,44 @@ impl Target {
             self.refresh_at.get_or_insert_with(|| Instant::now() + RETRY);
             return Ok(());
         }
-        // Probes that go in singly take seconds to come out, so there can be no windows. A hot one
-        // is noticed while it is the last in, and so can be the first out.
-        let allowance =
-            self.governor.as_ref().map(|governor| governor.credit() / self.translator.mean_cost());
-        let (slot, first) = (self.slot, around.kernel.counters(self.slot).idle_hits);
-        let is_cool = |kernel: &Kernel| {
-            allowance.is_none_or(|hits| {
-                std::thread::sleep(Duration::from_millis(2));
-                ((kernel.counters(slot).idle_hits - first) as f64) < hits
-            })
-        };
-        for tier in [tier::CALLS, tier::LOCKS] {
-            if wanted & tier != 0
-                && !self.probes.attach(tier, self.scope, around.kernel, is_cool)?
-            {
-                wanted &= tier - 1;
-                self.turn_off(!wanted, around.kernel)?;
+        let placed = if around.kernel.is_quick(self.scope) || self.governor.is_none() {
+            for tier in [tier::CALLS, tier::LOCKS].into_iter().filter(|tier| wanted & tier != 0) {
+                self.probes.attach(tier, self.scope, around.kernel, |_| true)?;
             }
-        }
-        if self.governor.is_some() && !around.kernel.is_quick(self.scope) {
-            self.settle_without_windows(wanted, around)?;
-        }
-        if wanted == 0 || wanted == self.tiers && !self.translator.is_suspended() {
+            wanted
+        } else {
+            let fitting = self.attach_while_cool(wanted, around.kernel)?;
+            self.settle_without_windows(fitting, around)?;
+            fitting
+        };
+        if placed == 0 || placed == self.tiers && !self.translator.is_suspended() {
             return Ok(());
         }
-        if wanted & tier::LOCKS != 0 {
+        self.open_window(placed, around)
+    }
+
+    /// Probes that go in singly take seconds to come out, so there can be no windows. A hot one is
+    /// noticed while it is the last in, and so can be the first out. Returns the tiers that fit.
+    fn attach_while_cool(&mut self, mut wanted: u8, kernel: &mut Kernel) -> Result<u8, ProbeError> {
+        let credit = self.governor.as_ref().map_or(f64::INFINITY, Governor::credit);
+        let allowed_hits = credit / self.translator.mean_cost();
+        let (slot, first) = (self.slot, kernel.counters(self.slot).idle_hits);
+        let is_cool = |kernel: &Kernel| {
+            std::thread::sleep(Duration::from_millis(2));
+            ((kernel.counters(slot).idle_hits - first) as f64) < allowed_hits
+        };
+        for tier in [tier::CALLS, tier::LOCKS] {
+            if wanted & tier != 0 && !self.probes.attach(tier, self.scope, kernel, is_cool)? {
+                wanted &= tier - 1;
+                self.turn_off(!wanted, kernel)?;
+            }
+        }
+        Ok(wanted)
+    }
+
+    /// The probes of `tiers` are in place.
+    fn open_window(&mut self, tiers: u8, around: &mut Surroundings) -> Result<(), ProbeError> {
+        if tiers & tier::LOCKS != 0 {
             around.kernel.watch_futexes(true)?;
         }
         self.meter.switched = Instant::now();
@@ -125,8 +136,8 @@ impl Target {
             // The account opens with the first window.
             self.meter.time = self.meter.switched;
         }
-        self.tiers = wanted;
-        let window = around.kernel.set_window(self.slot, wanted, self.translator.is_traced)?;
+        self.tiers = tiers;
+        let window = around.kernel.set_window(self.slot, tiers, self.translator.is_traced)?;
         let is_first = !std::mem::replace(&mut self.has_history, true);
         self.translator.resume(
             window,
@@ -142,7 +153,7 @@ impl Target {
                 Notice::Attached {
                     program,
                     probes: self.probes.attached(),
-                    predicts: wanted == tier::ALL
+                    predicts: tiers == tier::ALL
                         || around.kernel.is_quick(self.scope) && self.available() == tier::ALL,
                 },
                 around,

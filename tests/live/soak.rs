@@ -9,15 +9,20 @@ use crate::{
 
 const RUNS: usize = 200;
 
-/// One monitor follows a script that starts the program afresh each time. Returns the events lost.
-#[track_caller]
-fn soak(case: &Case) -> u64 {
+/// One monitor follows a script that starts the program afresh each time.
+fn repeat(case: &Case, runs: usize) -> Outcome {
     let program = case.command();
     let script =
-        format!("i=0; while [ $i -lt {RUNS} ]; do \"$@\" >/dev/null || exit 3; i=$((i + 1)); done");
+        format!("i=0; while [ $i -lt {runs} ]; do \"$@\" >/dev/null || exit 3; i=$((i + 1)); done");
     let mut run = case.monitor("run");
     run.args(["--", "sh", "-c", &script, "sh"]).arg(program.get_program()).args(program.get_args());
-    let outcome = Outcome::of(&mut run);
+    Outcome::of(&mut run)
+}
+
+/// Returns the events lost.
+#[track_caller]
+fn soak(case: &Case) -> u64 {
+    let outcome = repeat(case, RUNS);
     outcome.assert_clean();
     outcome.summary()["lost"].as_u64().unwrap()
 }
@@ -45,6 +50,21 @@ fn twins() -> Vec<Case> {
         .collect()
 }
 
+/// Each kind of synchronisation, and each way to leave a call or pass a key.
+fn other_twins() -> Vec<Case> {
+    let kinds = ["primitives.c", "wrappers.cpp"].into_iter().flat_map(|source| {
+        let case = Case::new(source).contract("lucky.contract");
+        let listed = Outcome::of(&mut case.fixed().command()).stdout;
+        listed.lines().map(|kind| case.argument(kind)).collect::<Vec<_>>()
+    });
+    let unwinding = ["exception", "longjmp", "cancellation", "fiber", "backtrace"]
+        .map(|way| Case::new("unwinding.cpp").contract("account.contract").argument(way));
+    let tricks = ["-DFIBERS", "-DALTERNATE_STACK"]
+        .map(|trick| Case::new("tricks.c").contract("account.contract").built_with(trick));
+    let plain = ["accessors.c", "optimised.c", "panics.rs"].map(Case::new);
+    kinds.chain(unwinding).chain(tricks).chain(plain).map(|case| case.fixed()).collect()
+}
+
 fn hog() -> Process {
     Process::start(&mut Command::new(Program::new("programs/hog.c").build()))
 }
@@ -60,5 +80,17 @@ fn correct_twins_with_a_ring_that_overflows() {
     let _hog = hog();
     for twin in twins() {
         assert_ne!(soak(&twin.flag("--ring-kib=32")), 0, "{:?} never overflowed", twin.program);
+    }
+}
+
+/// There are so many that each gets only a few runs, unless `SOAK_RUNS` asks for more.
+#[test]
+fn twins_of_primitives_and_unwinding() {
+    let runs = std::env::var("SOAK_RUNS").map_or(3, |runs| runs.parse().unwrap());
+    let _hog = hog();
+    for twin in other_twins() {
+        repeat(&twin, runs).assert_clean();
+        let overflowing = repeat(&twin.flag("--ring-kib=32"), runs);
+        assert!(overflowing.status == 0 && overflowing.findings().is_empty(), "{overflowing:#?}");
     }
 }

@@ -1,6 +1,6 @@
 //! The forms of the report, baselines, and bad input.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, process::Command};
 
 use serde_json::Value;
 
@@ -33,6 +33,32 @@ fn text_says_which_lines_to_lock() {
     let words =
         ["violation of update (static)", "in thread withdraw", &fix, "could not be followed"];
     check(&contract, &binary, &[]).assert_says(1, &words);
+}
+
+#[test]
+fn a_stripped_program_is_read_with_its_debug_file() {
+    let ((contract, binary), scratch) = (account(), Scratch::new());
+    let (debug, stripped) = (scratch.write("debug/account.debug", ""), scratch.path("account"));
+    let link = format!("--add-gnu-debuglink={}", debug.display());
+    for (flags, output) in [(&["--only-keep-debug"][..], &debug), (&["-S", &link], &stripped)] {
+        assert_eq!(
+            Outcome::of(Command::new("objcopy").args(flags).args([&binary, output])).status,
+            0
+        );
+    }
+    check(&contract, &stripped, &[]).assert_says(2, &["no function", "--debug-dir"]);
+    check(&contract, &stripped, &["--debug-dir", "nowhere"]).assert_says(2, &["not a directory"]);
+    let directory = scratch.path("debug");
+    check(&contract, &stripped, &["--debug-dir", directory.to_str().unwrap()])
+        .assert_says(1, &["from account.c:"]);
+}
+
+#[test]
+fn a_misspelt_name_is_pointed_out() {
+    let ((_, binary), scratch) = (account(), Scratch::new());
+    let contract = scratch.write("c.contract", "contract c: deposit deposit <- withdrew;");
+    check(&contract, &binary, &[])
+        .assert_says(0, &["c.contract:1", "no function `withdrew`", "did you mean `withdraw`"]);
 }
 
 #[test]
@@ -128,7 +154,7 @@ fn damaged_files_cause_no_panic() {
             bytes[random.usize(..whole.len())] = random.u8(..);
         }
         let outcome = check(&contract_of(source), &scratch.write("damaged", bytes), &[]);
-        let is_explained = outcome.status == 2 && outcome.stderr.contains("damaged: ");
+        let is_explained = outcome.status == 2 && outcome.stderr.contains("damaged");
         assert!(outcome.status < 2 || is_explained, "round {round}: {outcome:#?}");
     }
 }

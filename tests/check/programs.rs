@@ -87,6 +87,11 @@ fn a_spoiler_needs_another_thread_at_the_same_time() {
 }
 
 #[test]
+fn semaphores_barriers_and_sync_clauses_order_threads() {
+    assert_marks("handshakes.c", &BUILDS);
+}
+
+#[test]
 fn guarded_calls_need_their_lock() {
     assert_marks("guarded.c", &BUILDS);
 }

@@ -1,15 +1,19 @@
 //! What the analysis cannot see, so that a clean result is not taken for more than it is.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashSet;
 
-use super::{Facts, Scope, code::postorder, frames::Frames, names, refusal};
+use super::{CheckError, Facts, Scope, code::postorder, frames::Frames, names, refusal};
 use crate::{
     binary::{Binary, BinaryError, runtime},
-    contract::{demangle, short_name},
+    contract::{Clause, ContractError, Function, demangle, short_name},
     report::static_analysis::Summary,
+    text,
 };
+
+/// Each costs a search for near matches.
+const MAX_MISSING_NAMES: usize = 8;
 
 pub(super) fn refuse_unreadable(binary: &Binary) -> Result<(), BinaryError> {
     let is_high = |end: u64| i32::try_from(end).is_err();
@@ -25,14 +29,45 @@ pub(super) fn refuse_unreadable(binary: &Binary) -> Result<(), BinaryError> {
     Err(refusal(binary, reason))
 }
 
+/// A note for each name in the user's own clauses that the file lacks. That may be right, since a
+/// file imports only what it calls. But one that lacks them all would pass without being checked.
+fn missing_names(facts: &Facts) -> Result<Vec<String>, ContractError> {
+    let Facts { program, contracts, names, .. } = *facts;
+    let own = contracts
+        .clauses
+        .iter()
+        .filter(|clause| !clause.place.source.is_pack && clause.rule.can_be_violated());
+    let named: BTreeSet<_> = own.flat_map(Clause::calls).map(|call| call.function).collect();
+    let missing = named.iter().filter(|&&id| !names.has(id)).map(|&id| &contracts.functions[id]);
+    let describe = |function: &Function| {
+        let (name, file) = (function.name.as_str(), &program.binary.path);
+        let known = program.indices().map(|index| short_name(&program.name(index)));
+        (format!("no function `{name}` in {file}"), text::suggestion(name, known))
+    };
+    let missing: Vec<_> = missing.collect();
+    if let Some(first) = missing.first().filter(|_| missing.len() == named.len()) {
+        let (message, near) = describe(first);
+        let hint = near.unwrap_or_else(|| "if the file is stripped, pass --debug-dir".to_owned());
+        return Err(first
+            .place
+            .error(format!("{message}, nor any other that the clauses name"), hint));
+    }
+    let notes =
+        missing.into_iter().take(MAX_MISSING_NAMES).map(|function| match describe(function) {
+            (message, Some(near)) => format!("{}: {message}; {near}", function.place),
+            (message, None) => format!("{}: {message}", function.place),
+        });
+    Ok(notes.collect())
+}
+
 /// All of the summary but the clauses' own results.
-pub(super) fn summarise(facts: &Facts) -> Result<Summary, BinaryError> {
+pub(super) fn summarise(facts: &Facts) -> Result<Summary, CheckError> {
     let Facts { program, points_to, .. } = *facts;
     let calls = || program.functions.iter().flat_map(|function| &function.calls);
     let indirect = || calls().filter(|call| call.is_indirect() || call.callees.is_empty());
     let unfollowed =
         indirect().filter(|call| call.callees.is_empty() || !points_to.is_resolved(call.target));
-    let mut notes = inlined_functions(facts)?;
+    let mut notes = [missing_names(facts)?, inlined_functions(facts)?].concat();
     let starts = calls().filter_map(|call| program.thread_started_by(call));
     let unknown_entries =
         starts.filter(|(entry, _)| points_to.functions(*entry).is_empty()).count();

@@ -64,6 +64,7 @@ pub(super) struct FileFlags {
 
 impl FileFlags {
     pub(super) fn binary(&self) -> anyhow::Result<Binary> {
+        flags::check_debug_directories(&self.debug_directories)?;
         let search = DebugSearch { directories: self.debug_directories.clone(), root: None };
         Ok(Binary::open(&self.elf, &search)?)
     }

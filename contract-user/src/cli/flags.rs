@@ -35,6 +35,13 @@ pub(super) fn source_paths(contracts: &Contracts) -> Vec<&Path> {
     contracts.files.iter().map(Path::new).collect()
 }
 
+pub(super) fn check_debug_directories(directories: &[PathBuf]) -> anyhow::Result<()> {
+    match directories.iter().find(|directory| !directory.is_dir()) {
+        Some(missing) => anyhow::bail!("--debug-dir {} is not a directory", missing.display()),
+        None => Ok(()),
+    }
+}
+
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum EvidenceFlag {
     /// Only spoilers that really ran inside a target; needs no lock probes

@@ -32,6 +32,7 @@ pub struct Args {
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
+    super::flags::check_debug_directories(&args.debug_dir)?;
     let contracts = load::contracts(&args.contracts, Path::new(""))?;
     let mut report = lint::Report::of(&contracts);
     if let Some(binary) = &args.binary {

@@ -97,9 +97,7 @@ impl Live {
     /// Needs a tokio runtime.
     pub(super) fn start(flags: &LiveFlags, mode: Mode) -> anyhow::Result<Self> {
         let contracts = flags.contracts.load()?;
-        if let Some(missing) = flags.debug_dir.iter().find(|directory| !directory.is_dir()) {
-            anyhow::bail!("--debug-dir {} is not a directory", missing.display());
-        }
+        flags::check_debug_directories(&flags.debug_dir)?;
         let mut monitor = Monitor::new(Settings {
             ring_bytes: flags.ring_kib << 10,
             use_multi_links: !flags.no_multi_links,

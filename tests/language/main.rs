@@ -12,3 +12,4 @@ mod reference;
 mod scene;
 mod synchronisation;
 mod traces;
+mod waiters;

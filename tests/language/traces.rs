@@ -61,8 +61,16 @@ fn a_guarded_call_is_reported_only_when_the_lock_is_certainly_free() {
     assert_verdicts(
         "guarded g: g(C) by C; lock l: 0 = t(L) .. u(L);",
         "g observed",
-        &["1g", "1g(", "1+ 1g 1- 1g", "gap 2+ 2- 1g", "1t? 2+ 2- 1g"],
-        &["1+ gap 1g", "gap 1+ 1- 1g", "2+ 2- gap 1g", "blind 2+ 2- 1g", "1t? 1g", "1t! 1g"],
+        &["1g", "1g(", "1+ 1g 1- 1g", "gap 1g 2+ 2- 1g", "1t? 2+ 2- 1g"],
+        &[
+            "1+ gap 1g",
+            "gap 2+ 2- 1g",
+            "gap 1+ 1- 1g",
+            "2+ 2- gap 1g",
+            "blind 2+ 2- 1g",
+            "1t? 1g",
+            "1t! 1g",
+        ],
     );
 }
 

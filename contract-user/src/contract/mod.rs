@@ -177,6 +177,16 @@ impl Contracts {
         })
     }
 
+    /// Whether one of `functions` takes a lock or receives.
+    pub fn may_wait(&self, functions: &[FunctionId]) -> bool {
+        self.clauses.iter().any(|clause| match &clause.rule {
+            Rule::Lock { acquires: calls, .. } | Rule::Sync { receivers: calls, .. } => {
+                calls.iter().any(|call| functions.contains(&call.function))
+            }
+            _ => false,
+        })
+    }
+
     /// Every call in every clause.
     pub fn calls(&self) -> impl Iterator<Item = &CallPattern> {
         self.clauses.iter().flat_map(Clause::calls)

@@ -88,7 +88,7 @@ impl Detector {
         state.forget();
         self.threads.retain(|_, thread| {
             thread.slot = None;
-            thread.forget_locks();
+            thread.forget_locks(state.position);
             thread.break_strands();
             thread.frames.iter_mut().for_each(|frame| frame.call = None);
             if open_calls == OpenCalls::Doubt {
@@ -137,7 +137,8 @@ impl Detector {
         let slot = self.grant_slot(tid, None, output);
         if self.state.is_after_gap {
             self.state.causality.catch_up(slot);
-            self.threads.entry(tid).and_modify(Thread::forget_locks);
+            // It may only now have got a lock that it was waiting for.
+            self.threads.entry(tid).and_modify(|thread| thread.forget_locks(self.state.position));
         }
         slot
     }

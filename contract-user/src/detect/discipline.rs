@@ -1,7 +1,8 @@
 //! `guarded` and `invariant`: which locks a call needs, and what holds when one is released.
 //!
 //! After a gap a thread may hold locks that nobody saw it take, recursively too, so even seeing it
-//! release one proves nothing. Seeing another thread take that lock does.
+//! release one proves nothing. Seeing another thread take that lock does, once this one is known
+//! to have stopped waiting for it.
 
 use std::rc::Rc;
 

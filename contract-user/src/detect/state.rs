@@ -176,7 +176,12 @@ impl State {
             Op::Wait { key } if signals => {
                 self.causality.acquire(slot, Channel::Signal(key), false)
             }
-            Op::CatchUp if self.predict => self.causality.catch_up(slot),
+            Op::CatchUp { locks } if self.predict => {
+                self.causality.catch_up(slot);
+                if locks {
+                    thread.unseen_locks_until = Some(self.position);
+                }
+            }
             Op::Guard(guard) => thread.expect_guard(*guard),
             Op::Snapshot(snapshot) => {
                 let first_new = output.violations.len();

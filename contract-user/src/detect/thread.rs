@@ -126,11 +126,11 @@ impl Thread {
     }
 
     /// For a gap, which also clears all that was known of who took which lock.
-    pub(super) fn forget_locks(&mut self) {
+    pub(super) fn forget_locks(&mut self, position: u64) {
         self.locks.clear();
         self.guards.clear();
         self.guardings.clear();
-        self.unseen_locks_until = Some(0);
+        self.unseen_locks_until = Some(position);
     }
 
     pub(super) fn expect_guard(&mut self, guard: Guard) {

@@ -85,7 +85,10 @@ pub enum Op {
         key: Value,
     },
     /// The thread may have synchronised unseen, so it now comes after everything so far.
-    CatchUp,
+    CatchUp {
+        /// It may also hold locks that it was not seen to take.
+        locks: bool,
+    },
     Fork {
         child: Tid,
     },

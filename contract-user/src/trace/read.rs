@@ -212,7 +212,7 @@ impl Reader {
             "unwind" => Op::Unwind { callee: callee()? },
             "signal" => Op::Signal { key: known(fields.key.0.unwrap_or_default(), "key")? },
             "wait" => Op::Wait { key: known(fields.key.0.unwrap_or_default(), "key")? },
-            "catch_up" => Op::CatchUp,
+            "catch_up" => Op::CatchUp { locks: fields.locks.0.unwrap_or(false) },
             "end" => Op::End,
             "thread_name" => Op::Name(fields.name.0.ok_or_else(|| missing("name"))?),
             "guard" => Op::Guard(serde_json::from_str(line).map_err(without_line_number)?),

@@ -46,7 +46,9 @@ enum Fields<'a> {
     Wait {
         key: &'a Value,
     },
-    CatchUp,
+    CatchUp {
+        locks: bool,
+    },
     Fork {
         child: Tid,
     },
@@ -125,7 +127,7 @@ fn fields<'a>(op: &'a Op, callees: &'a [String]) -> Fields<'a> {
         Op::Release { lock, shared } => Fields::Release { lock, shared: *shared },
         Op::Signal { key } => Fields::Signal { key },
         Op::Wait { key } => Fields::Wait { key },
-        Op::CatchUp => Fields::CatchUp,
+        &Op::CatchUp { locks } => Fields::CatchUp { locks },
         Op::Fork { child } => Fields::Fork { child: *child },
         Op::Join { child } => Fields::Join { child: *child },
         Op::End => Fields::End,

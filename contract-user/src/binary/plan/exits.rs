@@ -248,13 +248,14 @@ impl<'a> Exiting<'a> {
     }
 
     /// The cheapest way that misses no return. `None` if the entry cannot be probed.
+    /// With `needs_running_calls`, the returns of calls that began before the probes count too.
     pub(super) fn plan(
         &self,
-        module: usize,
-        address: u64,
+        (module, address): (usize, u64),
         body: &Body,
         rules: Rules,
         result: &Reads,
+        needs_running_calls: bool,
     ) -> Option<ExitPlan> {
         let entry = slide(body, address, rules)?;
         let mut walk = self.walk(module, address);
@@ -275,6 +276,7 @@ impl<'a> Exiting<'a> {
         // file, whichever PID it is for. A library's other users may be unwinding.
         if self.may_hijack
             && module == 0
+            && !needs_running_calls
             && !walk.reads_return_address
             && !is_special
             && !body.is_branch_target(address)

@@ -101,6 +101,8 @@ pub struct Callee {
     pub own_parts: usize,
     /// It may return by a way that has no probe.
     pub is_open_ended: bool,
+    /// Its return may order the thread, so it matters even if the call began unseen.
+    pub may_wait: bool,
     pub inlined: Vec<Inlined>,
     result: Reads,
     is_unwinding_possible: bool,
@@ -236,10 +238,12 @@ impl Plan {
             reads::for_callee(contracts, binary, &definition, &mut self.notes)?;
         let may_pass_stores = contracts.only_acquire(&definition.functions);
         let rules = Rules { wanted: &arguments.wanted(), may_pass_stores, ..Rules::default() };
-        let ExitPlan { entry, exits, code, own_parts, is_open_ended } =
-            exiting.plan(definition.module, definition.address, &body, rules, &result).ok_or_else(
-                || refuse("it opens with an instruction that the kernel cannot displace"),
-            )?;
+        let may_wait = self.predicts && contracts.may_wait(&definition.functions);
+        let ExitPlan { entry, exits, code, own_parts, is_open_ended } = exiting
+            .plan((definition.module, definition.address), &body, rules, &result, may_wait)
+            .ok_or_else(|| {
+                refuse("it opens with an instruction that the kernel cannot displace")
+            })?;
 
         let callee = self.callees.len();
         // A guard's lock may be found relative to the probe, which must then be in the callee's file.
@@ -294,6 +298,7 @@ impl Plan {
             code,
             own_parts,
             is_open_ended,
+            may_wait,
             inlined: Vec::new(),
             result,
             is_unwinding_possible,

@@ -262,14 +262,16 @@ pub(super) fn add_probes(
     );
     let rules = Rules { wanted: &reads.wanted(), may_pass_stores, ..Rules::default() };
     if name == SETS_FUTURE {
-        let planned = exiting.plan(module, address, &body, rules, &result).ok_or_else(refusal)?;
+        let planned =
+            exiting.plan((module, address), &body, rules, &result, false).ok_or_else(refusal)?;
         let role = Role::Primitive(primitive);
         let probes = planned.exits.iter().map(|exit| exit.outcome_probe(&result));
         plan.probes.extend(probes.map(|probe| Probe { role: role.clone(), ..probe }));
         return Ok(());
     }
     let entry = if primitive.may_fail() {
-        let planned = exiting.plan(module, address, &body, rules, &result).ok_or_else(refusal)?;
+        let planned =
+            exiting.plan((module, address), &body, rules, &result, false).ok_or_else(refusal)?;
         plan.probes.extend(planned.exits.iter().map(|exit| exit.outcome_probe(&result)));
         planned.entry
     } else {

@@ -107,6 +107,10 @@ pub(super) fn stack(
     }
     .callers(&context.view.modules);
     let has_history = std::mem::replace(&mut calls.has_history, true);
+    if !has_history && context.view.callees.iter().any(|callee| callee.may_wait) {
+        // Such a call may have returned by a way that has no probe yet.
+        context.emit(Op::CatchUp { locks: true });
+    }
     let enclosing = callers.iter().rev().filter_map(|caller| {
         // Code that a callee tail-calls may also be called directly, so it counts only in doubt.
         let is_inside = |callee: &super::Callee| {
@@ -157,7 +161,13 @@ pub(super) fn exit(
             && frame.callee == callee
             && returns_to.is_none_or(|address| address == frame.return_address)
     };
-    let Some(index) = calls.frames.iter().rposition(is_returning) else { return };
+    let Some(index) = calls.frames.iter().rposition(is_returning) else {
+        if !calls.has_history && context.view.callees[callee].may_wait {
+            thread.sync.settle(None, shared, context);
+            context.emit(Op::CatchUp { locks: true });
+        }
+        return;
+    };
     let frame = calls.frames[index];
     // A uretprobe leaves its own address there, and an unchecked exit 0. Neither is in a file.
     let is_replaced = head.return_address != frame.return_address

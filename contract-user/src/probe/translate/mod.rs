@@ -37,6 +37,7 @@ struct Callee {
     code: Vec<Range<u64>>,
     own_parts: usize,
     is_open_ended: bool,
+    may_wait: bool,
 }
 
 /// The plan, in the process's addresses.
@@ -130,6 +131,7 @@ impl Translator {
             code: callee.code.iter().map(in_process).collect(),
             own_parts: callee.own_parts,
             is_open_ended: callee.is_open_ended,
+            may_wait: callee.may_wait,
         });
         let callees: Vec<_> = callees.collect();
         self.view = View {

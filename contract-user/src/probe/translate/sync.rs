@@ -101,6 +101,12 @@ impl ThreadSync {
         Self { unseen: Unseen::No, ..Self::default() }
     }
 
+    /// Cancellation unwinds from a signal handler, and on its way retakes a wait's mutex unseen.
+    fn may_be_cancelled(&self) -> bool {
+        let mut interrupted = self.interrupted.iter().filter_map(|(pending, _)| *pending);
+        interrupted.any(|pending| matches!(pending.effect, Effect::Wake { .. }))
+    }
+
     /// Whether a call at this frame is the pending primitive itself, or one that it makes.
     fn is_inside_primitive(&self, frame: u64, return_address: u64, context: &Context) -> bool {
         self.pending.is_some_and(|pending| {
@@ -128,8 +134,10 @@ impl ThreadSync {
         shared: &mut SharedSync,
         context: &mut Context,
     ) {
-        if std::mem::replace(&mut self.unseen, Unseen::No) == Unseen::Still {
-            context.emit(Op::CatchUp);
+        if std::mem::replace(&mut self.unseen, Unseen::No) == Unseen::Still
+            || self.may_be_cancelled()
+        {
+            context.emit(Op::CatchUp { locks: true });
         }
         if let Some(pending) = self.pending.take() {
             self.take_effect(pending, shared, context);
@@ -184,7 +192,7 @@ impl ThreadSync {
                     shared
                         .ended
                         .remove(&thread_pointer)
-                        .map_or(Op::CatchUp, |tid| Op::Join { child: tid.into() }),
+                        .map_or(Op::CatchUp { locks: false }, |tid| Op::Join { child: tid.into() }),
                 );
             }
         }
@@ -296,10 +304,10 @@ impl ThreadSync {
             kind::FUTEX_WAKE => {
                 // The wake passes on what the thread knows, which may include what it waited for.
                 match self.pending.map(|pending| pending.effect) {
-                    _ if self.unseen == Unseen::Still => context.emit(Op::CatchUp),
+                    _ if self.unseen == Unseen::Still => context.emit(Op::CatchUp { locks: false }),
                     None | Some(Effect::Wake { has_slept: false, .. }) => {}
                     Some(Effect::Wait(key) | Effect::Once(key)) => context.emit(wait(key)),
-                    Some(_) => context.emit(Op::CatchUp),
+                    Some(_) => context.emit(Op::CatchUp { locks: false }),
                 }
                 for word in [record.word(0), record.word(1)].into_iter().filter(|&word| word != 0) {
                     context.emit(signal(word | FUTEX_KEY));

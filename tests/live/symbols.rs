@@ -61,6 +61,38 @@ fn every_way_of_passing_a_key() {
 }
 
 #[test]
+fn every_compiler_passes_a_key_after_awkward_arguments() {
+    let names = ["declared", "method", "packed", "packing", "pair", "vector"];
+    for compiler in ["g++", "clang++"] {
+        for flags in
+            ["-O0", "-O2", "-O0 -fdebug-types-section", "-O0 -fdebug-types-section -gdwarf-4"]
+        {
+            let case = Case::new("conventions.cpp")
+                .built_by(compiler)
+                .built_with(flags)
+                .built_with("-Wno-unknown-warning-option -Wno-return-type-c-linkage");
+            let outcome = case.run();
+            let is_unclear = outcome.stderr.contains("argument 2 of `declared` cannot be read");
+            assert_eq!(
+                is_unclear,
+                compiler == "clang++" && flags != "-O2",
+                "{flags}: {outcome:#?}"
+            );
+            let expected: Vec<_> = names[usize::from(is_unclear)..]
+                .iter()
+                .map(|name| format!("{name} predicted"))
+                .collect();
+            assert_eq!(outcome.verdicts(), expected, "{compiler} {flags}");
+            assert!(
+                outcome.findings().iter().all(|finding| finding["values"]["K"] == 7),
+                "{outcome:#?}"
+            );
+            assert_eq!(case.fixed().run().status, 0, "{compiler} {flags}");
+        }
+    }
+}
+
+#[test]
 fn a_stripped_library_is_found_through_its_dynamic_symbols() {
     let case = linked_to(&library("-s"));
     case.assert_lines(&case.assert_caught("ledger observed"));

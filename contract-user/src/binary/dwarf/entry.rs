@@ -47,6 +47,10 @@ impl<'a> Entry<'a> {
                     .find_map(|header| Some((header, offset.to_unit_offset(header)?)))?;
                 (Arc::new(self.dwarf.sections.unit(header.clone()).ok()?), offset)
             }
+            AttributeValue::DebugTypesRef(signature) => {
+                let (header, offset) = self.dwarf.types.get(&signature)?;
+                (Arc::new(self.dwarf.sections.unit(header.clone()).ok()?), *offset)
+            }
             _ => return None,
         };
         let raw = unit.entry(offset).ok()?;
@@ -91,9 +95,12 @@ impl<'a> Entry<'a> {
     /// The entry's type, past typedefs and qualifiers. `None` is `void`.
     pub fn value_type(&self) -> Option<Self> {
         let first = self.origins().find_map(|entry| entry.follow(gimli::DW_AT_type));
-        std::iter::successors(first, |entry| entry.follow(gimli::DW_AT_type)).take(MAX_HOPS).find(
-            |entry| {
-                !matches!(
+        let next = |entry: &Self| {
+            entry.follow(gimli::DW_AT_signature).or_else(|| entry.follow(gimli::DW_AT_type))
+        };
+        std::iter::successors(first, next).take(MAX_HOPS).find(|entry| {
+            !entry.raw.has_attr(gimli::DW_AT_signature)
+                && !matches!(
                     entry.tag(),
                     gimli::DW_TAG_typedef
                         | gimli::DW_TAG_const_type
@@ -101,8 +108,7 @@ impl<'a> Entry<'a> {
                         | gimli::DW_TAG_restrict_type
                         | gimli::DW_TAG_atomic_type
                 )
-            },
-        )
+        })
     }
 
     pub fn children(&self) -> Vec<Self> {

@@ -3,6 +3,7 @@
 mod entry;
 mod layout;
 mod parameters;
+mod passing;
 
 use std::{
     collections::HashMap,
@@ -30,6 +31,8 @@ const MAX_SCANNED_BYTES: usize = 128 << 20;
 pub struct Dwarf {
     sections: Arc<gimli::Dwarf<Reader>>,
     units: Vec<gimli::UnitHeader<Reader>>,
+    /// The types that `-fdebug-types-section` moves into units of their own.
+    types: HashMap<gimli::DebugTypeSignature, (gimli::UnitHeader<Reader>, gimli::UnitOffset)>,
     lines: Mutex<addr2line::Context<Reader>>,
 }
 
@@ -63,9 +66,19 @@ impl Dwarf {
         while let Some(header) = headers.next().map_err(|error| error.to_string())? {
             units.push(header);
         }
+        let mut before_version_5 = sections.type_units();
+        let type_units = std::iter::from_fn(|| before_version_5.next().ok()?);
+        let types =
+            units.iter().cloned().chain(type_units).filter_map(|header| match header.type_() {
+                gimli::UnitType::Type { type_signature, type_offset } => {
+                    Some((type_signature, (header, type_offset)))
+                }
+                _ => None,
+            });
+        let types = types.collect();
         let lines = addr2line::Context::from_arc_dwarf(sections.clone())
             .map_err(|error| error.to_string())?;
-        Ok(Some(Self { sections, units, lines: Mutex::new(lines) }))
+        Ok(Some(Self { sections, units, types, lines: Mutex::new(lines) }))
     }
 
     fn lines(&self) -> MutexGuard<'_, addr2line::Context<Reader>> {

@@ -6,7 +6,10 @@
 use contract_common::register;
 use gimli::{AttributeValue, Operation};
 
-use super::{Dwarf, Entry};
+use super::{
+    Dwarf, Entry,
+    passing::{Dialect, Passing, is_passed_by_address, passing},
+};
 use crate::contract::Leaf;
 
 const ARGUMENT_REGISTERS: [u8; 6] =
@@ -14,8 +17,6 @@ const ARGUMENT_REGISTERS: [u8; 6] =
 /// The same registers, as DWARF numbers them.
 const DWARF_NUMBERS: [u16; 6] = [5, 4, 1, 2, 8, 9];
 const VECTOR_REGISTERS: usize = 8;
-/// Bounds the walk through nested members, which may be a cycle in a damaged file.
-const MAX_MEMBERS: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Word {
@@ -47,12 +48,15 @@ pub struct Allocator {
     integers: usize,
     vectors: usize,
     stack_words: i32,
+    /// An earlier argument took an unknown number of places, so no later one can be placed.
+    is_lost: bool,
 }
 
 impl Allocator {
     /// The integer words of an argument that wants so many registers of each kind.
     pub fn take(&mut self, integers: usize, vectors: usize) -> Vec<Word> {
-        if self.integers + integers > ARGUMENT_REGISTERS.len()
+        if self.is_lost
+            || self.integers + integers > ARGUMENT_REGISTERS.len()
             || self.vectors + vectors > VECTOR_REGISTERS
         {
             return self.take_stack(integers + vectors).into_iter().take(integers).collect();
@@ -70,20 +74,11 @@ impl Allocator {
         const MAX_WORDS: usize = 1 << 20;
         let first = self.stack_words + 1;
         self.stack_words = (self.stack_words + words.min(MAX_WORDS) as i32).min(MAX_WORDS as i32);
-        (first..=self.stack_words).take(2).map(|word| Word::Stack(word * 8)).collect()
+        (first..=self.stack_words)
+            .take(if self.is_lost { 0 } else { 2 })
+            .map(|word| Word::Stack(word * 8))
+            .collect()
     }
-}
-
-enum Passing {
-    Registers {
-        integers: usize,
-        vectors: usize,
-    },
-    Stack {
-        words: usize,
-    },
-    /// The caller passes the address of a copy.
-    Address,
 }
 
 impl Dwarf {
@@ -101,38 +96,62 @@ impl Dwarf {
             return Ok(None);
         }
         let is_rust = language == Some(gimli::DW_LANG_Rust);
-        let is_clone = is_clone
-            || function.number(gimli::DW_AT_calling_convention)
-                == Some(gimli::DW_CC_nocall.0.into());
+        let convention = function.number(gimli::DW_AT_calling_convention);
+        let is_usual = [gimli::DW_CC_normal, gimli::DW_CC_program].map(|usual| u64::from(usual.0));
+        let is_clone = is_clone || convention.is_some_and(|own| !is_usual.contains(&own));
+        let producer = root.text(gimli::DW_AT_producer).unwrap_or_default();
+        let dialect = match () {
+            () if is_rust => Dialect::Rust,
+            () if producer.starts_with("GNU") => Dialect::Gcc,
+            () => Dialect::Other,
+        };
 
         let mut prototype = Prototype::default();
+        prototype.rest.is_lost = is_clone;
         if let Some(result) = function.value_type() {
             prototype.result = leaf(&result);
-            if matches!(passing(&result, is_rust), Passing::Address | Passing::Stack { words: 3.. })
-            {
+            match passing(&result, dialect) {
                 // The caller passes the result's address first.
-                prototype.rest.take(1, 0);
+                Passing::Address => drop(prototype.rest.take(1, 0)),
+                Passing::Stack { .. } if is_aggregate(&result) => drop(prototype.rest.take(1, 0)),
+                Passing::Unknown => prototype.rest.is_lost = true,
+                Passing::Stack { .. } | Passing::Registers { .. } => {}
             }
         }
         let concrete = parameters_of(&function);
         let abstract_origin = function.follow(gimli::DW_AT_abstract_origin).filter(|_| is_clone);
         for declared in abstract_origin.as_ref().map_or_else(|| concrete.clone(), parameters_of) {
             let value_type = declared.value_type();
-            let by_convention =
-                match value_type.as_ref().map(|value_type| passing(value_type, is_rust)) {
-                    Some(Passing::Registers { integers, vectors }) => {
-                        prototype.rest.take(integers, vectors)
-                    }
-                    Some(Passing::Stack { words }) => prototype.rest.take_stack(words),
-                    Some(Passing::Address) | None => prototype.rest.take(1, 0),
-                };
+            let rest = &mut prototype.rest;
+            let by_convention = match value_type.as_ref().map(|own| passing(own, dialect)) {
+                Some(Passing::Registers { integers, vectors }) => rest.take(integers, vectors),
+                Some(Passing::Stack { words }) => rest.take_stack(words),
+                // With no type, as when it is in a supplementary file, it is as without DWARF.
+                Some(Passing::Address) | None => rest.take(1, 0),
+                Some(Passing::Unknown) => {
+                    rest.is_lost = true;
+                    Vec::new()
+                }
+            };
             let own = concrete.iter().find(|own| own.origins().any(|origin| origin.is(&declared)));
-            let recorded =
-                own.filter(|_| is_clone || is_rust).and_then(|own| recorded_words(own, address));
-            prototype.parameters.push(Parameter {
-                words: recorded.unwrap_or(if is_clone { Vec::new() } else { by_convention }),
-                leaf: value_type.as_ref().map_or(Leaf::Unknown, leaf),
-            });
+            let recorded = own.and_then(|own| recorded_words(own, address));
+            let is_register = |words: &[Word]| matches!(words, [Word::Register(_)]);
+            let words = match recorded {
+                Some(recorded) if is_clone || is_rust => recorded,
+                Some(recorded) if is_register(&recorded) && rest.is_lost => recorded,
+                // The function has a convention of its own, or opens by assigning to this one.
+                Some(recorded)
+                    if is_register(&recorded)
+                        && by_convention.len() == 1
+                        && recorded != by_convention =>
+                {
+                    rest.is_lost = true;
+                    Vec::new()
+                }
+                _ => by_convention,
+            };
+            let leaf = value_type.as_ref().map_or(Leaf::Unknown, leaf);
+            prototype.parameters.push(Parameter { words, leaf });
         }
         Ok(Some(prototype))
     }
@@ -196,9 +215,7 @@ pub(super) fn leaf(value_type: &Entry) -> Leaf {
         Some(gimli::DW_ATE_boolean) => Leaf::Bool,
         Some(gimli::DW_ATE_float | gimli::DW_ATE_complex_float) => Leaf::Float,
         Some(gimli::DW_ATE_signed | gimli::DW_ATE_signed_char) => int(true),
-        _ if is_aggregate(value_type) && is_passed_by_address(value_type, &mut { MAX_MEMBERS }) => {
-            Leaf::POINTER
-        }
+        _ if is_aggregate(value_type) && is_passed_by_address(value_type) => Leaf::POINTER,
         _ => int(false),
     }
 }
@@ -210,29 +227,6 @@ pub(super) fn is_aggregate(value_type: &Entry) -> bool {
     )
 }
 
-fn passing(value_type: &Entry, is_rust: bool) -> Passing {
-    let words = value_type.number(gimli::DW_AT_byte_size).unwrap_or(8).div_ceil(8) as usize;
-    let is_long_double =
-        value_type.text(gimli::DW_AT_name).is_some_and(|name| name == "long double");
-    if is_aggregate(value_type)
-        && (is_rust && words > 2 || is_passed_by_address(value_type, &mut { MAX_MEMBERS }))
-    {
-        return Passing::Address;
-    }
-    if words > 2 || is_long_double {
-        return Passing::Stack { words };
-    }
-    // Each word goes in a vector register if it holds only floats, and nowhere if it is empty.
-    let mut holds_integer = [None; 2];
-    mark_words(value_type, 0, &mut holds_integer, &mut { MAX_MEMBERS });
-    if is_rust && holds_integer == [None; 2] {
-        return Passing::Registers { integers: words, vectors: 0 };
-    }
-    let count =
-        |wanted| holds_integer.iter().take(words).filter(|&&word| word == Some(wanted)).count();
-    Passing::Registers { integers: count(true), vectors: count(false) }
-}
-
 pub(super) fn members<'a>(aggregate: &Entry<'a>) -> impl Iterator<Item = (Entry<'a>, Entry<'a>)> {
     aggregate.children().into_iter().filter_map(|member| {
         let is_field = matches!(member.tag(), gimli::DW_TAG_member | gimli::DW_TAG_inheritance)
@@ -240,65 +234,4 @@ pub(super) fn members<'a>(aggregate: &Entry<'a>) -> impl Iterator<Item = (Entry<
         let member_type = member.value_type().filter(|_| is_field)?;
         Some((member, member_type))
     })
-}
-
-fn mark_words(
-    value_type: &Entry,
-    offset: u64,
-    holds_integer: &mut [Option<bool>; 2],
-    budget: &mut usize,
-) {
-    if is_aggregate(value_type) {
-        for (member, member_type) in members(value_type) {
-            let Some(left) = budget.checked_sub(1) else { return };
-            *budget = left;
-            let bit_field = || Some(member.number(gimli::DW_AT_data_bit_offset)? / 8);
-            let inner =
-                member.number(gimli::DW_AT_data_member_location).or_else(bit_field).unwrap_or(0);
-            mark_words(&member_type, offset.saturating_add(inner), holds_integer, budget);
-        }
-        return;
-    }
-    let element = value_type.value_type().filter(|_| value_type.tag() == gimli::DW_TAG_array_type);
-    let is_integer = leaf(element.as_ref().unwrap_or(value_type)) != Leaf::Float;
-    // An array in so small a type is taken to reach its end.
-    let bytes =
-        if element.is_some() { 16 } else { value_type.number(gimli::DW_AT_byte_size).unwrap_or(8) };
-    for (word, start) in holds_integer.iter_mut().zip([0, 8]) {
-        if offset < start + 8 && start < offset.saturating_add(bytes) {
-            *word = Some(is_integer || *word == Some(true));
-        }
-    }
-}
-
-/// C++ passes an object by address if copying or destroying it runs code.
-fn is_passed_by_address(aggregate: &Entry, budget: &mut usize) -> bool {
-    if let Some(convention) = aggregate.number(gimli::DW_AT_calling_convention) {
-        return convention == u64::from(gimli::DW_CC_pass_by_reference.0);
-    }
-    let own_name = aggregate.text(gimli::DW_AT_name).unwrap_or_default();
-    let runs_code = |method: &Entry| {
-        let name = method.text(gimli::DW_AT_name).unwrap_or_default();
-        let copies = || {
-            let source = parameters_of(method).get(1).and_then(Entry::value_type);
-            source
-                .and_then(|reference| reference.value_type())
-                .is_some_and(|copied| copied.is(aggregate))
-                && own_name.split('<').next() == Some(&name)
-        };
-        let is_written = ![gimli::DW_AT_artificial, gimli::DW_AT_defaulted, gimli::DW_AT_deleted]
-            .iter()
-            .any(|&flag| method.raw.has_attr(flag));
-        method.raw.has_attr(gimli::DW_AT_virtuality)
-            || is_written && (name.starts_with('~') || copies())
-    };
-    aggregate.raw.has_attr(gimli::DW_AT_declaration)
-        || aggregate
-            .children()
-            .iter()
-            .any(|child| child.tag() == gimli::DW_TAG_subprogram && runs_code(child))
-        || members(aggregate).any(|(_, member_type)| {
-            *budget = budget.saturating_sub(1);
-            *budget > 0 && is_aggregate(&member_type) && is_passed_by_address(&member_type, budget)
-        })
 }

@@ -174,6 +174,8 @@ pub(super) fn for_callee(
         if read.is_needed && (read.words.is_empty() || read.value_type.leaf == Leaf::Float) {
             let why = if definition.is_clone {
                 "in a copy that the compiler specialised"
+            } else if read.words.is_empty() && read.value_type.leaf != Leaf::Float {
+                "since the debug information leaves its place unclear (with clang, try -fstandalone-debug)"
             } else {
                 "since it is not an integer or a pointer"
             };

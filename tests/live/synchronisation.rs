@@ -41,22 +41,22 @@ fn primitives() -> Case {
 
 #[test]
 fn glibc_shared() {
-    check_kinds(&primitives(), 28);
+    check_kinds(&primitives(), 29);
 }
 
 #[test]
 fn glibc_static() {
-    check_kinds(&primitives().built_with("-static"), 28);
+    check_kinds(&primitives().built_with("-static"), 29);
 }
 
 #[test]
 fn musl_shared() {
-    check_kinds(&primitives().built_by("musl-gcc"), 28);
+    check_kinds(&primitives().built_by("musl-gcc"), 29);
 }
 
 #[test]
 fn musl_static() {
-    check_kinds(&primitives().built_by("musl-gcc").built_with("-static"), 28);
+    check_kinds(&primitives().built_by("musl-gcc").built_with("-static"), 29);
 }
 
 #[test]

@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <semaphore.h>
 #include <signal.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <threads.h>
 #include <time.h>
@@ -38,6 +39,11 @@ static struct timespec *in_seconds(int seconds) {
     clock_gettime(CLOCK_REALTIME, &time);
     time.tv_sec += seconds;
     return &time;
+}
+
+static int count_threads(void) {
+    struct stat tasks;
+    return stat("/proc/self/task", &tasks) == 0 ? (int)tasks.st_nlink - 2 : 0;
 }
 
 static void hand_over(void) { bump(&step); }
@@ -258,6 +264,28 @@ LOCKED(reused_lock, pthread_mutex_lock(&mutexes[0]), pthread_mutex_unlock(&mutex
            (IS_FIXED ? pthread_mutex_lock(&mutexes[0]) : 0),
        nothing())
 
+// The owner ends without unlocking. It is joined before the spoiler, but by the other thread.
+static pthread_mutex_t robust_mutexes[2];
+static void *die_holding(void *unused) {
+    pthread_mutex_lock(&robust_mutexes[0]);
+    target();
+    return unused;
+}
+static void robust_first(void) {
+    pthread_t owner;
+    pthread_create(&owner, NULL, die_holding, NULL);
+    pthread_join(owner, NULL);
+    // Older kernels report a thread's end only after it has been joined.
+    while (count_threads() > 2)
+        usleep(1000);
+    hand_over();
+}
+static void robust_second(void) {
+    await_turn();
+    expect(pthread_mutex_lock(&robust_mutexes[THEIRS]) == (IS_FIXED ? EOWNERDEAD : 0));
+    spoiler();
+}
+
 #define KIND(name) {#name, name##_first, name##_second}
 static const struct kind {
     const char *name;
@@ -268,7 +296,7 @@ static const struct kind {
     KIND(condition), KIND(timed_condition), KIND(semaphore), KIND(try_semaphore),
     KIND(timed_semaphore), KIND(barrier), KIND(once), KIND(futex), KIND(join), KIND(handler),
     KIND(reused_lock), KIND(c11_mutex), KIND(c11_trylock), KIND(c11_timedlock),
-    KIND(c11_condition), KIND(c11_once), KIND(c11_join), KIND(stream),
+    KIND(c11_condition), KIND(c11_once), KIND(c11_join), KIND(stream), KIND(robust),
 };
 
 static void *run_second(void *kind) {
@@ -277,11 +305,14 @@ static void *run_second(void *kind) {
 }
 
 static void initialise(void) {
-    pthread_mutexattr_t recursive;
+    pthread_mutexattr_t recursive, robust;
+    pthread_mutexattr_init(&robust);
+    pthread_mutexattr_setrobust(&robust, PTHREAD_MUTEX_ROBUST);
     pthread_mutexattr_init(&recursive);
     pthread_mutexattr_settype(&recursive, PTHREAD_MUTEX_RECURSIVE);
     for (int index = 0; index < 2; index++) {
         pthread_mutex_init(&mutexes[index], &recursive);
+        pthread_mutex_init(&robust_mutexes[index], &robust);
         pthread_spin_init(&spinlocks[index], PTHREAD_PROCESS_PRIVATE);
         sem_init(&semaphores[index], 0, index);
         mtx_init(&c11_mutexes[index], mtx_timed);

@@ -189,6 +189,10 @@ impl State {
                 self.hold_provisionally(first_new, output);
             }
             Op::End => {
+                // The next to lock a robust mutex takes it from its dead owner.
+                while let Some(held) = thread.locks.last().cloned() {
+                    self.release(thread, slot, held.lock, held.shared);
+                }
                 self.end_calls(thread, slot, output);
                 self.causality.end_thread(slot);
             }

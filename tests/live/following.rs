@@ -169,3 +169,12 @@ fn run_keeps_the_signals_that_it_was_started_to_ignore() {
         ignoring(&case.fixed().run_command()).assert_says(0, &[expected]);
     }
 }
+
+#[test]
+fn run_leaves_a_closed_stream_closed() {
+    let run = lifecycle("input").fixed().run_command();
+    let mut shell = Command::new("sh");
+    shell.args(["-c", "exec \"$@\" <&-", "sh"]).arg(run.get_program()).args(run.get_args());
+    Outcome::of(&mut shell).assert_says(0, &["input is closed"]);
+    lifecycle("input").fixed().run().assert_says(0, &["input is open"]);
+}

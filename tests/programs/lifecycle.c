@@ -1,5 +1,6 @@
 // Has the usual bug after something has happened to the process.
 #include "cell.h"
+#include <fcntl.h>
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
@@ -67,6 +68,8 @@ int main(int count, char **arguments) {
             pause();
     } else if (strcmp(what, "ignored") == 0) {
         printf("ignores %d %d\n", signal(SIGPIPE, SIG_DFL) == SIG_IGN, signal(SIGCHLD, SIG_DFL) == SIG_IGN);
+    } else if (strcmp(what, "input") == 0) {
+        puts(fcntl(0, F_GETFD) < 0 ? "input is closed" : "input is open");
     } else if (strcmp(what, "jit") == 0) {
         mmap(NULL, 4096, PROT_READ | PROT_WRITE | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     }

@@ -21,14 +21,20 @@ pub struct Received {
 }
 
 static STARTED_IGNORING_SIGPIPE: AtomicBool = AtomicBool::new(false);
+static STARTED_CLOSED: [AtomicBool; 3] = [const { AtomicBool::new(false) }; 3];
 
-/// Rust ignores SIGPIPE before `main`, and resets it for children, so only a constructor can tell.
+/// Before `main`, Rust ignores SIGPIPE and opens any closed standard stream, so only a constructor
+/// can tell how they were.
 #[used]
 // SAFETY: the C library calls these before `main`, and this one needs nothing of Rust's runtime.
 #[unsafe(link_section = ".init_array")]
-static NOTE_SIGPIPE: extern "C" fn() = {
+static NOTE_START: extern "C" fn() = {
     extern "C" fn note() {
         STARTED_IGNORING_SIGPIPE.store(is_ignored(libc::SIGPIPE), Ordering::Relaxed);
+        for (stream, is_closed) in (0..).zip(&STARTED_CLOSED) {
+            // SAFETY: it only asks for the descriptor's flags.
+            is_closed.store(unsafe { libc::fcntl(stream, libc::F_GETFD) } < 0, Ordering::Relaxed);
+        }
     }
     note
 };
@@ -47,7 +53,7 @@ fn set_ignored(number: i32, is_ignored: bool) {
     unsafe { libc::signal(number, if is_ignored { libc::SIG_IGN } else { libc::SIG_DFL }) };
 }
 
-/// How signals stood when the monitor started, for a child to go back to.
+/// How signals and standard streams stood when the monitor started, for a child to go back to.
 #[derive(Clone, Copy)]
 pub struct Inherited {
     blocked: libc::sigset_t,
@@ -59,6 +65,12 @@ impl Inherited {
     pub(super) fn restore(&self) {
         set_ignored(libc::SIGPIPE, STARTED_IGNORING_SIGPIPE.load(Ordering::Relaxed));
         set_ignored(libc::SIGCHLD, self.ignores_children);
+        for (stream, was_closed) in (0..).zip(&STARTED_CLOSED) {
+            if was_closed.load(Ordering::Relaxed) {
+                // SAFETY: this is the child's own copy, which nothing uses before the `exec`.
+                unsafe { libc::close(stream) };
+            }
+        }
         // SAFETY: the set is initialised, and no old set is asked for.
         unsafe {
             libc::pthread_sigmask(libc::SIG_SETMASK, &raw const self.blocked, std::ptr::null_mut())

@@ -69,7 +69,8 @@ fn a_watch_on_one_user_of_a_library_does_not_harm_another() {
     let program = plain.start();
     let monitor = plain.attach_to(program.pid());
     monitor.wait_for("attached");
-    let tracing = plain.built_with("-DBACKTRACE");
+    // Linked now, since loading the unwinder in mid-call could change the probes and make a gap.
+    let tracing = plain.built_with("-DBACKTRACE -Wl,--no-as-needed -lgcc_s");
     let (alone, watched) = (Outcome::of(&mut tracing.command()), tracing.run());
     assert_eq!((watched.status, &watched.stdout), (0, &alone.stdout));
     assert_eq!(watched.summary()["contracts"][0]["spoilers"], 1);

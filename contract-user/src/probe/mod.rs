@@ -30,7 +30,7 @@ pub use budget::Budget;
 pub use calibrate::Costs;
 pub use kernel::{OBJECT, Settings};
 pub use monitor::Monitor;
-pub use process::modules_of;
+pub use process::{modules_of, pending_signals};
 
 use crate::{
     binary::{

@@ -70,12 +70,21 @@ fn status_field(tid: u32, name: &str) -> Option<String> {
     )
 }
 
+fn signal_mask(tid: u32, name: &str) -> Option<u64> {
+    u64::from_str_radix(&status_field(tid, name)?, 16).ok()
+}
+
+/// One bit for each signal that waits for the process as a whole.
+pub fn pending_signals(pid: u32) -> Option<u64> {
+    signal_mask(pid, "ShdPnd")
+}
+
 /// Whether a thread has ended or is bound to, as all are once one has called `exit`.
 fn is_ending(tid: u32) -> bool {
     const KILLED: u64 = 1 << (libc::SIGKILL - 1);
     /// `PF_EXITING` and `PF_SIGNALED`.
     const LEAVING: u64 = 0x4 | 0x400;
-    let pending = || u64::from_str_radix(&status_field(tid, "SigPnd")?, 16).ok();
+
     let flags = || {
         let stat = fs::read(format!("/proc/{tid}/task/{tid}/stat")).ok()?;
         String::from_utf8_lossy(&stat)
@@ -86,7 +95,7 @@ fn is_ending(tid: u32) -> bool {
             .parse::<u64>()
             .ok()
     };
-    pending().is_none_or(|mask| mask & KILLED != 0)
+    signal_mask(tid, "SigPnd").is_none_or(|mask| mask & KILLED != 0)
         || flags().is_none_or(|flags| flags & LEAVING != 0)
 }
 

@@ -76,11 +76,14 @@ fn bytes_of(value_type: &Entry) -> u64 {
         .unwrap_or_else(|| if is_method_pointer() { 16 } else { 8 })
 }
 
+fn element_of<'a>(array: &Entry<'a>) -> Option<Entry<'a>> {
+    array.value_type().filter(|_| array.tag() == gimli::DW_TAG_array_type)
+}
+
 /// A packed structure goes in memory if one of its fields is off its natural boundary.
 fn is_misaligned(value_type: &Entry, offset: u64, budget: &mut usize) -> bool {
     if !is_aggregate(value_type) {
-        let element =
-            value_type.value_type().filter(|_| value_type.tag() == gimli::DW_TAG_array_type);
+        let element = element_of(value_type);
         let scalar = element.as_ref().unwrap_or(value_type);
         let is_complex =
             scalar.number(gimli::DW_AT_encoding) == Some(gimli::DW_ATE_complex_float.0.into());
@@ -114,7 +117,7 @@ fn mark_words(
         }
         return;
     }
-    let element = value_type.value_type().filter(|_| value_type.tag() == gimli::DW_TAG_array_type);
+    let element = element_of(value_type);
     let is_integer = leaf(element.as_ref().unwrap_or(value_type)) != Leaf::Float;
     // An array in so small a type is taken to reach its end.
     let bytes = if element.is_some() { 16 } else { bytes_of(value_type) };

@@ -39,7 +39,8 @@ pub enum Primitive {
     /// The second value is the state of the control word.
     Once,
     Join,
-    /// The end of a C++ static's initialisation, or of the setting of a future. Other threads check for it inline, unseen.
+    /// The end of a C++ static's initialisation, or of the setting of a future. Other threads
+    /// check for it inline, unseen.
     Publish,
 }
 
@@ -261,17 +262,17 @@ pub(super) fn add_probes(
         Primitive::Lock { .. } | Primitive::SpinLock | Primitive::Wait { .. } | Primitive::Join
     );
     let rules = Rules { wanted: &reads.wanted(), may_pass_stores, ..Rules::default() };
+    let with_exits =
+        || exiting.plan((module, address), &body, rules, &result, false).ok_or_else(refusal);
     if name == SETS_FUTURE {
-        let planned =
-            exiting.plan((module, address), &body, rules, &result, false).ok_or_else(refusal)?;
+        let planned = with_exits()?;
         let role = Role::Primitive(primitive);
         let probes = planned.exits.iter().map(|exit| exit.outcome_probe(&result));
         plan.probes.extend(probes.map(|probe| Probe { role: role.clone(), ..probe }));
         return Ok(());
     }
     let entry = if primitive.may_fail() {
-        let planned =
-            exiting.plan((module, address), &body, rules, &result, false).ok_or_else(refusal)?;
+        let planned = with_exits()?;
         plan.probes.extend(planned.exits.iter().map(|exit| exit.outcome_probe(&result)));
         planned.entry
     } else {

@@ -9,6 +9,8 @@ use std::{
     time::Duration,
 };
 
+use crate::probe::pending_signals;
+
 /// A sender may go through the group one process at a time, as systemd does.
 const SENDING_TIME: Duration = Duration::from_millis(20);
 
@@ -22,12 +24,6 @@ pub(super) struct Witness {
 fn idle_process() -> Option<Child> {
     let mut cat = Command::new("/bin/cat");
     cat.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
-}
-
-fn pending_signals(process: &Child) -> Option<u64> {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).ok()?;
-    let mask = status.lines().find_map(|line| line.strip_prefix("ShdPnd:"))?;
-    u64::from_str_radix(mask.trim(), 16).ok()
 }
 
 impl Witness {
@@ -50,7 +46,8 @@ impl Witness {
     }
 
     fn collect(&mut self) {
-        if let Some(pending @ 1..) = self.process.as_ref().and_then(pending_signals) {
+        if let Some(pending @ 1..) = self.process.as_ref().map(Child::id).and_then(pending_signals)
+        {
             self.seen |= pending;
             self.process = idle_process();
         }

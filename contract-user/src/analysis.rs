@@ -83,6 +83,7 @@ impl Analysis {
             }
             Event::Callee(_, name) => self.callees.declare(&name, &self.contracts),
             Event::Site(site, location) => self.findings.declare_site(site, *location),
+            Event::Unchecked(unchecked) => log::warn!("{}", unchecked.reason),
         }
     }
 

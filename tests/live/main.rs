@@ -4,13 +4,21 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod aliases;
+mod arguments;
 mod benchmarks;
 mod budget;
 mod commands;
 mod following;
+mod forms;
 mod harmless;
+mod libraries;
+mod overlay;
 mod real_software;
+mod runtimes;
 mod soak;
 mod symbols;
 mod synchronisation;
+mod tasks;
+mod verdicts;
 mod watching;

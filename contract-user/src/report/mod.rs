@@ -6,12 +6,14 @@ pub mod json;
 pub mod metrics;
 pub mod static_analysis;
 pub mod text;
+mod verdict;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
 pub use fold::Findings;
+pub use verdict::Verdict;
 
 use crate::{
     detect::Evidence,

@@ -35,6 +35,20 @@ pub enum Event {
     ProcessEnd,
     Callee(CalleeId, String),
     Site(SiteId, Box<Location>),
+    Unchecked(Box<Unchecked>),
+}
+
+/// The event source knows that it cannot check a clause in full, so the clause cannot be clean.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Unchecked {
+    /// The clause's name; `None` stands for every clause.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clause: Option<String>,
+    /// Why, and what the user can do about it.
+    pub reason: String,
+    /// The clause's violations in the current process could be false from here on, so none counts.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub withholds: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -227,6 +227,7 @@ impl Reader {
             }
             "process" => return Ok(fields.process.0.map(Event::Process)),
             "process_end" => return Ok(Some(Event::ProcessEnd)),
+            "unchecked" => return Ok(serde_json::from_str(line).ok().map(Event::Unchecked)),
             "site" => {
                 return Ok(site
                     .zip(fields.location.0)

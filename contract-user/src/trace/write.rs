@@ -4,7 +4,9 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::{CalleeId, Event, FORMAT, Guard, Location, Op, SiteId, Snapshot, Tid, VERSION};
+use super::{
+    CalleeId, Event, FORMAT, Guard, Location, Op, SiteId, Snapshot, Tid, Unchecked, VERSION,
+};
 use crate::value::Value;
 
 pub struct Writer<W: Write> {
@@ -74,6 +76,7 @@ enum Fields<'a> {
         site: SiteId,
         location: &'a Location,
     },
+    Unchecked(&'a Unchecked),
 }
 
 #[derive(Serialize)]
@@ -103,6 +106,7 @@ impl<W: Write> Writer<W> {
             Event::Process(process) => (None, Fields::Process { process: *process }),
             Event::ProcessEnd => (None, Fields::ProcessEnd),
             Event::Site(site, location) => (None, Fields::Site { site: *site, location }),
+            Event::Unchecked(unchecked) => (None, Fields::Unchecked(unchecked)),
         };
         serde_json::to_writer(&mut self.output, &Line { tid, fields })?;
         self.output.write_all(b"\n")

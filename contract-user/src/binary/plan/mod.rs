@@ -34,6 +34,7 @@ use super::{
 use crate::{
     contract::{ContractError, Contracts, demangle},
     detect::Evidence,
+    trace::Unchecked,
 };
 
 /// A glob that matches more than this is a mistake.
@@ -75,6 +76,8 @@ pub struct Plan {
     pub unresolved: Option<Unresolved>,
     /// What the user should know, each once.
     pub notes: Vec<Note>,
+    /// The clauses that these probes cannot check in full.
+    pub unchecked: Vec<Unchecked>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -234,8 +237,7 @@ impl Plan {
         };
         let body = Body::at(binary, definition.address)
             .ok_or_else(|| refuse("its extent is unknown, or its bytes are not all code"))?;
-        let (arguments, result) =
-            reads::for_callee(contracts, binary, &definition, &mut self.notes)?;
+        let (arguments, result) = reads::for_callee(contracts, binary, &definition, self)?;
         let may_pass_stores = contracts.only_acquire(&definition.functions);
         let rules = Rules { wanted: &arguments.wanted(), may_pass_stores, ..Rules::default() };
         let may_wait = self.predicts && contracts.may_wait(&definition.functions);

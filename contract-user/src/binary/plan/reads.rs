@@ -2,7 +2,7 @@
 
 use contract_common::{MAX_TEXTS, MAX_VALUES, Site, TextSpec, ValueSpec, register};
 
-use super::{Definition, Note, PlanError};
+use super::{Definition, Note, Plan, PlanError};
 use crate::{
     binary::{
         Binary,
@@ -152,7 +152,7 @@ pub(super) fn for_callee(
     contracts: &Contracts,
     binary: &Binary,
     definition: &Definition,
-    notes: &mut Vec<Note>,
+    plan: &mut Plan,
 ) -> Result<(Reads, Reads), PlanError> {
     let calls: Vec<_> =
         contracts.calls().filter(|call| definition.functions.contains(&call.function)).collect();
@@ -179,7 +179,7 @@ pub(super) fn for_callee(
             } else {
                 "since it is not an integer or a pointer"
             };
-            notes.push(Note::Warning(format!(
+            plan.notes.push(Note::Warning(format!(
                 "argument {} of `{}` cannot be read {why}; those calls cannot count",
                 position + 1,
                 definition.name

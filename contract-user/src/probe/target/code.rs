@@ -144,6 +144,9 @@ impl Target {
             self.translator.requests.return_sites.clear();
         }
         self.translator.set_plan(&plan, &layout.modules, &mut around.output);
+        for unchecked in &plan.unchecked {
+            around.output.event(self.translator.pid, Event::Unchecked(Box::new(unchecked.clone())));
+        }
 
         (self.modules, self.plan) = (layout.modules.clone(), Some(plan));
         let available = self.available();

@@ -1,0 +1,1 @@
+//! One function under several names, and one name for several copies.

@@ -1,0 +1,1 @@
+//! Arguments and results are read from the right place, or not at all.

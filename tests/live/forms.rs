@@ -1,0 +1,1 @@
+//! Every form of instruction that may be probed behaves the same with a probe on it.

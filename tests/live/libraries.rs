@@ -1,0 +1,1 @@
+//! Calls into libraries take the cheap path, and none is missed in silence.

@@ -1,0 +1,1 @@
+//! Probes go on the file that a process really has mapped.

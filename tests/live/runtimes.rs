@@ -1,0 +1,1 @@
+//! Processes that have a language runtime, or libraries with locks of their own.

@@ -1,0 +1,1 @@
+//! Each clause's verdict says no more than was checked.

@@ -1,11 +1,13 @@
 //! Instructions: decoding them, where they jump, and what a probe on one costs.
 
+mod forms;
+mod gate;
+
 use std::ops::Range;
 
-use iced_x86::{
-    Code, Decoder, DecoderOptions, EncodingKind, FlowControl, Instruction, Mnemonic, OpKind,
-    Register,
-};
+pub use forms::{Form, Operands, allowed_forms};
+pub use gate::step_of;
+use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, OpKind};
 
 use super::Binary;
 
@@ -18,31 +20,6 @@ pub enum Step {
     Emulated,
     /// A second trap, which makes the probe about ten times dearer.
     SingleStepped,
-}
-
-/// `None` where no probe may go.
-pub fn step_of(instruction: &Instruction) -> Option<Step> {
-    let length = instruction.len();
-    // Kernels refuse these prefixes, and before 6.9 mistook some AVX instructions for jumps.
-    let refused = instruction.is_invalid()
-        || instruction.encoding() != EncodingKind::Legacy
-        || instruction.has_lock_prefix()
-        || instruction.is_privileged()
-        || matches!(instruction.segment_prefix(), Register::CS | Register::DS | Register::ES | Register::SS)
-        || matches!(instruction.flow_control(), FlowControl::Interrupt | FlowControl::Exception | FlowControl::XbeginXabortXend)
-        || instruction.mnemonic() == Mnemonic::Syscall
-        // From 6.18 a probe on a five-byte nop maps a trampoline into the process.
-        || instruction.mnemonic() == Mnemonic::Nop && length > 1;
-    if refused {
-        return None;
-    }
-    let emulated = match instruction.code() {
-        Code::Push_r64 => length == 1 + usize::from(instruction.op0_register() >= Register::R8),
-        Code::Nopd | Code::Jmp_rel8_64 | Code::Jmp_rel32_64 => true,
-        Code::Call_rel32_64 => length == 5,
-        _ => instruction.is_jcc_short_or_near(),
-    };
-    Some(if emulated { Step::Emulated } else { Step::SingleStepped })
 }
 
 pub fn decode(binary: &Binary, range: Range<u64>) -> Vec<Instruction> {

@@ -152,6 +152,15 @@ fn advance(
     if stores && !rules.may_pass_stores && !(rules.may_spill_result && spills_result) {
         return false;
     }
+    if instruction.mnemonic() == Mnemonic::Xchg
+        && let Some(first) = general(instruction.op0_register())
+        && let Some(second) = general(instruction.op1_register())
+    {
+        let bytes = instruction.op0_register().size() as u8;
+        [registers[first], registers[second]] = [registers[second], registers[first]]
+            .map(|held| held.map(|held| Copied { bytes: held.bytes.min(bytes), ..held }));
+        return true;
+    }
     let result = copied_by(instruction, registers);
     for used in info
         .used_registers()

@@ -1,16 +1,17 @@
 //! The probes that tell when a process has mapped more code.
 
 use contract_common::{Site, site_flag};
+use iced_x86::FlowControl;
 
 use super::{Probe, Role};
 use crate::binary::{
-    Module,
+    Binary, Module,
     code::{decode, step_of},
+    slide::Landing,
 };
 
 /// On the function that loaders call for debuggers, and on the program's first instruction.
 pub fn loader_probes(modules: &[Module]) -> Vec<Probe> {
-    const LONGEST_INSTRUCTION: u64 = 15;
     let hooks = modules.iter().enumerate().filter_map(|(index, module)| {
         let hook = module.binary.functions().find(|symbol| &*symbol.name == "_dl_debug_state")?;
         Some((index, hook.address, Role::Loader))
@@ -20,9 +21,7 @@ pub fn loader_probes(modules: &[Module]) -> Vec<Probe> {
         .filter(|program| program.binary.has_interpreter)
         .map(|program| (0, program.binary.entry, Role::Start));
     let probes = hooks.chain(start).filter_map(|(module, address, role)| {
-        let binary = &modules[module].binary;
-        let first = decode(binary, address..address.saturating_add(LONGEST_INSTRUCTION));
-        let step = step_of(first.first().filter(|_| binary.is_code(address))?)?;
+        let Landing { address, step, .. } = first_place(&modules[module].binary, address)?;
         Some(Probe {
             module,
             address,
@@ -33,4 +32,15 @@ pub fn loader_probes(modules: &[Module]) -> Vec<Probe> {
         })
     });
     probes.collect()
+}
+
+/// The first instruction from `address` on that can take a probe, with no branch before it. These
+/// functions are often written by hand, with no size or unwind table to give their extent.
+fn first_place(binary: &Binary, address: u64) -> Option<Landing> {
+    const REACH: u64 = 64;
+    let instructions = decode(binary, address..address.saturating_add(REACH));
+    let first = instructions.iter().find(|instruction| {
+        step_of(instruction).is_some() || instruction.flow_control() != FlowControl::Next
+    })?;
+    Some(Landing::unmoved(first.ip(), step_of(first).filter(|_| binary.is_code(address))?))
 }

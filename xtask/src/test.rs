@@ -13,6 +13,7 @@ const SUITES: &[&str] = &["live", "language", "check", "service"];
 /// for other compilers and C libraries, or hundreds of times, which would take hours when emulated.
 const NOT_IN_VM: &[&str] = &[
     "budget::windows_",
+    "overlay::windows_",
     "soak::",
     "glibc_static",
     "musl_",

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use crate::shell;
 
 /// In the order in which they must be loaded.
-const MODULES: &str = "virtio_ring virtio  virtio_pci_modern_dev virtio_pci_legacy_dev virtio_pci netfs fscache 9pnet 9pnet_virtio 9p";
+const MODULES: &str = "virtio_ring virtio  virtio_pci_modern_dev virtio_pci_legacy_dev virtio_pci netfs fscache 9pnet 9pnet_virtio 9p overlay";
 const STATUS_MARK: &str = "guest exit status: ";
 
 /// Each has one CPU: with two, the guest can lock up under QEMU 7.2's emulation.

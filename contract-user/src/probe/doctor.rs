@@ -2,7 +2,7 @@
 
 use rustix::thread::CapabilitySet;
 
-use super::{Monitor, Settings, host, signals::Signals};
+use super::{Monitor, Settings, host, process::shadow_stack, signals::Signals};
 
 #[derive(Debug, serde::Serialize)]
 pub struct Check {
@@ -38,6 +38,12 @@ fn check(
 /// Needs a tokio runtime. It probes no process but its own and a child.
 pub fn examine() -> Vec<Check> {
     let mut checks = capabilities();
+    let version @ [major, minor, _] = host::kernel_version();
+    let age = match host::too_old(version) {
+        None => Ok(format!("Linux {major}.{minor}")),
+        Some(_) => Err(format!("Linux {major}.{minor} is older than 6.1, so nothing is loaded")),
+    };
+    checks.push(check("kernel version", age, Health::Missing, "upgrade to Linux 6.1+"));
     let btf = host::facts(0)
         .map(|_| "the kernel describes its types".to_owned())
         .map_err(|error| error.to_string());
@@ -67,7 +73,7 @@ pub fn examine() -> Vec<Check> {
             "multi links",
             multi,
             Health::Limited,
-            "upgrade to Linux 6.6.33+ or 6.10+",
+            "upgrade to Linux 6.6.35+ or 6.10+",
         ));
     }
     let uretprobes = host::uretprobe_hazard(host::kernel_version(), false)
@@ -78,6 +84,12 @@ pub fn examine() -> Vec<Check> {
         Health::Limited,
         "upgrade to Linux 6.14+; until then slower exit probes are used",
     ));
+    let shadow_stacks = if shadow_stack::is_possible() {
+        "this host has them; a process that turns them on is refused"
+    } else {
+        "this host has none"
+    };
+    checks.push(check("shadow stacks", Ok(shadow_stacks.to_owned()), Health::Limited, ""));
     let namespace = match host::nested_pid_namespace() {
         None => Ok("the host's: processes in containers can be watched".to_owned()),
         Some(_) => Err("a container's: only its own processes can be watched".to_owned()),

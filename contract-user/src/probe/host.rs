@@ -37,6 +37,15 @@ pub(super) fn kernel_version() -> [u32; 3] {
     [(); 3].map(|()| numbers.next().unwrap_or(0))
 }
 
+/// Why nothing may be loaded into a kernel of this version, if that is so. Older verifiers warn
+/// about our maps, and a host with `panic_on_warn` would go down.
+pub(super) fn too_old(kernel: [u32; 3]) -> Option<String> {
+    let [major, minor, _] = kernel;
+    (kernel < [6, 1, 0]).then(|| {
+        format!("Linux {major}.{minor} is older than 6.1, and loading them could set off a kernel warning")
+    })
+}
+
 /// From 6.11 a uretprobe returns by a system call, which seccomp filters kill the process for until
 /// 6.14. A filter may be installed at any time, so on those kernels no process gets one.
 pub(super) fn uretprobe_hazard(kernel: [u32; 3], has_seccomp: bool) -> Option<String> {
@@ -110,5 +119,15 @@ fn uretprobes_are_ruled_out_wherever_seccomp_could_kill() {
         ([6, 18, 0], true, true),
     ] {
         assert_eq!(uretprobe_hazard(kernel, has_seccomp).is_some(), is_hazard, "{kernel:?}");
+    }
+}
+
+#[test]
+fn kernels_before_6_1_are_too_old() {
+    for kernel in [[0, 0, 0], [4, 19, 300], [5, 15, 160], [6, 0, 19]] {
+        assert!(too_old(kernel).is_some(), "{kernel:?}");
+    }
+    for kernel in [[6, 1, 0], [6, 18, 44], [7, 0, 0]] {
+        assert_eq!(too_old(kernel), None);
     }
 }

@@ -116,6 +116,9 @@ impl Kernel {
     pub(super) fn load(settings: Settings) -> Result<(Self, RingBuf<MapData>), ProbeError> {
         /// About two milliseconds of one thread's probes.
         const WAKE_BYTES: u32 = 128 * 1024;
+        if let Some(reason) = host::too_old(host::kernel_version()) {
+            return Err(ProbeError::Kernel(reason));
+        }
         let missing = host::missing_capabilities();
         if !missing.is_empty() {
             return Err(ProbeError::Privileges(format!(

@@ -1,5 +1,10 @@
 //! A running process, as `/proc` shows it: its threads, and the files that it has mapped.
 
+mod breakpoints;
+mod mounts;
+mod overlay;
+pub(super) mod shadow_stack;
+
 use std::{
     collections::HashMap,
     fs::{self, File},
@@ -13,19 +18,21 @@ use std::{
     sync::{Arc, Weak},
 };
 
+pub(super) use breakpoints::{Memory, why_no_breakpoint};
 use rustix::{
     event::{PollFd, PollFlags, Timespec},
     io::Errno,
     process::{Pid, PidfdFlags},
 };
 
-use super::{ProbeError, host, links::Scope};
+use super::{ProbeError, host, kernel::Kernel, links::Scope};
 use crate::binary::{Binary, DebugSearch, Module, open_regular};
 
 pub(super) struct Process {
     pub(super) pid: NonZeroU32,
     /// Stays with this process even if its id is given to another.
     pub(super) pidfd: OwnedFd,
+    layers: overlay::Layers,
 }
 
 pub(super) struct Layout {
@@ -54,7 +61,7 @@ pub(super) struct Mapping<'a> {
 
 /// The program and libraries of a running process, without probing it.
 pub fn modules_of(pid: u32, debug_directories: &[PathBuf]) -> Result<Vec<Module>, ProbeError> {
-    let layout = Process::open(pid)?.layout(&mut Binaries::default(), debug_directories)?;
+    let layout = Process::open(pid)?.layout(&mut Binaries::default(), debug_directories, None)?;
     Ok(layout.ok_or(ProbeError::NoProcess(pid))?.modules)
 }
 
@@ -111,7 +118,7 @@ impl Process {
             return refuse(format!("it is a thread of process {owner}; give that id"));
         }
         let process = match rustix::process::pidfd_open(raw, PidfdFlags::empty()) {
-            Ok(pidfd) => Self { pid: id, pidfd },
+            Ok(pidfd) => Self { pid: id, pidfd, layers: overlay::Layers::default() },
             Err(Errno::SRCH | Errno::NOENT) => return Err(ProbeError::NoProcess(pid)),
             Err(error) => {
                 return Err(ProbeError::Process {
@@ -169,11 +176,18 @@ impl Process {
         (status == 0).then_some(time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9)
     }
 
-    /// `None` while the process is exiting.
+    /// After an `exec`, the same path at the same address may be another file.
+    pub(super) fn forget_files(&mut self) {
+        self.layers = overlay::Layers::default();
+    }
+
+    /// `None` while the process is exiting. Without a `kernel` the files are good for reading, but
+    /// on overlayfs they may not be the ones to probe.
     pub(super) fn layout(
-        &self,
+        &mut self,
         binaries: &mut Binaries,
         debug_directories: &[PathBuf],
+        kernel: Option<&mut Kernel>,
     ) -> Result<Option<Layout>, ProbeError> {
         for anchor in self.threads().into_iter().filter_map(NonZeroU32::new) {
             // A thread that has ended shows no memory.
@@ -192,6 +206,7 @@ impl Process {
                 anchor,
                 binaries,
                 debug_directories,
+                kernel,
             );
             // If it is still there, so is its id, and what was read was its own.
             let has_ended = self.has_exited() || is_ending(anchor.get());
@@ -201,11 +216,12 @@ impl Process {
     }
 
     fn layout_from(
-        &self,
+        &mut self,
         maps: &str,
         anchor: NonZeroU32,
         binaries: &mut Binaries,
         debug_directories: &[PathBuf],
+        mut kernel: Option<&mut Kernel>,
     ) -> Result<Layout, ProbeError> {
         let directory = PathBuf::from(format!("/proc/{anchor}"));
         let program = fs::read_link(directory.join("exe")).unwrap_or_default();
@@ -219,7 +235,9 @@ impl Process {
             has_generated_code: false,
             has_seccomp: status_field(anchor.get(), "Seccomp").is_some_and(|mode| mode != "0"),
         };
-        for mapping in maps.lines().filter_map(executable_mapping) {
+        let mappings: Vec<Mapping> = maps.lines().filter_map(executable_mapping).collect();
+        self.layers.keep_only(&mappings);
+        for mapping in mappings {
             if mapping.inode == 0 || mapping.path.starts_with("/dev/zero") {
                 layout.has_generated_code |=
                     !mapping.path.starts_with('[') || mapping.path.starts_with("[anon");
@@ -227,8 +245,11 @@ impl Process {
             }
             let is_program = program.to_string_lossy() == mapping.path;
             let Some(file) = self.open_mapped(&directory, &mapping, is_program)? else { continue };
-            let mut magic = [0; 4];
-            if file.read_exact_at(&mut magic, 0).is_err() || magic != *b"\x7fELF" {
+            let file = match kernel.as_deref_mut() {
+                Some(kernel) => self.layers.mapped_file(file, &mapping, layout.scope, kernel)?,
+                None => file,
+            };
+            if !is_elf(&file) {
                 layout.has_generated_code = true;
                 continue;
             }
@@ -289,6 +310,11 @@ impl Process {
             }),
         }
     }
+}
+
+fn is_elf(file: &File) -> bool {
+    let mut magic = [0; 4];
+    file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"\x7fELF"
 }
 
 /// One word of a thread's memory.

@@ -14,7 +14,11 @@ use crate::{
         plan::{Conditions, Plan, loader_probes},
         runtime,
     },
-    probe::{Notice, ProbeError, host, probes::ALWAYS, process::Layout},
+    probe::{
+        Notice, ProbeError, host,
+        probes::ALWAYS,
+        process::{Layout, shadow_stack},
+    },
     trace::Event,
 };
 
@@ -35,15 +39,25 @@ impl Target {
         around.output.event(self.translator.pid, Event::ProcessEnd);
         (self.plan, self.loading_since, self.translator.requests.has_started) = (None, None, false);
         self.modules.clear();
+        self.process.forget_files();
         self.has_history = false;
         Ok(())
     }
 
+    fn layout(&mut self, around: &mut Surroundings) -> Result<Option<Layout>, ProbeError> {
+        self.process.layout(around.binaries, &around.spec.debug_directories, Some(around.kernel))
+    }
+
+    /// Comes before probes go in.
+    pub(super) fn refuse_shadow_stacks(&self) -> Result<(), ProbeError> {
+        shadow_stack::refusal(&self.process)
+            .map_or(Ok(()), |reason| Err(ProbeError::Refused { pid: self.translator.pid, reason }))
+    }
+
     pub(super) fn refresh(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
         let pid = self.translator.pid;
-        let Some(mut layout) =
-            self.process.layout(around.binaries, &around.spec.debug_directories)?
-        else {
+        self.refuse_shadow_stacks()?;
+        let Some(mut layout) = self.layout(around)? else {
             self.refresh_at = Some(Instant::now() + RETRY);
             return Ok(());
         };

@@ -8,8 +8,9 @@ pub mod kind {
     pub const PROBE: u8 = 0;
     /// A [`Stack`](super::Stack) follows.
     pub const STACK: u8 = 1;
-    /// Two futex words follow; the second may be 0.
+    /// Two futex words follow. The second is 0, or one that the first's waiters may be moved to.
     pub const FUTEX_WAKE: u8 = 2;
+    /// A wait has ended, for whatever reason. Its futex word follows.
     pub const FUTEX_WOKEN: u8 = 3;
     /// The new thread's id and thread pointer follow.
     pub const THREAD_START: u8 = 4;

@@ -15,6 +15,8 @@
 #[cfg(target_arch = "bpf")]
 mod frames;
 #[cfg(target_arch = "bpf")]
+mod futex;
+#[cfg(target_arch = "bpf")]
 mod noise;
 #[cfg(target_arch = "bpf")]
 mod ring;

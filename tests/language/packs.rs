@@ -46,6 +46,15 @@ fn the_glib_pack_knows_each_way_to_share_a_table() {
 }
 
 #[test]
+fn the_glib_pack_knows_the_bit_locks_of_version_2_80() {
+    let library = program("new_glib").flags("-DLIBRARY -shared -fPIC").named("libglib-2.0.so.0");
+    let built = program("new_glib").flags(&library.build().to_string_lossy()).build();
+    for scene in ["new", "new-then-old", "old-then-new"] {
+        assert_twins("glib", &built, scene, &["glib_hash_table predicted"]);
+    }
+}
+
+#[test]
 fn clauses_that_the_program_has_no_use_for_are_skipped_with_a_note() {
     let scratch = Scratch::new();
     let contract =

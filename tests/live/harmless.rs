@@ -5,8 +5,8 @@ use std::{fs::File, os::unix::fs::FileExt, time::Duration};
 use rustix::process::Signal;
 
 use crate::{
-    support::{Outcome, Process, Program, Scratch, wait_until},
-    watching::{Case, start_waiting},
+    support::{Outcome, Process, Program, wait_until},
+    watching::Case,
 };
 
 /// The same output as without the monitor, and the bug is still found.
@@ -108,24 +108,6 @@ fn go_is_refused() {
     let program = case.start();
     case.attach_to(program.pid()).finish().assert_says(2, &["is Go code"]);
     assert_eq!(program.finish().status, 0);
-}
-
-#[test]
-fn jit_compiled_code_is_refused() {
-    let case = Case::new("lifecycle.c").contract("account.contract");
-    let runtime =
-        Program::new("programs/ledger.c").flags("-shared -fPIC").named("libjvm.so").build();
-    let program = start_waiting(case.command().env("LD_PRELOAD", runtime));
-    case.attach_to(program.pid())
-        .finish()
-        .assert_says(2, &["Java virtual machine", "JIT-compiled"]);
-
-    // Code in no file: its names cannot be probed, and its locks cannot be seen.
-    let (case, scratch) = (case.argument("jit"), Scratch::new());
-    let program = case.start();
-    let generated = case.contract(scratch.write("jit.contract", "contract c: hot_loop hot_loop;"));
-    generated.attach_to(program.pid()).finish().assert_says(2, &["JIT-compiled"]);
-    case.watch(program.pid(), program).assert_says(1, &["only observed violations"]);
 }
 
 /// Whether the process's code differs from its files', as it does where there is a breakpoint.

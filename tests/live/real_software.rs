@@ -10,7 +10,8 @@ use std::{
 use rustix::process::Signal;
 
 use crate::{
-    support::{Outcome, Process, Scratch, wait_until},
+    runtimes::WITHHELD,
+    support::{Outcome, Process, Scratch, contractmon, wait_until},
     watching::Case,
 };
 
@@ -75,4 +76,61 @@ fn pbzip2_compresses_to_the_same_bytes() {
     let [plain, watched] =
         [plain, watched].map(|path| std::fs::read(path.with_extension("bz2")).unwrap());
     assert!(plain == watched && !plain.is_empty());
+}
+
+/// Prediction is on, and the libc pack finds nothing.
+#[track_caller]
+fn assert_predicts(outcome: &Outcome) {
+    assert!(outcome.status == 0 && !outcome.stderr.contains("only observed"), "{outcome:#?}");
+    assert!(outcome.summary()["events"] != 0, "{outcome:#?}");
+}
+
+#[test]
+fn ffmpeg_and_vips_keep_prediction_beside_their_rust_and_openmp_libraries() {
+    let scratch = Scratch::new();
+    let [picture, copy] = ["a.png", "b.png"].map(|name| scratch.path(name).display().to_string());
+    let ffmpeg = ["ffmpeg", "-nostdin", "-f", "lavfi", "-i", "testsrc", "-frames:v", "1", &picture];
+    for command in [&ffmpeg[..], &["vips", "gaussblur", &picture, &copy, "2"]] {
+        let outcome = Outcome::of(
+            contractmon().args(["run", "--format=json", "-c", "libc", "--"]).args(command),
+        );
+        assert_predicts(&outcome);
+        outcome.assert_says(0, &[WITHHELD, "librsvg", "libgomp"]);
+    }
+    assert!(Path::new(&copy).exists());
+}
+
+#[test]
+fn varnish_keeps_prediction_with_its_compiled_regular_expressions() {
+    let scratch = Scratch::new();
+    let rules = scratch.write(
+        "rules.vcl",
+        r#"vcl 4.1; backend default none;
+           sub vcl_recv { if (req.url ~ "^/a+b") { return (synth(200)); } }"#,
+    );
+    let socket = scratch.path("socket");
+    let mut command = Command::new("varnishd");
+    command.args(["-F", "-j", "none", "-T", "none", "-s", "malloc,8m", "-p", "thread_pool_min=5"]);
+    command.arg("-a").arg(&socket).arg("-n").arg(scratch.path("work")).arg("-f").arg(rules);
+    let server = Process::start(&mut command);
+    server.wait_for("Child starts");
+    let fetch = || {
+        let mut stream = BufReader::new(UnixStream::connect(&socket).unwrap());
+        write!(stream.get_mut(), "GET /aab HTTP/1.0\r\n\r\n").unwrap();
+        let mut status = String::new();
+        stream.read_line(&mut status).unwrap();
+        assert!(status.contains("200"), "{status}");
+    };
+    wait_until("Varnish listens", || UnixStream::connect(&socket).is_ok());
+    fetch();
+
+    let worker = server.children()[0].to_string();
+    let attach = ["attach", "--format=json", "--budget=off", "-c", "libc", "--pid", &worker];
+    let monitor = Process::start(contractmon().args(attach));
+    monitor.wait_for("attached");
+    fetch();
+    monitor.signal(Signal::INT);
+    assert_predicts(&monitor.finish());
+    server.signal(Signal::TERM);
+    server.finish();
 }

@@ -61,7 +61,81 @@ fn musl_static() {
 
 #[test]
 fn libstdcxx_wrappers() {
-    check_kinds(&Case::new("wrappers.cpp").contract("lucky.contract"), 12);
+    check_kinds(&Case::new("wrappers.cpp").contract("lucky.contract"), 17);
+}
+
+#[test]
+fn futex_calls_old_and_new() {
+    check_kinds(&Case::new("futexes.c").contract("lucky.contract"), 3);
+}
+
+const STRIPPED: &str = "-s -Wl,--export-dynamic-symbol=?et_value";
+const LINKED_IN: &str = "-static-libstdc++";
+
+fn with_libcxx(source: &str) -> Case {
+    Case::new(source).built_by("clang++").built_with("-stdlib=libc++")
+}
+
+#[test]
+fn libcxx_shared_and_stripped() {
+    check_kinds(&with_libcxx("wrappers.cpp").contract("lucky.contract").built_with(STRIPPED), 17);
+}
+
+#[test]
+fn libcxx_static() {
+    check_kinds(&with_libcxx("wrappers.cpp").contract("lucky.contract").built_with(LINKED_IN), 17);
+}
+
+#[test]
+fn libcxx_static_and_stripped_turns_prediction_off() {
+    let case = with_libcxx("wrappers.cpp").contract("lucky.contract");
+    let case = case.built_with(LINKED_IN).built_with(STRIPPED);
+    let once = case.argument("call_once").fixed().run();
+    once.assert_clean();
+    once.assert_says(0, &["has libc++ linked in", "only observed violations are reported"]);
+    assert_eq!(case.argument("condition_variable").run().verdicts(), ["lucky observed"]);
+}
+
+#[test]
+fn libcxx_waits_that_cannot_be_seen_turn_prediction_off() {
+    let builds = [
+        ("LATCH", STRIPPED),
+        ("BARRIER", STRIPPED),
+        ("SEMAPHORE", STRIPPED),
+        ("ATOMIC", STRIPPED),
+        ("LATCH", LINKED_IN),
+    ];
+    for (primitive, linking) in builds {
+        let case = with_libcxx("atomic_waits.cpp").contract("lucky.contract");
+        let case = case.built_with(&format!("-std=c++20 -D{primitive} {linking}"));
+        let correct = case.run();
+        correct.assert_clean();
+        correct.assert_says(0, &["C++20 latches", "only observed violations are reported"]);
+        assert_eq!(case.argument("bug").run().verdicts(), ["lucky observed"], "{primitive}");
+    }
+}
+
+#[test]
+fn libcxx_shared_and_timed_mutexes_guard_calls() {
+    let ways = [
+        ("exclusive", "table"),
+        ("shared", "lookup"),
+        ("try_shared", "lookup"),
+        ("reader", "table"),
+        ("failed", "table"),
+        ("shared_timed", "log"),
+        ("timed", "queue"),
+        ("recursive", "tree"),
+        ("deadline", "log"),
+    ];
+    for (way, clause) in ways {
+        let case = with_libcxx("guarded_by.cpp").argument(way);
+        let twin = case.argument("twin").run();
+        assert!(twin.status == 0 && twin.findings().is_empty(), "{way}: {twin:#?}");
+        // Whether a lock with a deadline was got is decided inline.
+        assert_eq!(twin.summary()["doubts"], u64::from(way == "deadline"), "{way}: {twin:#?}");
+        assert_eq!(case.argument("bug").run().verdicts(), [format!("{clause} observed")], "{way}");
+    }
 }
 
 #[test]

@@ -43,15 +43,15 @@ template <class Mutex, class... Timeout> static void locked(Timeout... timeout) 
     in_turn([&] { under(0, target); }, [&] { under(THEIRS, spoiler); });
 }
 
-static void shared() {
-    static std::shared_mutex mutex;
-    using Second = std::conditional_t<IS_FIXED, std::unique_lock<std::shared_mutex>, std::shared_lock<std::shared_mutex>>;
-    in_turn([] { std::shared_lock held(mutex); target(); }, [] { Second held(mutex); spoiler(); });
+template <class Mutex, class... Attempt> static void shared(Attempt... attempt) {
+    static Mutex mutex;
+    using Second = std::conditional_t<IS_FIXED, std::unique_lock<Mutex>, std::shared_lock<Mutex>>;
+    in_turn([&] { std::shared_lock held(mutex, attempt...); target(); }, [&] { Second held(mutex, attempt...); spoiler(); });
 }
 
-static void condition() {
-    static std::mutex mutex;
-    static std::condition_variable changed;
+template <class Condition, class Mutex> static void condition() {
+    static Mutex mutex;
+    static Condition changed;
     std::unique_lock held(mutex);
     std::thread other([] {
         std::lock_guard held(mutex);
@@ -70,8 +70,9 @@ static void condition() {
 }
 
 static void once() {
-    static std::once_flag flags[2];
-    in_turn([] { std::call_once(flags[0], target); }, [] { std::call_once(flags[THEIRS], [] {}); spoiler(); });
+    static std::once_flag flag;
+    auto first = [] { std::call_once(flag, IS_FIXED ? target : +[] {}); if (!IS_FIXED) target(); };
+    in_turn(first, [] { std::call_once(flag, [] {}); spoiler(); });
 }
 
 static void static_local() {
@@ -119,8 +120,13 @@ int main(int count, char **arguments) {
         {"timed_mutex", [] { locked<std::timed_mutex>(600s); }},
         {"try_to_lock", [] { locked<std::mutex>(std::try_to_lock); }},
         {"shared_timed_mutex", [] { locked<std::shared_timed_mutex>(600s); }},
-        {"shared_mutex", shared},
-        {"condition_variable", condition},
+        {"recursive_timed_mutex", [] { locked<std::recursive_timed_mutex>(); }},
+        {"try_timed_mutex", [] { locked<std::timed_mutex>(std::try_to_lock); }},
+        {"shared_mutex", [] { shared<std::shared_mutex>(); }},
+        {"try_shared_mutex", [] { shared<std::shared_mutex>(std::try_to_lock); }},
+        {"read_shared_timed_mutex", [] { shared<std::shared_timed_mutex>(); }},
+        {"condition_variable", condition<std::condition_variable, std::mutex>},
+        {"condition_variable_any", condition<std::condition_variable_any, std::shared_mutex>},
         {"call_once", once},
         {"static_local", static_local},
         {"async", async},

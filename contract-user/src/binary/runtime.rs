@@ -35,6 +35,7 @@ const EXECS: &[&str] =
     &["execve", "execv", "execvp", "execvpe", "execl", "execlp", "execle", "fexecve", "execveat"];
 const SPAWNS: &[&str] = &["fork", "vfork", "posix_spawn", "posix_spawnp", "system", "popen"];
 
+/// Runtimes that compile a whole language, locks and all, by the start of their file's name.
 const JIT_LIBRARIES: &[(&str, &str)] = &[
     ("libjvm.so", "a Java virtual machine"),
     ("libcoreclr.so", ".NET"),
@@ -43,6 +44,31 @@ const JIT_LIBRARIES: &[(&str, &str)] = &[
     ("libnode.so", "Node.js"),
     ("libv8", "V8"),
     ("libpypy", "PyPy"),
+];
+
+/// The same, by the start of a function's name, for those that are linked into a program.
+const JIT_SYMBOLS: &[(&str, &str)] =
+    &[("_ZN2v87Isolate", "V8"), ("luaJIT_version", "LuaJIT"), ("mono_jit_init", "Mono")];
+
+/// Libraries that generate code for a regular expression, a SIMD kernel or a call stub.
+const LEAF_COMPILERS: &[&str] =
+    &["libpcre", "liborc-", "libffi", "libswscale", "libGLdispatch", "libsljit"];
+/// The same, by the start of a function's name, for those that are linked in.
+const LEAF_COMPILER_SYMBOLS: &[&str] =
+    &["pcre2_jit_compile", "pcre_jit_exec", "orc_program_compile", "ffi_prep_closure"];
+
+/// Libraries that can generate any code at all, though they are often loaded and left unused.
+const GENERAL_COMPILERS: &[&str] = &[
+    "libLLVM",
+    "libgccjit",
+    "libtcc",
+    "libwasm",
+    "libmozjs",
+    "libjavascriptcore",
+    "libguile",
+    "libruby",
+    "libjulia",
+    "opcache",
 ];
 
 pub fn is_c_library(binary: &Binary) -> bool {
@@ -79,23 +105,40 @@ pub fn is_loading(modules: &[Module]) -> bool {
 
 /// Why no probe may go into this process, if that is so.
 pub fn refusal(modules: &[Module]) -> Option<String> {
+    const GO_SECTIONS: [&str; 3] = [".go.buildinfo", ".gopclntab", ".note.go.buildid"];
+    let mut binaries = modules.iter().map(|module| &module.binary);
+    let go = binaries
+        .find(|binary| GO_SECTIONS.iter().any(|name| binary.sections.contains_key(*name)))?;
+    Some(format!(
+        "{} is Go code, which cannot be watched: goroutines move between threads and their stacks move in \
+         memory, so calls cannot be paired and a return probe would crash the program",
+        go.path
+    ))
+}
+
+/// The name of the process's JIT runtime, if it has one. Its native functions can be watched, but
+/// its locks are invisible, and it walks its own stacks.
+pub fn jit_runtime(modules: &[Module]) -> Option<&'static str> {
+    let named = |table: &[(&str, &'static str)], name: &str| {
+        table.iter().find(|(prefix, _)| name.starts_with(prefix)).map(|(_, runtime)| *runtime)
+    };
     modules.iter().map(|module| &module.binary).find_map(|binary| {
-        if [".go.buildinfo", ".gopclntab", ".note.go.buildid"].iter().any(|name| binary.sections.contains_key(*name)) {
-            return Some(format!(
-                "{} is Go code, which cannot be watched: goroutines move between threads and their stacks move in \
-                 memory, so calls cannot be paired and a return probe would crash the program",
-                binary.path
-            ));
-        }
-        let by_name = JIT_LIBRARIES.iter().find(|(prefix, _)| binary.file_name().starts_with(prefix));
-        let embeds_v8 = || binary.functions().any(|symbol| symbol.name.starts_with("_ZN2v87Isolate"));
-        let runtime = by_name.map(|(_, runtime)| *runtime).or_else(|| embeds_v8().then_some("V8"))?;
-        Some(format!(
-            "{} is {runtime}, which cannot be watched: JIT-compiled code has no file to put probes in, and its \
-             locks and tasks are invisible",
-            binary.path
-        ))
+        named(JIT_LIBRARIES, binary.file_name())
+            .or_else(|| binary.functions().find_map(|symbol| named(JIT_SYMBOLS, &symbol.name)))
     })
+}
+
+/// Whether the code that the process has generated can be put down to compilers whose output never
+/// synchronises. Memory does not say who filled it, so this goes by which compilers are loaded.
+pub fn generates_only_leaf_code(modules: &[Module]) -> bool {
+    let is_among = |prefixes: &[&str], name: &str| prefixes.iter().any(|own| name.starts_with(own));
+    let binaries = || modules.iter().map(|module| &module.binary);
+    let is_leaf_compiler = |binary: &Binary| {
+        is_among(LEAF_COMPILERS, binary.file_name())
+            || binary.functions().any(|symbol| is_among(LEAF_COMPILER_SYMBOLS, &symbol.name))
+    };
+    binaries().any(|binary| is_leaf_compiler(binary))
+        && !binaries().any(|binary| is_among(GENERAL_COMPILERS, binary.file_name()))
 }
 
 /// Rust's own locks are inlined, so probes cannot see them.
@@ -114,6 +157,9 @@ pub fn unwinding_hazard(modules: &[Module]) -> Option<String> {
         || modules.iter().map(|module| &module.binary).filter(|binary| !is_c_library(binary));
     if modules.first().is_none_or(|program| !program.binary.has_interpreter) {
         return Some("it is linked statically, so what it calls cannot be told from what its C library contains".to_owned());
+    }
+    if let Some(runtime) = jit_runtime(modules) {
+        return Some(format!("{runtime} walks its stacks"));
     }
     let imported = others().find_map(|binary| {
         let defines_unwinder =

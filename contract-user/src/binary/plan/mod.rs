@@ -1,10 +1,12 @@
 //! Decides which probes a process needs and where they go. It places none.
 
 mod exits;
+mod libcxx;
 mod loader;
 mod locate;
 mod memory;
 mod noise;
+mod opaque;
 mod primitives;
 mod reads;
 mod resolve;
@@ -15,7 +17,8 @@ use contract_common::{Site, site_flag, tier};
 
 pub use loader::loader_probes;
 pub use memory::{GuardReading, Memory};
-pub use primitives::Primitive;
+pub use opaque::{Opaque, PredictedClause};
+pub use primitives::{Layered, Primitive};
 pub use reads::Reading;
 pub use resolve::{Definition, Resolution, Unresolved, resolve};
 
@@ -72,6 +75,9 @@ pub struct Plan {
     pub predicts: bool,
     /// The code of the probed primitives. What they call is their own business.
     pub primitive_code: Vec<Code>,
+    pub opaque: Opaque,
+    /// Some layered locks may be taken by inline code.
+    pub has_inline_locking: bool,
     pub memory: Memory,
     pub unresolved: Option<Unresolved>,
     /// What the user should know, each once.
@@ -92,6 +98,14 @@ pub enum Note {
 pub struct Code {
     pub module: usize,
     pub range: Range<u64>,
+}
+
+impl Code {
+    /// Its addresses in the process.
+    pub fn in_process(&self, modules: &[Module]) -> Range<u64> {
+        let bias = modules[self.module].bias;
+        self.range.start.wrapping_add(bias)..self.range.end.wrapping_add(bias)
+    }
 }
 
 /// A function of the program that the contracts name.
@@ -171,7 +185,7 @@ impl Plan {
         if definitions.is_empty() {
             return Ok(plan);
         }
-        let primitives = plan.choose_primitives(modules, conditions);
+        let primitives = plan.choose_primitives(contracts, modules, conditions);
         definitions.retain(|found| plan.predicts || !contracts.only_synchronise(&found.functions));
         let fallible = primitives
             .iter()
@@ -196,15 +210,25 @@ impl Plan {
 
     fn choose_primitives(
         &mut self,
+        contracts: &Contracts,
         modules: &[Module],
         conditions: &Conditions,
     ) -> Vec<primitives::Found> {
         if conditions.evidence == Some(Evidence::Observed) {
             return Vec::new();
         }
-        let found = primitives::find(modules, conditions.is_sparing);
-        let hidden = primitives::hidden_synchronisation(modules, conditions.has_generated_code);
-        match (hidden, conditions.evidence) {
+        let mut found = primitives::find(modules, conditions.is_sparing);
+        let survey = opaque::Survey::of(contracts, modules, conditions);
+        match (survey.reason, conditions.evidence) {
+            (Some(_), None) if !survey.is_everywhere => {
+                self.notes.push(Note::Info(format!(
+                    "locks are invisible in {}, so predictions are withheld between threads that run \
+                     that code; `--evidence predicted` overrides this",
+                    survey.opaque.names
+                )));
+                found.extend(survey.probes);
+                self.opaque = survey.opaque;
+            }
             (Some(reason), None) => {
                 self.notes.push(Note::Info(format!(
                     "{reason}, so only observed violations are reported; `--evidence predicted` overrides this"
@@ -217,6 +241,7 @@ impl Plan {
             (None, _) => {}
         }
         self.predicts = true;
+        self.has_inline_locking = modules.iter().any(|own| libcxx::may_lock_inline(&own.binary));
         found
     }
 

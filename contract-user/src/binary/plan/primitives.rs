@@ -3,16 +3,17 @@
 //! Only those that may fail get an exit probe. The others are known to have succeeded by the time
 //! of the thread's next event.
 
-use contract_common::{register, tier};
+use contract_common::{register, site_flag, tier};
 
 use super::{
     Code, Plan, PlanError, Probe, Role,
     exits::Exiting,
+    libcxx,
     reads::{Read, Reads},
 };
 use crate::{
     binary::{
-        Module, Symbol,
+        Binary, Module, Symbol,
         flow::Body,
         runtime,
         slide::{Rules, slide},
@@ -42,11 +43,42 @@ pub enum Primitive {
     /// The end of a C++ static's initialisation, or of the setting of a future. Other threads
     /// check for it inline, unseen.
     Publish,
+    /// libc++'s `call_once`, whose flag is also checked inline. Its probe is a [`Self::Publish`].
+    InlineOnce,
+    Layered(Layered),
+    /// A way into code whose own synchronisation is invisible.
+    EnterOpaque,
+    /// The creation of a thread. The first value is the function that it starts in.
+    Spawn,
+}
+
+/// A function of a lock that keeps its state behind a plain mutex, at the same address.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Layered {
+    /// One that may fail returns `true` if it has not.
+    Lock {
+        shared: bool,
+        may_fail: bool,
+    },
+    Unlock {
+        shared: bool,
+        is_recursive: bool,
+    },
 }
 
 impl Primitive {
     pub fn may_fail(self) -> bool {
-        matches!(self, Self::Lock { may_fail: true, .. } | Self::Wait { may_fail: true })
+        matches!(
+            self,
+            Self::Lock { may_fail: true, .. }
+                | Self::Wait { may_fail: true }
+                | Self::Layered(Layered::Lock { may_fail: true, .. })
+        )
+    }
+
+    /// Whether the primitives that its code calls are no more than its means.
+    fn hides_its_calls(self) -> bool {
+        !matches!(self, Self::Once | Self::Layered(_) | Self::EnterOpaque | Self::Spawn)
     }
 }
 
@@ -129,19 +161,11 @@ const USES_FUTURES: &str = "_ZNSt13__future_base12_Result_baseC2Ev";
 /// Parts of the symbols that `std::latch`, `barrier`, `counting_semaphore` and `atomic::wait` leave.
 const ATOMIC_WAITS: [&str; 2] = ["__atomic_wait_address", "__waiter_pool_base"];
 
-/// Runtimes that synchronise with atomics and futexes of their own.
-const OWN_LOCKS: &[(&str, &str)] = &[
-    ("libgomp.so", "OpenMP"),
-    ("libomp.so", "OpenMP"),
-    ("libtbb.so", "TBB"),
-    ("libabsl_synchronization", "Abseil"),
-];
-
 pub(super) struct Found {
     pub(super) module: usize,
     pub(super) address: u64,
     pub(super) primitive: Primitive,
-    name: &'static str,
+    pub(super) name: &'static str,
 }
 
 fn sets_future(symbol: &Symbol) -> bool {
@@ -184,51 +208,34 @@ pub(super) fn find(modules: &[Module], only_imported: bool) -> Vec<Found> {
             }
         }
     }
+    found.extend(libcxx::find(modules, only_imported));
     found
 }
 
-/// Why the program's synchronisation cannot be seen, if it cannot.
-pub(super) fn hidden_synchronisation(
-    modules: &[Module],
-    has_generated_code: bool,
-) -> Option<String> {
-    let program = &modules.first()?.binary;
-    let binaries = || modules.iter().map(|module| &module.binary);
-    if let Some(rust) =
-        binaries().find(|binary| !runtime::is_c_library(binary) && runtime::is_rust(binary))
-    {
-        return Some(format!(
-            "{} is Rust code, whose locks are inlined and invisible",
-            rust.file_name()
-        ));
-    }
-    if let Some((_, name)) = OWN_LOCKS
-        .iter()
-        .find(|(prefix, _)| binaries().any(|binary| binary.file_name().starts_with(prefix)))
-    {
-        return Some(format!("the program uses {name}, whose locks are invisible"));
-    }
-    let users = || binaries().filter(|binary| !binary.file_name().starts_with("libstdc++"));
-    let waits = |symbol: &Symbol| {
+/// Whether the binary has libstdc++'s latches, barriers, semaphores or atomic waits.
+pub(super) fn uses_atomic_waits(binary: &Binary) -> bool {
+    binary.symbols.iter().any(|symbol| {
         symbol.name.starts_with("_Z") && ATOMIC_WAITS.iter().any(|part| symbol.name.contains(part))
-    };
-    if let Some(user) = users().find(|binary| binary.symbols.iter().any(waits)) {
-        return Some(format!(
-            "{} uses C++20 latches, barriers, semaphores or atomic waits, which are inlined and invisible",
-            user.file_name()
-        ));
-    }
-    if let Some(user) = users().find(|binary| {
-        binary.imports.contains(USES_FUTURES) && !binary.functions().any(sets_future)
-    }) {
-        return Some(format!("{} uses std::future, and has no symbols for it", user.file_name()));
-    }
-    if has_generated_code {
-        return Some("the process runs JIT-compiled code, whose locks are invisible".to_owned());
-    }
-    let has_threads = binaries()
-        .any(|binary| binary.functions().any(|symbol| symbol.name.ends_with("pthread_create")));
-    (!has_threads).then(|| format!("{} has no symbols for its thread library", program.file_name()))
+    })
+}
+
+/// Whether the binary uses libstdc++'s futures, and has no symbol for the function that sets one.
+pub(super) fn hides_futures(binary: &Binary) -> bool {
+    binary.imports.contains(USES_FUTURES) && !binary.functions().any(sets_future)
+}
+
+/// A probe that publishes when the initialiser of libc++'s `call_once` has returned.
+fn publishing_probe(module: usize, body: &Body, address: u64) -> Option<Probe> {
+    let landing = slide(body, address, Rules::default())?;
+    let (site, _) = Reads::new(Vec::new()).at(&landing, 0, tier::LOCKS, site_flag::UNCHECKED);
+    Some(Probe {
+        module,
+        address: landing.address,
+        on_return: false,
+        step: landing.step,
+        site,
+        role: Role::Primitive(Primitive::Publish),
+    })
 }
 
 pub(super) fn add_probes(
@@ -247,12 +254,21 @@ pub(super) fn add_probes(
         ))
     };
     let body = Body::at(binary, address).ok_or_else(refusal)?;
+    if primitive == Primitive::InlineOnce {
+        let places = libcxx::after_initialiser(&body).into_iter();
+        let probes: Option<Vec<_>> =
+            places.map(|place| publishing_probe(module, &body, place)).collect();
+        plan.probes.extend(probes.filter(|probes| !probes.is_empty()).ok_or_else(refusal)?);
+        return Ok(());
+    }
     let int =
         |loads: &[i32]| Type { loads: loads.to_vec(), leaf: Leaf::Int { bytes: 4, signed: true } };
     let mut reads = vec![Read::register(register::RDI, Type::default())];
     match primitive {
         Primitive::CondWait => reads.push(Read::register(register::RSI, Type::default())),
         Primitive::Once => reads.push(Read::register(register::RDI, int(&[0]))),
+        Primitive::EnterOpaque => reads.clear(),
+        Primitive::Spawn => reads[0] = Read::register(register::RDX, Type::default()),
         _ => {}
     }
     let (reads, result) =
@@ -287,8 +303,7 @@ pub(super) fn add_probes(
         site,
         role: Role::Primitive(primitive),
     });
-    // What `once` calls is the program's own code.
-    if primitive != Primitive::Once {
+    if primitive.hides_its_calls() {
         plan.primitive_code.push(Code { module, range: body.range });
     }
     Ok(())

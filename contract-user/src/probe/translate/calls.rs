@@ -60,6 +60,7 @@ pub(super) fn entry(
     context: &mut Context,
 ) {
     let head = record.head;
+    context.note_caller(head.return_address);
     let mut arguments = Arguments::new();
     for &reading in readings {
         arguments.push(record.read(reading, &context.view.modules));
@@ -106,6 +107,7 @@ pub(super) fn stack(
         rbp: stack.rbp,
     }
     .callers(&context.view.modules);
+    context.note_stack(&callers);
     let has_history = std::mem::replace(&mut calls.has_history, true);
     if !has_history && context.view.callees.iter().any(|callee| callee.may_wait) {
         // Such a call may have returned by a way that has no probe yet.

@@ -2,7 +2,9 @@
 
 mod calls;
 mod catalog;
+mod holds;
 mod memory;
+mod opaque;
 mod sync;
 
 use std::ops::Range;
@@ -48,6 +50,8 @@ struct View {
     primitive_code: Vec<Range<u64>>,
     awaits_names: bool,
     memory: memory::MemoryView,
+    opaque: opaque::OpaqueOrder,
+    holds: holds::Holds,
     /// By return address.
     call_sites: FxHashMap<u64, Option<SiteId>>,
 }
@@ -122,10 +126,7 @@ impl Translator {
     }
 
     pub(super) fn set_plan(&mut self, plan: &Plan, modules: &[Module], output: &mut Output) {
-        let in_process = |Code { module, range }: &Code| {
-            range.start.wrapping_add(modules[*module].bias)
-                ..range.end.wrapping_add(modules[*module].bias)
-        };
+        let in_process = |code: &Code| code.in_process(modules);
         let callees = plan.callees.iter().map(|callee| Callee {
             id: output.callee(&callee.definition.name),
             code: callee.code.iter().map(in_process).collect(),
@@ -134,7 +135,11 @@ impl Translator {
             may_wait: callee.may_wait,
         });
         let callees: Vec<_> = callees.collect();
+        self.view.opaque.set_plan(plan, modules, &callees);
+        self.view.holds.set_plan(plan, &callees);
         self.view = View {
+            opaque: std::mem::take(&mut self.view.opaque),
+            holds: std::mem::take(&mut self.view.holds),
             memory: memory::MemoryView::new(&plan.memory, &callees),
             modules: modules.to_vec(),
             callees,
@@ -278,7 +283,10 @@ impl Translator {
         self.threads.clear();
         self.shared = sync::SharedSync::default();
         let locks = self.window as u8 & tier::LOCKS != 0;
-        if !(std::mem::take(&mut self.is_pristine) && locks && lost == 0) {
+        let is_start = std::mem::take(&mut self.is_pristine) && locks && lost == 0;
+        self.view.opaque.forget(locks, is_start.then_some(self.pid));
+        self.view.holds.forget(is_start.then_some(self.pid));
+        if !is_start {
             output.event(self.pid, Event::Gap(Gap { lost, locks, stacks: true }));
         }
     }
@@ -332,7 +340,7 @@ impl Translator {
                 }
                 Role::Loader | Role::Start => {}
             },
-            _ => thread.sync.tracepoint(record, context),
+            _ => thread.sync.tracepoint(record, &mut self.shared, context),
         }
     }
 
@@ -348,10 +356,10 @@ impl Translator {
             child,
             Thread { calls: calls::Calls::newborn(), sync: sync::ThreadSync::newborn() },
         );
-        output.event(
-            self.pid,
-            Event::Thread(record.head.tid.into(), Op::Fork { child: child.into() }),
-        );
+        let context =
+            &mut Context { pid: self.pid, tid: record.head.tid, view: &mut self.view, output };
+        context.emit(Op::Fork { child: child.into() });
+        context.note_child(child);
     }
 
     fn end_thread(&mut self, record: &Record, output: &mut Output) {
@@ -387,7 +395,18 @@ impl Context<'_, '_> {
         self.emit_for(self.tid, op);
     }
 
-    fn emit_for(&mut self, tid: u32, op: Op) {
+    fn emit_for(&mut self, tid: u32, mut op: Op) {
+        if self.view.holds.is_active() {
+            self.view.holds.review(tid, &mut op, self.view.opaque.may_be_inside(tid));
+        }
+        if self.view.opaque.is_active() {
+            return self.emit_in_opaque_order(tid, op);
+        }
+        self.send(tid, op);
+    }
+
+    /// Passes the event on as it is.
+    fn send(&mut self, tid: u32, op: Op) {
         self.view.memory.note_objects(&op);
         self.output.event(self.pid, Event::Thread(tid.into(), op));
     }

@@ -8,7 +8,12 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{Context, memory};
-use crate::{binary::plan::Primitive, probe::record::Record, trace::Op, value::Value};
+use crate::{
+    binary::plan::{Layered, Primitive},
+    probe::record::Record,
+    trace::Op,
+    value::Value,
+};
 
 /// Set in the keys of futex words, which may share an address with a semaphore or a condition.
 const FUTEX_KEY: u64 = 1 << 62;
@@ -19,19 +24,43 @@ const ONCE_DONE: u64 = 2;
 const OWNER_DIED: i32 = libc::EOWNERDEAD;
 const MAX_REMEMBERED: usize = 4096;
 const MAX_NESTED: usize = 16;
+/// The mutex and conditions of a layered lock all lie this near its start.
+const LAYERED_BYTES: u64 = 0x88;
 
 #[derive(Clone, Copy)]
 enum Effect {
-    Acquire { lock: u64, shared: bool },
-    Wake { condition: u64, mutex: u64, has_slept: bool },
+    Acquire {
+        lock: u64,
+        shared: bool,
+    },
+    Wake {
+        condition: u64,
+        mutex: u64,
+        has_slept: bool,
+    },
     Wait(u64),
     Once(u64),
     Join(u64),
+    /// The release of a layered lock, which comes about when its inner mutex is released.
+    Release {
+        lock: u64,
+        shared: bool,
+    },
+}
+
+/// A call of a layered lock's function.
+#[derive(Clone, Copy)]
+struct Layer {
+    lock: u64,
+    may_fail: bool,
+    /// It has released the inner mutex for good, so what the thread does next is its own.
+    is_done: bool,
 }
 
 #[derive(Clone, Copy)]
 struct Pending {
     effect: Effect,
+    layer: Option<Layer>,
     site: u32,
     frame: u64,
     return_address: u64,
@@ -69,11 +98,26 @@ pub(super) struct SharedSync {
     /// By control word, the threads that found it not done.
     initialisers: FxHashMap<u64, SmallVec<[u32; 2]>>,
     publications: u64,
+    /// By futex word, the word that its waiters were last moved to.
+    requeued: FxHashMap<u64, u64>,
 }
 
 impl SharedSync {
     pub(super) fn take_joiner(&mut self, thread_pointer: u64) -> Option<u32> {
         self.joiners.remove(&thread_pointer)
+    }
+
+    fn note_requeue(&mut self, from: u64, to: u64) {
+        if self.requeued.len() == MAX_REMEMBERED {
+            self.requeued.clear();
+        }
+        self.requeued.insert(from, to);
+    }
+
+    /// The futex words through which a thread that went to sleep on `word` may have been woken.
+    fn words_behind(&self, word: u64) -> impl Iterator<Item = u64> {
+        let next = move |from: &u64| self.requeued.get(from).copied().filter(|&to| to != word);
+        std::iter::successors(Some(word), next).take(MAX_NESTED)
     }
 
     pub(super) fn thread_started(&mut self, thread_pointer: u64) {
@@ -94,6 +138,13 @@ fn signal(key: u64) -> Op {
 
 fn wait(key: u64) -> Op {
     Op::Wait { key: Value::Int(key) }
+}
+
+/// The inner mutex of a layered lock protects none of the program's data.
+fn emit_plain_snapshots(lock: u64, record: &Record, context: &mut Context) {
+    if !context.view.holds.is_layered(lock) {
+        memory::emit_snapshots(lock, record, context);
+    }
 }
 
 impl ThreadSync {
@@ -169,7 +220,7 @@ impl ThreadSync {
         };
         match pending.effect {
             Effect::Acquire { lock, shared } => {
-                if shared && self.read_locks.len() < MAX_NESTED {
+                if shared && pending.layer.is_none() && self.read_locks.len() < MAX_NESTED {
                     self.read_locks.push(lock);
                 }
                 acquire(lock, shared, context);
@@ -177,6 +228,9 @@ impl ThreadSync {
             Effect::Wake { condition, mutex, .. } => {
                 context.emit(wait(condition));
                 acquire(mutex, false, context);
+            }
+            Effect::Release { lock, shared } => {
+                context.emit(Op::Release { lock: Value::Int(lock), shared })
             }
             Effect::Wait(key) => context.emit(wait(key)),
             Effect::Once(control) => {
@@ -198,6 +252,37 @@ impl ThreadSync {
         }
     }
 
+    /// Takes in a primitive that a layered lock's function calls. Returns whether it is one.
+    fn absorb_into_layer(
+        &mut self,
+        primitive: Primitive,
+        record: &Record,
+        shared: &mut SharedSync,
+        context: &mut Context,
+    ) -> bool {
+        let Some(Pending { layer: Some(layer), effect, frame, .. }) = &mut self.pending else {
+            return false;
+        };
+        let object = record.word(0);
+        if layer.is_done
+            || record.head.frame > *frame
+            || object.wrapping_sub(layer.lock) >= LAYERED_BYTES
+        {
+            return false;
+        }
+        if primitive == Primitive::Unlock {
+            layer.is_done = true;
+            // The inner mutex is still held, so no other thread has the lock yet.
+            if matches!(effect, Effect::Release { .. }) {
+                memory::emit_snapshots(object, record, context);
+            }
+            if !layer.may_fail {
+                self.settle(None, shared, context);
+            }
+        }
+        true
+    }
+
     pub(super) fn primitive(
         &mut self,
         primitive: Primitive,
@@ -206,11 +291,18 @@ impl ThreadSync {
         context: &mut Context,
     ) {
         let head = record.head;
+        match primitive {
+            Primitive::EnterOpaque => context.enter_opaque(),
+            _ => context.note_caller(head.return_address),
+        }
         // The same probe again is a loop that calls it; another one is a tail call.
         let is_repeat = self
             .pending
             .is_some_and(|pending| pending.site == head.site && pending.frame == head.frame);
-        if !is_repeat && self.is_inside_primitive(head.frame, head.return_address, context) {
+        if !is_repeat
+            && (self.absorb_into_layer(primitive, record, shared, context)
+                || self.is_inside_primitive(head.frame, head.return_address, context))
+        {
             return;
         }
         let object = record.word(0);
@@ -221,10 +313,22 @@ impl ThreadSync {
         }
         self.settle(Some(head.frame), shared, context);
         let effect = match primitive {
-            Primitive::Lock { shared, .. } => Effect::Acquire { lock: object, shared },
+            Primitive::Lock { shared, .. } => {
+                context.view.holds.note_plain_lock(context.tid, object);
+                Effect::Acquire { lock: object, shared }
+            }
+            Primitive::Layered(Layered::Lock { shared, .. }) => {
+                context.view.holds.note_layered_call(context.tid, object, false);
+                Effect::Acquire { lock: object, shared }
+            }
+            Primitive::Layered(Layered::Unlock { shared, is_recursive }) => {
+                context.view.holds.note_layered_call(context.tid, object, !is_recursive);
+                Effect::Release { lock: object, shared }
+            }
             Primitive::SpinLock => Effect::Acquire { lock: object, shared: false },
             Primitive::Unlock => {
-                memory::emit_snapshots(object, record, context);
+                context.view.holds.note_plain_unlock(context.tid);
+                emit_plain_snapshots(object, record, context);
                 let read = self
                     .read_locks
                     .iter()
@@ -234,7 +338,8 @@ impl ThreadSync {
                     .emit(Op::Release { lock: Value::Int(object), shared: read.is_some() });
             }
             Primitive::CondWait => {
-                memory::emit_snapshots(record.word(1), record, context);
+                context.view.holds.note_plain_lock(context.tid, record.word(1));
+                emit_plain_snapshots(record.word(1), record, context);
                 context.emit(Op::Release { lock: Value::Int(record.word(1)), shared: false });
                 Effect::Wake { condition: object, mutex: record.word(1), has_slept: false }
             }
@@ -265,13 +370,17 @@ impl ThreadSync {
                 shared.joiners.insert(object, context.tid);
                 Effect::Join(object)
             }
-            Primitive::Publish => {
+            Primitive::EnterOpaque => return,
+            Primitive::Spawn => return context.view.opaque.note_start_routine(context.tid, object),
+            Primitive::Publish | Primitive::InlineOnce => {
                 shared.publications += 1;
                 return context.emit(signal(PUBLISHED_KEY));
             }
         };
+        let layer = Layer { lock: object, may_fail: primitive.may_fail(), is_done: false };
         self.pending = Some(Pending {
             effect,
+            layer: matches!(primitive, Primitive::Layered(_)).then_some(layer),
             site: head.site,
             frame: head.frame,
             return_address: head.return_address,
@@ -286,31 +395,44 @@ impl ThreadSync {
         shared: &mut SharedSync,
         context: &mut Context,
     ) {
-        let is_own = |pending: Pending| {
+        let is_own = |pending: &Pending| {
             pending.frame == record.head.frame
                 && returns_to.is_none_or(|address| address == pending.return_address)
         };
-        if self.pending.is_some_and(is_own) {
-            match record.word(0) as i32 {
-                0 | OWNER_DIED => self.settle(None, shared, context),
-                _ => self.pending = None,
-            }
+        let Some(pending) = self.pending.filter(is_own) else { return };
+        let has_succeeded = match pending.layer {
+            Some(_) => record.word(0) as u8 != 0,
+            None => matches!(record.word(0) as i32, 0 | OWNER_DIED),
+        };
+        if has_succeeded {
+            self.settle(None, shared, context);
+        } else {
+            self.pending = None;
         }
     }
 
     /// Futex calls and signals, which may come from inside a blocking call.
-    pub(super) fn tracepoint(&mut self, record: &Record, context: &mut Context) {
+    pub(super) fn tracepoint(
+        &mut self,
+        record: &Record,
+        shared: &mut SharedSync,
+        context: &mut Context,
+    ) {
         match record.head.kind {
             kind::FUTEX_WAKE => {
                 // The wake passes on what the thread knows, which may include what it waited for.
                 match self.pending.map(|pending| pending.effect) {
                     _ if self.unseen == Unseen::Still => context.emit(Op::CatchUp { locks: false }),
-                    None | Some(Effect::Wake { has_slept: false, .. }) => {}
+                    None | Some(Effect::Wake { has_slept: false, .. } | Effect::Release { .. }) => {
+                    }
                     Some(Effect::Wait(key) | Effect::Once(key)) => context.emit(wait(key)),
                     Some(_) => context.emit(Op::CatchUp { locks: false }),
                 }
                 for word in [record.word(0), record.word(1)].into_iter().filter(|&word| word != 0) {
                     context.emit(signal(word | FUTEX_KEY));
+                }
+                if record.word(1) != 0 {
+                    shared.note_requeue(record.word(0), record.word(1));
                 }
             }
             kind::FUTEX_WOKEN => {
@@ -319,7 +441,9 @@ impl ThreadSync {
                 {
                     *has_slept = true;
                 }
-                context.emit(wait(record.word(0) | FUTEX_KEY));
+                shared
+                    .words_behind(record.word(0))
+                    .for_each(|word| context.emit(wait(word | FUTEX_KEY)));
             }
             kind::SIGNAL_START => {
                 // A handler that leaves by `siglongjmp` never ends.

@@ -1,5 +1,7 @@
 //! Reads an ELF file's headers, symbols and dynamic relocations.
 
+mod aliases;
+
 use std::{collections::HashMap, fs::File, sync::OnceLock};
 
 use object::{

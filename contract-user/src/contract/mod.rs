@@ -11,6 +11,7 @@ mod rules;
 mod source;
 mod syntax;
 mod types;
+mod variants;
 
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ pub use memory::{Base, Comparison, Condition, Field, Invariant, LockAddress, Sum
 pub use name::{NamePattern, demangle, short_name};
 pub use source::{ContractError, Place, Source, Sources};
 pub use types::{Leaf, Signature, Type};
+pub use variants::Variant;
 
 use crate::value::Value;
 
@@ -34,6 +36,9 @@ pub const MAX_VARIABLES: usize = 16;
 pub const MAX_ARGUMENTS: usize = 16;
 /// In one invariant.
 pub const MAX_FIELDS: usize = 6;
+
+/// Joins the names of a function that the contracts know by several, as in `lseek|lseek64`.
+pub const ALIAS_SEPARATOR: &str = "|";
 
 /// An index into [`Contracts::functions`].
 pub type FunctionId = usize;
@@ -146,9 +151,16 @@ impl Contracts {
         Self::compile(&["contract".to_owned()], &source::OneText(text))
     }
 
-    /// The names that stand for a program's function, given as [`demangle`] spells it.
+    /// The names that stand for a program's function, given as [`demangle`] spells it, or as its
+    /// aliases joined by [`ALIAS_SEPARATOR`].
     pub fn functions_matching(&self, name: &str) -> Vec<FunctionId> {
-        let matches = |&id: &FunctionId| self.functions[id].name.matches(name);
+        let aliases: Vec<&str> = if name.contains("operator|") {
+            vec![name]
+        } else {
+            name.split(ALIAS_SEPARATOR).collect()
+        };
+        let matches =
+            |&id: &FunctionId| aliases.iter().any(|alias| self.functions[id].name.matches(alias));
         (0..self.functions.len()).filter(matches).collect()
     }
 

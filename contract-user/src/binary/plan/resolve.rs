@@ -1,22 +1,23 @@
 //! Finds the functions that the contracts' names stand for.
 
+mod copies;
+
 use std::collections::{BTreeMap, HashSet};
 
 use iced_x86::Mnemonic;
-use wildmatch::WildMatch;
 
-use super::{Note, PlanError, base_symbol, name_of};
+use self::copies::{Match, is_library_absent, may_be_home};
+use super::{Note, PlanError, name_of};
 use crate::{
-    binary::{
-        Binary, BinaryError, Module, Symbol, SymbolKind, dwarf::Inlined, flow::Body, runtime,
-    },
-    contract::{ContractError, Contracts, Function, FunctionId, short_name},
+    binary::{Binary, BinaryError, Module, SymbolKind, dwarf::Inlined, flow::Body, runtime},
+    contract::{ALIAS_SEPARATOR, ContractError, Contracts, FunctionId, short_name},
     text,
 };
 
 #[derive(Clone, Debug)]
 pub struct Definition {
-    /// Demangled.
+    /// Demangled, and as the contracts know it: `read` for `__read_chk`, and `lseek|lseek64` if they
+    /// use both. A trace has only this to give the function to its clauses by.
     pub name: String,
     pub module: usize,
     pub address: u64,
@@ -56,17 +57,8 @@ pub fn resolve(
     modules: &[Module],
     has_generated_code: bool,
 ) -> Result<Resolution, PlanError> {
-    let used: HashSet<FunctionId> = contracts.calls().map(|call| call.function).collect();
-    let found: Vec<Vec<(usize, &Symbol)>> = contracts
-        .functions
-        .iter()
-        .enumerate()
-        .map(
-            |(id, function)| {
-                if used.contains(&id) { symbols_for(function, modules) } else { Vec::new() }
-            },
-        )
-        .collect();
+    let mut notes = Vec::new();
+    let found = copies::find(contracts, modules, &mut notes);
     let is_present = |id: FunctionId| !found[id].is_empty();
 
     let (mut needed, mut missing, mut skipped) = (HashSet::new(), Vec::new(), Vec::new());
@@ -81,7 +73,6 @@ pub fn resolve(
             missing.extend(functions.filter(|&id| !is_present(id)));
         }
     }
-    let mut notes = Vec::new();
     if needed.is_empty() && missing.is_empty() {
         // Nothing at all to watch is an error even for a pack.
         let functions = skipped.iter().flat_map(|clause| clause.calls()).map(|call| call.function);
@@ -97,7 +88,7 @@ pub fn resolve(
     missing.dedup();
 
     let has_own_match =
-        found.iter().flatten().any(|(module, _)| !runtime::is_c_library(&modules[*module].binary));
+        found.iter().flatten().any(|found| !runtime::is_c_library(&modules[found.module].binary));
     let unresolved = (!missing.is_empty()).then(|| Unresolved {
         errors: missing
             .iter()
@@ -114,95 +105,27 @@ pub fn resolve(
         }),
     });
     let needed_symbols = found.iter().enumerate().filter(|(id, _)| needed.contains(id));
-    let symbols = needed_symbols.flat_map(|(id, symbols)| {
-        symbols.iter().map(move |&(module, symbol)| (id, module, symbol))
-    });
+    let symbols = needed_symbols.flat_map(|(id, all)| all.iter().map(move |&found| (id, found)));
     Ok(Resolution { definitions: definitions(contracts, modules, symbols)?, unresolved, notes })
-}
-
-fn is_in_library(function: &Function, binary: &Binary) -> bool {
-    function
-        .libraries
-        .iter()
-        .map(|glob| WildMatch::new(glob))
-        .any(|glob| glob.matches(&binary.path) || binary.is_called(|name| glob.matches(name)))
-}
-
-fn is_library_absent(function: &Function, modules: &[Module]) -> bool {
-    !function.libraries.is_empty()
-        && !modules.iter().any(|module| is_in_library(function, &module.binary))
-}
-
-fn searched<'a>(
-    function: &'a Function,
-    modules: &'a [Module],
-) -> impl Iterator<Item = (usize, &'a Binary)> {
-    // A pack's library may have been linked into the program.
-    let may_be_static = function.place.source.is_pack && is_library_absent(function, modules);
-    let binaries = modules.iter().map(|module| &*module.binary).enumerate();
-    binaries.filter(move |&(index, binary)| {
-        function.libraries.is_empty()
-            || is_in_library(function, binary)
-            || may_be_static && index == 0
-    })
-}
-
-/// As the loader sees it, the program's definition hides a library's, and an exported one hides
-/// other libraries' private ones. The C library's internals are never meant.
-fn symbols_for<'a>(function: &'a Function, modules: &'a [Module]) -> Vec<(usize, &'a Symbol)> {
-    let mut matches = Vec::new();
-    for (module, binary) in searched(function, modules) {
-        let is_match = |symbol: &&Symbol| {
-            function.name.may_match_symbol(&symbol.name)
-                && !symbol.name.contains(".cold")
-                && (symbol.is_exported
-                    || !runtime::is_c_library(binary)
-                    || !function.libraries.is_empty())
-                && binary.is_code(symbol.address)
-                && function.name.matches(&name_of(&symbol.name))
-        };
-        matches.extend(binary.functions().filter(is_match).map(|symbol| (module, symbol)));
-    }
-    let names = |test: fn(usize, &Symbol) -> bool| -> HashSet<&str> {
-        matches
-            .iter()
-            .filter(|(module, symbol)| test(*module, symbol))
-            .map(|(_, symbol)| base_symbol(&symbol.name))
-            .collect()
-    };
-    let (in_program, exported) =
-        (names(|module, _| module == 0), names(|_, symbol| symbol.is_exported));
-    let exporters: HashSet<usize> = matches
-        .iter()
-        .filter(|(_, symbol)| symbol.is_exported)
-        .map(|(module, _)| *module)
-        .collect();
-    matches.retain(|(module, symbol)| {
-        let name = base_symbol(&symbol.name);
-        *module == 0
-            || !in_program.contains(name)
-                && (exporters.contains(module) || !exported.contains(name))
-    });
-    matches
 }
 
 fn definitions<'a>(
     contracts: &Contracts,
     modules: &[Module],
-    symbols: impl Iterator<Item = (FunctionId, usize, &'a Symbol)>,
+    symbols: impl Iterator<Item = (FunctionId, Match<'a>)>,
 ) -> Result<Vec<Definition>, ContractError> {
-    let mut by_address: BTreeMap<(usize, u64), Definition> = BTreeMap::new();
-    for (id, module, symbol) in symbols {
-        let (name, place) = (name_of(&symbol.name), &contracts.functions[id].place);
-        let functions = contracts.functions_matching(&name);
+    let mut by_address: BTreeMap<(usize, u64), (Definition, Match)> = BTreeMap::new();
+    for (id, found @ Match { module, symbol, named }) in symbols {
+        let (name, place) = (name_of(named), &contracts.functions[id].place);
+        let (binary, functions) = (&modules[module].binary, contracts.functions_matching(&name));
         let addresses = match symbol.kind {
-            SymbolKind::Indirect => implementations(&modules[module].binary, symbol.address),
+            SymbolKind::Indirect => implementations(binary, symbol.address),
             _ => vec![symbol.address],
         };
         if addresses.is_empty() {
             let message = format!(
                 "`{name}` is an IFUNC, and what its resolver picks is not in {}",
-                modules[module].binary.path
+                binary.path
             );
             return Err(place.error(message, "name a function that calls it instead"));
         }
@@ -217,20 +140,27 @@ fn definitions<'a>(
                 functions: functions.clone(),
                 is_clone,
             };
-            let known = by_address.entry((module, address)).or_insert(new);
-            if known.functions != functions {
+            let (known, first) = by_address.entry((module, address)).or_insert((new, found));
+            let is_listed = known.name.split(ALIAS_SEPARATOR).any(|alias| alias == name);
+            if known.functions == functions || is_listed {
+                continue;
+            }
+            if first.symbol != symbol && !binary.are_aliases(first.symbol, symbol) {
                 let message = format!(
                     "`{}` and `{name}` are the same code, so their calls cannot be told apart",
                     known.name
                 );
-                return Err(place.error(
-                    message,
-                    "they are aliases, or the compiler merged them; name only one",
-                ));
+                let hint = "the compiler or the linker merged them; name only one, or build with \
+                            -fno-ipa-icf and without --icf";
+                return Err(place.error(message, hint));
+            }
+            if !functions.iter().all(|id| known.functions.contains(id)) {
+                known.name = [&*known.name, &name].join(ALIAS_SEPARATOR);
+                known.functions = contracts.functions_matching(&known.name);
             }
         }
     }
-    Ok(by_address.into_values().collect())
+    Ok(by_address.into_values().map(|(definition, _)| definition).collect())
 }
 
 /// Every function whose address an IFUNC's resolver forms. Only the chosen one will ever be hit.
@@ -298,7 +228,8 @@ fn not_found(
         ))
     };
     let near = || {
-        let symbols = searched(function, modules).flat_map(|(_, binary)| binary.functions());
+        let searched = modules.iter().filter(|module| may_be_home(function, &module.binary));
+        let symbols = searched.flat_map(|module| module.binary.functions());
         text::suggestion(
             function.name.as_str(),
             symbols.map(|symbol| short_name(&name_of(&symbol.name))),

@@ -1,4 +1,4 @@
-//! One watch from events to findings: a detector for each process, and one report for all.
+//! One watch from events to findings and verdicts: a detector for each process, and one report for all.
 
 use std::sync::Arc;
 
@@ -7,23 +7,47 @@ use rustc_hash::FxHashMap;
 use crate::{
     contract::Contracts,
     detect::{Callees, Detector, Options, Output},
-    report::{ContractSummary, Findings, Summary},
-    trace::Event,
+    report::{
+        ContractSummary, Findings, Overlap, Summary, Verdict,
+        judge::{Grounds, Judgement, Record},
+    },
+    trace::{Event, Gap, Unchecked},
 };
+
+/// How many of an event source's reasons a clause keeps. One is enough to decide its verdict.
+const MAX_REASONS: usize = 3;
+const MAX_REASON_BYTES: usize = 1024;
 
 pub struct Analysis {
     contracts: Arc<Contracts>,
     options: Options,
     callees: Callees,
-    process: u32,
-    /// That of `process`, kept out of the map to spare each event a lookup.
-    detector: Option<Box<Detector>>,
-    other_detectors: FxHashMap<u32, Box<Detector>>,
+    pid: u32,
+    /// That of `pid`, kept out of the map to spare each event a lookup.
+    process: Option<Box<Process>>,
+    other_processes: FxHashMap<u32, Box<Process>>,
     output: Output,
     events: u64,
     lost: u64,
     gaps: u64,
+    /// Gaps that are no budget's windows, and do not say how much they lost.
+    breaks: u64,
+    /// One for each clause.
+    notes: Vec<ClauseNotes>,
     pub findings: Findings,
+}
+
+struct Process {
+    detector: Detector,
+    /// For each clause, whether its violations here could be false.
+    is_withheld: Vec<bool>,
+}
+
+#[derive(Clone, Default)]
+struct ClauseNotes {
+    /// Why the event source could not check the clause.
+    reasons: Vec<String>,
+    overlap: Option<Overlap>,
 }
 
 impl Analysis {
@@ -31,13 +55,15 @@ impl Analysis {
         Self {
             options,
             callees: Callees::default(),
-            process: 0,
-            detector: None,
-            other_detectors: FxHashMap::default(),
+            pid: 0,
+            process: None,
+            other_processes: FxHashMap::default(),
             output: Output::new(contracts.clauses.len()),
             events: 0,
             lost: 0,
             gaps: 0,
+            breaks: 0,
+            notes: vec![ClauseNotes::default(); contracts.clauses.len()],
             findings: Findings::new(contracts.clone()),
             contracts,
         }
@@ -45,79 +71,130 @@ impl Analysis {
 
     #[inline(always)]
     pub fn apply(&mut self, event: Event) {
-        match (event, &mut self.detector) {
-            (Event::Thread(tid, op), Some(detector)) => {
+        match (event, &mut self.process) {
+            (Event::Thread(tid, op), Some(process)) => {
                 self.events += 1;
-                detector.apply(tid, op, &self.callees, &mut self.output);
+                process.detector.apply(tid, op, &self.callees, &mut self.output);
             }
             (event, _) => self.apply_rare(event),
         }
-        if !self.output.violations.is_empty() {
-            self.fold_violations();
+        if !self.output.violations.is_empty() || !self.output.blind.examples.is_empty() {
+            self.fold_output();
         }
     }
 
     #[cold]
     fn apply_rare(&mut self, event: Event) {
-        let new_detector = || Box::new(Detector::new(self.contracts.clone(), self.options));
         match event {
             Event::Thread(..) => {
-                self.detector = Some(new_detector());
+                self.process = Some(self.take_process());
                 self.apply(event);
             }
-            Event::Gap(gap) => {
-                self.gaps += 1;
-                self.lost = self.lost.saturating_add(gap.lost);
-                self.detector.get_or_insert_with(new_detector).gap(gap);
-            }
-            Event::Process(process) => {
-                self.other_detectors
-                    .extend(self.detector.take().map(|detector| (self.process, detector)));
-                self.process = process;
-                self.detector = self.other_detectors.remove(&process);
-            }
-            Event::ProcessEnd => {
-                if let Some(mut detector) = self.detector.take() {
-                    detector.finish(&mut self.output);
-                }
-            }
+            Event::Gap(gap) => self.gap(gap),
+            Event::Process(pid) => self.switch_to(pid),
+            Event::ProcessEnd => self.end_process(),
             Event::Callee(_, name) => self.callees.declare(&name, &self.contracts),
             Event::Site(site, location) => self.findings.declare_site(site, *location),
-            Event::Unchecked(unchecked) => log::warn!("{}", unchecked.reason),
+            Event::Unchecked(unchecked) => self.note_unchecked(&unchecked),
+        }
+    }
+
+    /// The current process, which is new if it has had no event yet.
+    fn take_process(&mut self) -> Box<Process> {
+        self.process.take().unwrap_or_else(|| {
+            Box::new(Process {
+                detector: Detector::new(self.contracts.clone(), self.options),
+                is_withheld: vec![false; self.contracts.clauses.len()],
+            })
+        })
+    }
+
+    fn switch_to(&mut self, pid: u32) {
+        self.other_processes.extend(self.process.take().map(|process| (self.pid, process)));
+        self.pid = pid;
+        self.process = self.other_processes.remove(&pid);
+    }
+
+    fn gap(&mut self, gap: Gap) {
+        let mut process = self.take_process();
+        self.gaps += 1;
+        self.lost = self.lost.saturating_add(gap.lost);
+        self.breaks += u64::from(gap.lost == 0 && !gap.stacks && process.detector.has_begun());
+        process.detector.note_gap(&self.callees, &mut self.output);
+        process.detector.gap(gap);
+        self.process = Some(process);
+    }
+
+    fn end_process(&mut self) {
+        if let Some(process) = &mut self.process {
+            process.detector.note_end(&self.callees, &mut self.output);
+            process.detector.finish(&mut self.output);
+            self.fold_output();
+            self.process = None;
+        }
+    }
+
+    fn note_unchecked(&mut self, unchecked: &Unchecked) {
+        let reason = match unchecked.reason.trim() {
+            "" => "the trace says that it was not checked, but not why",
+            reason => &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)],
+        };
+        let contracts = self.contracts.clone();
+        for (index, clause) in contracts.clauses.iter().enumerate() {
+            if !concerns(unchecked, &clause.name) {
+                continue;
+            }
+            let reasons = &mut self.notes[index].reasons;
+            if reasons.len() < MAX_REASONS && reasons.iter().all(|known| known != reason) {
+                reasons.push(reason.to_owned());
+            }
+            if unchecked.withholds {
+                let mut process = self.take_process();
+                process.is_withheld[index] = true;
+                self.process = Some(process);
+            }
         }
     }
 
     /// No more events will come.
     pub fn finish(&mut self) {
-        for detector in self.detector.iter_mut().chain(self.other_detectors.values_mut()) {
-            detector.finish(&mut self.output);
+        self.end_process();
+        let mut others: Vec<u32> = self.other_processes.keys().copied().collect();
+        others.sort_unstable();
+        for pid in others {
+            self.switch_to(pid);
+            self.end_process();
         }
-        self.fold_violations();
     }
 
+    /// Takes what the current process's detector has found.
     #[inline(never)]
-    fn fold_violations(&mut self) {
+    fn fold_output(&mut self) {
+        let is_withheld =
+            |clause: usize| self.process.as_ref().is_some_and(|own| own.is_withheld[clause]);
         for violation in self.output.violations.drain(..) {
-            self.findings.add(&violation, &self.callees, self.process);
+            if !is_withheld(violation.clause) {
+                self.findings.add(&violation, &self.callees, self.pid);
+            }
+        }
+        for example in self.output.blind.examples.drain(..) {
+            self.notes[example.clause].overlap = Some(Overlap {
+                pid: self.pid,
+                target: self.findings.side(&example.target, &self.callees),
+                spoiler: self.findings.side(&example.spoiler, &self.callees),
+            });
         }
     }
 
     pub fn summary(&self) -> Summary {
+        self.summary_with(&[])
+    }
+
+    /// The summary of a watch that is still going. `pending` is what its event source has not been
+    /// able to check so far, but may yet.
+    pub fn summary_with(&self, pending: &[Unchecked]) -> Summary {
         let tally = &self.output.tally;
-        let contracts =
-            self.contracts.clauses.iter().zip(&tally.instances).zip(self.findings.counts());
-        let contracts =
-            contracts.map(|((clause, &[targets, spoilers]), &[predicted, observed])| {
-                ContractSummary {
-                    name: clause.name.clone(),
-                    kind: clause.rule.keyword(),
-                    counted: clause.rule.counted(),
-                    targets,
-                    spoilers,
-                    observed,
-                    predicted,
-                }
-            });
+        let clauses = 0..self.contracts.clauses.len();
         Summary {
             events: self.events,
             lost: self.lost,
@@ -130,8 +207,49 @@ impl Analysis {
                 .map(|&id| self.callees.name(id).to_owned())
                 .collect(),
             findings: self.findings.all().len(),
-            contracts: contracts.collect(),
+            contracts: clauses.map(|index| self.summarise_clause(index, pending)).collect(),
             probing: None,
         }
     }
+
+    fn summarise_clause(&self, index: usize, pending: &[Unchecked]) -> ContractSummary {
+        let Output { tally, blind, .. } = &self.output;
+        let (clause, notes) = (&self.contracts.clauses[index], &self.notes[index]);
+        let instances @ [targets, spoilers] = tally.instances[index];
+        let [predicted, observed] = self.findings.counts()[index];
+        let pending = pending.iter().filter(|unchecked| concerns(unchecked, &clause.name));
+        let stated = notes.reasons.iter().chain(pending.map(|unchecked| &unchecked.reason));
+        let grounds = Grounds {
+            blind,
+            callees: &self.callees,
+            predicts: self.options.predict,
+            lost: self.lost,
+            breaks: self.breaks,
+            evictions: tally.evictions,
+        };
+        let Judgement { verdict, reason } = grounds.judge(&Record {
+            clause,
+            spots: &blind.clauses[index],
+            instances,
+            violations: predicted + observed,
+            stated: stated.map(String::as_str).collect(),
+        });
+        ContractSummary {
+            name: clause.name.clone(),
+            kind: clause.rule.keyword(),
+            counted: clause.rule.counted(),
+            targets,
+            spoilers,
+            observed,
+            predicted,
+            verdict,
+            reason,
+            overlaps: blind.clauses[index].overlaps,
+            overlap: notes.overlap.as_ref().filter(|_| verdict != Verdict::Violated).cloned(),
+        }
+    }
+}
+
+fn concerns(unchecked: &Unchecked, clause: &str) -> bool {
+    unchecked.clause.as_ref().is_none_or(|name| name == clause)
 }

@@ -95,6 +95,11 @@ impl Atomicity {
         };
         let as_target = side(Role::Target, target, &uses.in_target);
         let as_spoiler = side(Role::Spoiler, spoiler, &uses.in_spoiler);
+        if store.partials.history.doubts > 0 {
+            let unanswered = std::mem::take(&mut store.partials.history.doubts);
+            output.tally.doubts += unanswered;
+            output.blind.clauses[self.clause].forgotten += unanswered;
+        }
         if as_spoiler.is_ok()
             && finished.predict
             && uses.opens_spoiler
@@ -150,39 +155,55 @@ impl Atomicity {
             if own_binds != instance.binding.bound {
                 continue;
             }
-            let values = instance.binding.project(pairing.target_binds & pairing.spoiler_binds);
-            let key = Key { strand: 0, index: (self.clause as u64) << 32 | index as u64, values };
-            let window = store.windows.entry(key, Window::default);
+            let window = store.windows.entry(self.window_key(index, instance), Window::default);
+            // Without evidence the two only overlapped.
             let mut report = |evidence, target: &Rc<Instance>, spoiler: &Rc<Instance>| {
-                if self.stands(pairing, target, spoiler, &mut store.partials, &store.voids) {
-                    output.violations.push(Violation {
+                if !self.stands(pairing, target, spoiler, &mut store.partials, &store.voids) {
+                    return;
+                }
+                match evidence {
+                    Some(evidence) => output.violations.push(Violation {
                         clause: self.clause,
                         evidence,
                         target: target.clone(),
                         cause: Cause::Spoiler(spoiler.clone()),
-                    });
+                    }),
+                    None => output.blind.overlap(self.clause, target, spoiler),
                 }
             };
             let cost = match role {
                 Role::Target => {
                     for (evidence, spoiler) in window.spoilers_inside(start, finished.predict) {
-                        report(evidence, instance, spoiler);
+                        report(Some(evidence), instance, spoiler);
                     }
                     if !finished.predict {
-                        continue;
-                    }
-                    if !pairing.is_open {
+                        for spoiler in window.spoilers_across(start.moment) {
+                            report(None, instance, spoiler);
+                        }
+                        // Only a spoiler that is under way can still overlap this target.
+                        if !self.spoiler.has_sequences
+                            && !self.running.has_other_than(start.moment.slot)
+                        {
+                            continue;
+                        }
+                    } else if !pairing.is_open {
                         window.discard_targets_before(finished.now, &self.running);
                     }
                     window.remember_target(
                         instance.clone(),
-                        (!pairing.is_open).then_some(&self.running),
+                        (!pairing.is_open || !finished.predict).then_some(&self.running),
                     )
                 }
                 Role::Spoiler => {
-                    window
-                        .targets_around(start.moment, finished.now)
-                        .for_each(|target| report(Evidence::Predicted, target, instance));
+                    if finished.predict {
+                        for target in window.targets_around(start.moment, finished.now) {
+                            report(Some(Evidence::Predicted), target, instance);
+                        }
+                    } else {
+                        for target in window.targets_since(start.moment) {
+                            report(None, target, instance);
+                        }
+                    }
                     let cost = window.remember_spoiler(instance.clone(), !pairing.is_open);
                     if !pairing.is_open {
                         window.discard_spoilers_before(start);
@@ -192,6 +213,32 @@ impl Atomicity {
             };
             store.windows.charge(cost.bytes);
             output.tally.evictions += cost.evictions;
+            output.blind.evicted.contracts += cost.evictions;
+        }
+    }
+
+    #[inline(always)]
+    fn window_key(&self, pairing: usize, instance: &Instance) -> Key {
+        let Pairing { target_binds, spoiler_binds, .. } = self.pairings[pairing];
+        let values = instance.binding.project(target_binds & spoiler_binds);
+        Key { strand: 0, index: (self.clause as u64) << 32 | pairing as u64, values }
+    }
+
+    /// Notes the targets that have ended inside the first call of a spoiler whose end will be missed.
+    pub(super) fn note_unfinished(
+        &self,
+        spoiler: &Rc<Instance>,
+        store: &Store,
+        output: &mut Output,
+    ) {
+        for (index, pairing) in self.pairings.iter().enumerate() {
+            if pairing.target_binds & pairing.spoiler_binds & !spoiler.binding.bound == 0
+                && let Some(window) = store.windows.peek(&self.window_key(index, spoiler))
+            {
+                for target in window.targets_since(spoiler.first().start.moment) {
+                    output.blind.overlap(self.clause, target, spoiler);
+                }
+            }
         }
     }
 

@@ -35,6 +35,13 @@ pub(super) struct RuleUse {
     positions: [Vec<usize>; 2],
 }
 
+impl Callee {
+    /// The clauses that name it.
+    pub(super) fn clauses(&self) -> impl Iterator<Item = usize> {
+        self.uses.iter().map(|uses| uses.clause).chain(self.rules.iter().map(|uses| uses.clause))
+    }
+}
+
 impl RuleUse {
     pub(super) fn patterns<'a>(
         &'a self,

@@ -10,6 +10,7 @@ use super::{
     callees::Callees,
     causality::Channel,
     clock::Slot,
+    edges::doubt_open_calls,
     state::State,
     thread::{MAX_FRAMES, Thread},
 };
@@ -42,6 +43,28 @@ impl Detector {
     pub fn gap(&mut self, gap: Gap) {
         self.start_afresh(if gap.stacks { OpenCalls::Drop } else { OpenCalls::Doubt });
         self.state.predict = self.state.options.predict && gap.locks;
+    }
+
+    /// Whether any thread has had an event.
+    pub(crate) fn has_begun(&self) -> bool {
+        self.state.position > 0
+    }
+
+    /// Notes what a gap will cut through. Call it before [`gap`](Self::gap).
+    pub(crate) fn note_gap(&self, callees: &Callees, output: &mut Output) {
+        self.state.cut_runs(output);
+        self.threads.values().for_each(|thread| self.state.cut_calls(thread, callees, output));
+    }
+
+    /// Notes the calls that are still open. Call it before [`finish`](Self::finish).
+    pub(crate) fn note_end(&self, callees: &Callees, output: &mut Output) {
+        for thread in self.threads.values() {
+            self.state.cut_calls(thread, callees, output);
+            // A trace with no gap is the process's whole life, so these calls never returned.
+            if !self.state.is_after_gap {
+                doubt_open_calls(thread, output);
+            }
+        }
     }
 
     /// The trace is over, so calls still open will never be checked. Their threads' ends may be
@@ -122,7 +145,9 @@ impl Detector {
 
     fn make_room(&mut self, output: &mut Output) {
         if !self.state.causality.has_room(self.state.options.max_threads) {
-            output.tally.evictions += self.state.causality.slot_count() as u64;
+            let threads = self.state.causality.slot_count() as u64;
+            output.tally.evictions += threads;
+            output.blind.evicted.everything += threads;
             self.start_afresh(OpenCalls::Keep);
         }
     }

@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use super::{
     Breakage, Cause, Evidence, Output, Violation,
+    blind_spots::Doubt,
     call::{Binding, Call, Fit, Instance, Key},
     callees::RuleUse,
     state::State,
@@ -121,6 +122,13 @@ pub(super) struct Guarding {
     binding: Binding,
 }
 
+/// Guarded calls that were made without a lock that the thread may have taken unseen.
+pub(super) struct UnseenHold {
+    pub(super) clause: usize,
+    pub(super) lock: Value,
+    pub(super) calls: u64,
+}
+
 fn monitor_key(clause: usize, object: Value) -> Key {
     Key { strand: 0, index: clause as u64, values: super::call::KeyValues::One(object) }
 }
@@ -141,12 +149,13 @@ impl State {
             uses.patterns(clause, 0).map(|pattern| Binding::fit_entry(pattern, call, clause));
         let binding = match fits.find(|fit| !matches!(fit, Fit::No)) {
             Some(Fit::Yes(binding)) => binding,
-            Some(_) => return output.tally.doubts += 1,
+            Some(_) => return output.doubt(uses.clause, Doubt::Unreadable),
             None => return,
         };
         let lock = stated.or_else(|| discipline.address(address, &binding));
         let Some(lock) = lock.filter(|lock| self.predict && *lock != Value::Unreadable) else {
-            return output.tally.doubts += 1;
+            let doubt = if self.predict { Doubt::Unreadable } else { Doubt::LocksOff };
+            return output.doubt(uses.clause, doubt);
         };
         let guarding = Guarding { clause: uses.clause, lock, shared, binding };
         if let Some(is_held) = self.check_hold(thread, &guarding, call, false, output) {
@@ -173,7 +182,7 @@ impl State {
     /// Whether the lock is held, if that is known.
     fn check_hold(
         &self,
-        thread: &Thread,
+        thread: &mut Thread,
         Guarding { clause, lock, shared, binding }: &Guarding,
         call: &Call,
         was_released: bool,
@@ -183,7 +192,11 @@ impl State {
             return Some(true);
         }
         if !self.discipline.as_ref()?.knows_holds(thread, lock, *shared) {
-            output.tally.doubts += 1;
+            output.doubt(*clause, Doubt::UnseenLock);
+            if !output.blind.is_at_edge {
+                thread.presume_hold(*clause, lock);
+            }
+            output.blind.clauses[*clause].was_cut[0] = true;
             return None;
         }
         output.violations.push(Violation {
@@ -208,8 +221,9 @@ impl State {
         for pattern in uses.patterns(clause, 0).filter(is_due) {
             let binding = match Binding::fit(pattern, call, clause.variables.len()) {
                 Fit::Yes(binding) => binding,
-                other => {
-                    output.tally.doubts += u64::from(matches!(other, Fit::Unknown));
+                Fit::No => continue,
+                Fit::Unknown => {
+                    output.doubt(uses.clause, Doubt::Unreadable);
                     continue;
                 }
             };
@@ -263,8 +277,17 @@ impl State {
         let is_certain = self.predict && discipline.knows_holds(thread, &snapshot.lock, false);
         let read = |(field, _): &(Field, _)| snapshot.fields.get(&field.to_string()).copied();
         let values: Option<Vec<i128>> = invariant.fields.iter().map(read).collect();
-        let Some((held, values)) = held.zip(values).filter(|_| is_certain) else {
-            return output.tally.doubts += 1;
+        let Some(values) = values else { return output.doubt(clause, Doubt::Unreadable) };
+        let Some(held) = held.filter(|_| is_certain) else {
+            // If the invariant holds, it does not matter whether this release lets anyone in.
+            return match invariant.condition.holds(&values) {
+                _ if !self.predict => output.doubt(clause, Doubt::LocksOff),
+                false => output.doubt(clause, Doubt::UnseenLock),
+                true => {
+                    output.tally.doubts += 1;
+                    output.blind.clauses[clause].was_cut[0] = true;
+                }
+            };
         };
         output.tally.instances[clause][0] += 1;
         let is_broken = !invariant.condition.holds(&values);

@@ -7,9 +7,11 @@ use smallvec::SmallVec;
 use super::{
     Output,
     atomicity::Finished,
+    blind_spots::Doubt,
     call::Call,
     callees::{Callee, Callees},
     clock::{Moment, Slot},
+    edges::{doubt_open_calls, note_cut},
     state::State,
     thread::{Description, Frame, MAX_FRAMES, Thread},
 };
@@ -34,12 +36,14 @@ impl State {
             return thread.break_strands();
         }
         let start = self.causality.moment(slot, self.position);
+        let is_restated = self.is_after_gap && arguments.is_empty() && site.is_none();
         let mut counts = !callee.rules.is_empty();
         for uses in &callee.uses {
             let depth = &mut thread.clauses[uses.clause].depth;
             *depth += 1;
             counts |= *depth == 1;
-            if *depth == 1 && uses.opens_spoiler && self.predict {
+            output.blind.clauses[uses.clause].was_called = true;
+            if *depth == 1 && uses.opens_spoiler {
                 self.checkers[uses.checker].running.enter(start);
             }
         }
@@ -66,10 +70,12 @@ impl State {
         });
         let mut description = Description::default();
         if !callee.rules.is_empty() {
+            output.blind.is_at_edge = is_restated;
             description = self.enter_rules(thread, slot, callee, call.as_deref(), output);
+            output.blind.is_at_edge = false;
             callee.rules.iter().for_each(|uses| thread.clauses[uses.clause].depth += 1);
         }
-        thread.push(Frame { callee: id, position: self.position, call, description });
+        thread.push(Frame { callee: id, position: self.position, call, description, is_restated });
     }
 
     /// Ends the innermost open call of `id`, and those inside it. Without a result it did not return.
@@ -86,6 +92,7 @@ impl State {
         if thread.untracked_frames > 0 {
             thread.untracked_frames -= 1;
             output.tally.doubts += 1;
+            callee.clauses().for_each(|clause| output.blind.doubt(clause, Doubt::Unpaired));
             return self.synchronise_at_exit(thread, slot, callee, None, output);
         }
         let Some(index) = thread.frames.iter().rposition(|frame| frame.callee == id) else {
@@ -105,13 +112,22 @@ impl State {
                 }
                 call
             });
+            output.blind.is_at_edge = frame.is_restated;
+            if frame.is_restated && call.is_none() {
+                note_cut(callee, output);
+            }
             if !callee.rules.is_empty() {
                 self.close_rules(thread, slot, callee, call.as_ref(), output);
             }
             // The locks that protect a described call's own calls are skipped.
-            let call = call.filter(|_| !thread.is_in_library());
-            self.close(thread, slot, callee, call.as_ref(), output);
+            let call = match &call {
+                None => Err(Doubt::Unpaired),
+                Some(_) if thread.is_in_library() => Err(Doubt::Enclosed),
+                Some(call) => Ok(call),
+            };
+            self.close(thread, slot, callee, call, output);
         }
+        output.blind.is_at_edge = false;
         self.hold_provisionally(first_new, output);
         self.trim_contracts(output);
     }
@@ -123,7 +139,7 @@ impl State {
         thread: &mut Thread,
         slot: Slot,
         callee: &Callee,
-        call: Option<&Rc<Call>>,
+        call: Result<&Rc<Call>, Doubt>,
         output: &mut Output,
     ) {
         let mut is_in_doubt = false;
@@ -142,7 +158,7 @@ impl State {
             else {
                 continue;
             };
-            let counted = call.is_some_and(|call| {
+            let counted = call.is_ok_and(|call| {
                 let finished = Finished {
                     call,
                     now: self.causality.now(slot, self.position),
@@ -159,7 +175,10 @@ impl State {
             if !counted {
                 own.strand = 0;
                 is_in_doubt = true;
-                output.tally.unreadable.extend(call.map(|call| call.callee));
+                output.blind.doubt(uses.clause, call.err().unwrap_or(Doubt::Unreadable));
+                let unreadable = call.ok().map(|call| call.callee);
+                output.tally.unreadable.extend(unreadable);
+                output.blind.clauses[uses.clause].unreadable.extend(unreadable);
             }
         }
         output.tally.doubts += u64::from(is_in_doubt);
@@ -179,9 +198,7 @@ impl State {
             .and_then(|index| thread.stale_frames.drain(index..).next())
             .map(|frame| frame.position);
         let clauses = &self.contracts.clauses;
-        let named = callee.uses.iter().map(|uses| uses.clause);
-        let mut enclosing: Vec<_> =
-            named.chain(callee.rules.iter().map(|uses| uses.clause)).collect();
+        let mut enclosing: Vec<_> = callee.clauses().collect();
         if enclosing.iter().any(|&clause| !clauses[clause].rule.can_be_violated()) {
             enclosing = (0..clauses.len()).collect();
         }
@@ -192,14 +209,21 @@ impl State {
                 self.provisional.retract(clause, thread.label.tid, since);
             }
         }
+        output.blind.is_at_edge = self.is_after_gap;
+        if self.is_after_gap {
+            note_cut(callee, output);
+        }
         self.synchronise_at_exit(thread, slot, callee, None, output);
         output.tally.doubts += 1;
+        callee.clauses().for_each(|clause| output.blind.doubt(clause, Doubt::Unpaired));
+        output.blind.is_at_edge = false;
     }
 
     /// The thread is over, so its open calls will never return.
     pub(super) fn end_calls(&mut self, thread: &mut Thread, slot: Slot, output: &mut Output) {
         if !thread.frames.is_empty() {
             output.tally.doubts += 1;
+            doubt_open_calls(thread, output);
             self.checkers.iter_mut().for_each(|checker| checker.running.leave(slot));
             self.abandon_sending(slot);
             self.acquire_deferred(thread, slot);

@@ -79,7 +79,7 @@ impl State {
                 }
                 Fit::No => {}
                 Fit::Unknown => {
-                    output.tally.doubts += 1;
+                    output.doubt_order();
                     self.causality.publish_everywhere(&entry);
                 }
             }

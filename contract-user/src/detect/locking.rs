@@ -77,7 +77,7 @@ impl State {
     /// The thread may have released anything.
     pub(super) fn release_unknown(&mut self, slot: Slot, output: &mut Output) {
         if self.predict {
-            output.tally.doubts += 1;
+            output.doubt_order();
             let now = self.causality.seal(slot);
             self.causality.publish_everywhere(&now);
         }
@@ -86,7 +86,7 @@ impl State {
     /// The thread may have acquired anything.
     pub(super) fn acquire_unknown(&mut self, slot: Slot, output: &mut Output) {
         if self.predict {
-            output.tally.doubts += 1;
+            output.doubt_order();
             self.causality.catch_up(slot);
         }
     }
@@ -110,6 +110,7 @@ impl State {
                         // One function often releases both kinds of hold.
                         let shared =
                             thread.holds(&lock).next_back().is_some_and(|held| held.shared);
+                        thread.confirm_hold(&lock, output);
                         self.release(thread, slot, lock, shared);
                     }
                 }

@@ -44,6 +44,13 @@ pub(super) struct Partials {
     pub(super) evictions: u64,
 }
 
+impl Partials {
+    /// The clause and the [`Role`] of each partial match.
+    pub(super) fn sides(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.runs.keys().map(|key| (key.index >> 32) as usize).map(|id| (id / 2, id % 2))
+    }
+}
+
 struct Position {
     variables: VariableSet,
     opens: bool,

@@ -3,12 +3,14 @@
 //! Whatever is in doubt may lose a violation and is counted. It never adds one.
 
 mod atomicity;
+pub(crate) mod blind_spots;
 mod call;
 mod callees;
 mod causality;
 mod clock;
 mod detector;
 mod discipline;
+mod edges;
 mod frames;
 mod handoff;
 mod history;
@@ -136,12 +138,14 @@ pub struct Tally {
 pub struct Output {
     pub violations: Vec<Violation>,
     pub tally: Tally,
+    pub(crate) blind: blind_spots::BlindSpots,
 }
 
 impl Output {
     pub fn new(clause_count: usize) -> Self {
         Self {
             violations: Vec::new(),
+            blind: blind_spots::BlindSpots::new(clause_count),
             tally: Tally { instances: vec![[0; 2]; clause_count], ..Tally::default() },
         }
     }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::{
     Output,
+    blind_spots::Doubt,
     call::{Binding, Call, Fit},
     callees::Callee,
     clock::Slot,
@@ -30,6 +31,7 @@ impl State {
         for uses in &callee.rules {
             let clause = &contracts.clauses[uses.clause];
             let is_outermost = thread.clauses[uses.clause].depth == 0;
+            output.blind.clauses[uses.clause].was_called = true;
             let fits = |side| {
                 let fit = |pattern| {
                     call.map_or(Fit::Unknown, |call| Binding::fit_entry(pattern, call, clause))
@@ -53,6 +55,8 @@ impl State {
                         };
                         output.tally.instances[uses.clause][0] += 1;
                         output.tally.doubts += u64::from(object.is_none());
+                        output.blind.unknown_drops +=
+                            u64::from(object.is_none() && !output.blind.is_at_edge);
                         self.store.partials.lifetimes.end(object, self.position);
                     }
                 }
@@ -128,11 +132,15 @@ impl State {
             let is_outermost = thread.clauses[uses.clause].depth == 0;
             match (&clause.rule, call) {
                 (&Rule::Serial { key, .. }, _) if is_outermost => {
-                    let call = call.filter(|_| !thread.is_in_library());
-                    let counted = call.is_some_and(|call| {
-                        self.finish_access((clause, key), uses, call, output).is_ok()
-                    });
-                    output.tally.doubts += u64::from(!counted);
+                    let doubt = match call {
+                        None => Some(Doubt::Unpaired),
+                        Some(_) if thread.is_in_library() => Some(Doubt::Enclosed),
+                        Some(call) => {
+                            let outcome = self.finish_access((clause, key), uses, call, output);
+                            outcome.err().map(|_| Doubt::Unreadable)
+                        }
+                    };
+                    doubt.into_iter().for_each(|doubt| output.doubt(uses.clause, doubt));
                 }
                 (Rule::Guarded { .. }, _) if is_outermost => {
                     self.finish_guarded(thread, uses.clause, call.map(Rc::as_ref), output)

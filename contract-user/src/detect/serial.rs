@@ -62,6 +62,27 @@ impl State {
         outcome
     }
 
+    /// Notes the calls on the object that have ended inside one whose own end will be missed.
+    pub(super) fn note_unfinished_access(
+        &self,
+        (clause, key): (usize, VariableSet),
+        running: &Rc<Instance>,
+        writes: bool,
+        output: &mut Output,
+    ) {
+        if key & !running.binding.bound != 0 {
+            return;
+        }
+        let object = Key { strand: 0, index: clause as u64, values: running.binding.project(key) };
+        let start = running.first().start.moment;
+        for other in self.accesses.peek(&object).into_iter().flat_map(|earlier| &earlier.0) {
+            let end = other.instance.last().end;
+            if (writes || other.writes) && end.slot != start.slot && end.position > start.position {
+                output.blind.overlap(clause, &other.instance, running);
+            }
+        }
+    }
+
     fn access(&mut self, object: Key, key: VariableSet, access: Access, output: &mut Output) {
         let clause = object.index as usize;
         let [calls, writes] = &mut output.tally.instances[clause];

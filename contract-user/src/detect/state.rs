@@ -109,21 +109,26 @@ impl State {
         let [runs, history, windows] =
             [share::RUNS, share::HISTORY, share::WINDOWS].map(|shares| self.budget(shares));
         let Store { partials, windows: window_table, .. } = &mut self.store;
-        output.tally.evictions += partials.runs.trim(runs, drop)
+        let evictions = partials.runs.trim(runs, drop)
             + partials.history.trim(history)
             + window_table.trim(windows, drop)
             + std::mem::take(&mut partials.evictions);
-        output.tally.doubts += std::mem::take(&mut partials.history.doubts);
+        output.tally.evictions += evictions;
+        output.blind.evicted.contracts += evictions;
     }
 
     pub(super) fn trim_rules(&mut self, output: &mut Output) {
         let [accesses, lifetimes, discipline] =
             [share::ACCESSES, share::LIFETIMES, share::DISCIPLINE]
                 .map(|shares| self.budget(shares));
-        output.tally.evictions += self.trim_channels()
-            + self.accesses.trim(accesses, drop)
-            + self.store.partials.lifetimes.trim(lifetimes)
-            + self.discipline.as_mut().map_or(0, |tables| tables.trim(discipline));
+        let accesses = self.accesses.trim(accesses, drop);
+        let lifetimes = self.store.partials.lifetimes.trim(lifetimes);
+        let discipline = self.discipline.as_mut().map_or(0, |tables| tables.trim(discipline));
+        output.tally.evictions += self.trim_channels() + accesses + lifetimes + discipline;
+        let evicted = &mut output.blind.evicted;
+        evicted.serial += accesses;
+        evicted.everything += lifetimes;
+        evicted.discipline += discipline;
     }
 
     #[inline]
@@ -157,7 +162,10 @@ impl State {
                 return self.leave(thread, slot, callee, None, callees, output);
             }
             Op::Acquire { lock, shared, site } => self.acquire(thread, slot, (lock, shared), site),
-            Op::Release { lock, shared } => self.release(thread, slot, lock, shared),
+            Op::Release { lock, shared } => {
+                thread.confirm_hold(&lock, output);
+                self.release(thread, slot, lock, shared)
+            }
             op => self.apply_rare(thread, slot, op, output),
         }
         match self.discipline {

@@ -31,6 +31,10 @@ impl<K: Hash + Eq, V: Weigh> Table<K, V> {
         self.young.get(key).or_else(|| self.old.get(key))
     }
 
+    pub(super) fn keys(&self) -> impl Iterator<Item = &K> {
+        self.young.keys().chain(self.old.keys())
+    }
+
     /// Whoever makes the value heavier must [`charge`](Self::charge) for it.
     pub(super) fn entry(&mut self, key: K, create: impl FnOnce() -> V) -> &mut V {
         match self.young.entry(key) {

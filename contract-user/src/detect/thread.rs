@@ -5,9 +5,11 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 
 use super::{
+    Output,
+    blind_spots::Doubt,
     call::{Call, HeldLock, ThreadLabel},
     clock::Slot,
-    discipline::Guarding,
+    discipline::{Guarding, UnseenHold},
 };
 use crate::{
     contract::MAX_CLAUSES,
@@ -25,6 +27,8 @@ pub(super) struct Frame {
     /// Complete but for its end. `None` if the call is known to be running, but cannot count.
     pub(super) call: Option<Rc<Call>>,
     pub(super) description: Description,
+    /// It began before a gap, and the trace only says that it is still running.
+    pub(super) is_restated: bool,
 }
 
 /// What clauses say that a call does.
@@ -65,6 +69,8 @@ pub(super) struct Thread {
     /// The locks that the trace says its next call needs.
     pub(super) guards: Vec<Guard>,
     pub(super) guardings: Vec<Guarding>,
+    /// The locks that its guarded calls needed, and that it may hold from before a gap.
+    pub(super) unseen_holds: Vec<UnseenHold>,
 }
 
 impl Thread {
@@ -83,6 +89,7 @@ impl Thread {
             library_calls: 0,
             guards: Vec::new(),
             guardings: Vec::new(),
+            unseen_holds: Vec::new(),
         }
     }
 
@@ -125,11 +132,35 @@ impl Thread {
         Some(self.locks.remove(index))
     }
 
+    /// A call of `clause` is in doubt, since the thread may hold `lock` unseen.
+    pub(super) fn presume_hold(&mut self, clause: usize, lock: &Value) {
+        let is_same = |hold: &UnseenHold| hold.clause == clause && hold.lock == *lock;
+        match self.unseen_holds.iter().position(is_same) {
+            Some(index) => self.unseen_holds[index].calls += 1,
+            None if self.unseen_holds.len() < MAX_HELD_LOCKS => {
+                self.unseen_holds.push(UnseenHold { clause, lock: lock.clone(), calls: 1 })
+            }
+            None => {}
+        }
+    }
+
+    /// The thread is about to release `lock`. If nobody saw it take that, it has held it all along,
+    /// so the calls that were in doubt for want of it were rightly guarded.
+    #[inline]
+    pub(super) fn confirm_hold(&mut self, lock: &Value, output: &mut Output) {
+        if !self.unseen_holds.is_empty() && self.holds(lock).next().is_none() {
+            for hold in self.unseen_holds.extract_if(.., |hold| hold.lock == *lock) {
+                output.blind.withdraw(hold.clause, Doubt::UnseenLock, hold.calls);
+            }
+        }
+    }
+
     /// For a gap, which also clears all that was known of who took which lock.
     pub(super) fn forget_locks(&mut self, position: u64) {
         self.locks.clear();
         self.guards.clear();
         self.guardings.clear();
+        self.unseen_holds.clear();
         self.unseen_locks_until = Some(position);
     }
 

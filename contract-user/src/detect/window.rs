@@ -122,6 +122,24 @@ impl Window {
         self.targets.iter().filter(violated).map(|kept| &kept.instance)
     }
 
+    /// Other threads' spoilers that began before a target, which ends now, and ended inside it.
+    pub(super) fn spoilers_across(&self, start: Moment) -> impl Iterator<Item = &Rc<Instance>> {
+        let is_across = move |kept: &&Kept| {
+            kept.moment.slot != start.slot
+                && (kept.moment.position..kept.instance.last().end.position)
+                    .contains(&start.position)
+        };
+        self.spoilers.iter().filter(is_across).map(|kept| &kept.instance)
+    }
+
+    /// Other threads' targets that have ended since a spoiler began.
+    pub(super) fn targets_since(&self, start: Moment) -> impl Iterator<Item = &Rc<Instance>> {
+        let is_later = move |kept: &&Kept| {
+            kept.moment.slot != start.slot && kept.moment.position > start.position
+        };
+        self.targets.iter().filter(is_later).map(|kept| &kept.instance)
+    }
+
     /// Drops spoilers whose starts precede those of two others, in different threads: whichever
     /// thread a target is in, one of the two violates it if these do. In a program that is locked
     /// rightly this keeps the list short, however many threads it has.
@@ -222,6 +240,11 @@ impl RunningSpoilers {
         if let Some(index) = self.in_call.iter().rposition(|start| start.slot == slot) {
             self.in_call.swap_remove(index);
         }
+    }
+
+    /// Whether a thread is inside a call that may open a spoiler, other than the one in `slot`.
+    pub(super) fn has_other_than(&self, slot: Slot) -> bool {
+        self.in_call.iter().any(|start| start.slot != slot)
     }
 
     pub(super) fn note_partial(&mut self, first: &Rc<Call>) {

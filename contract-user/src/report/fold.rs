@@ -170,7 +170,7 @@ impl Findings {
         LockReport { lock, shared, taken_at: self.location(site), since }
     }
 
-    fn side(&self, instance: &Instance, callees: &Callees) -> Side {
+    pub(crate) fn side(&self, instance: &Instance, callees: &Callees) -> Side {
         let calls = instance.calls.iter().map(|call| CallReport {
             function: callees.name(call.callee).to_owned(),
             args: call.arguments.to_vec(),

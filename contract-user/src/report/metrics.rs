@@ -2,7 +2,7 @@
 
 use prometheus::{GaugeVec, IntCounterVec, IntGauge, Opts, Registry, TextEncoder, core::Collector};
 
-use super::{ContractSummary, Summary};
+use super::{ContractSummary, Summary, Verdict};
 use crate::{contract::Contracts, text::printable};
 
 /// Clones share their series.
@@ -11,6 +11,7 @@ pub struct Metrics {
     registry: Registry,
     violations: IntCounterVec,
     instances: IntCounterVec,
+    verdicts: GaugeVec,
     events: IntCounterVec,
     lost: IntCounterVec,
     evictions: IntCounterVec,
@@ -47,6 +48,13 @@ impl Metrics {
                 "instances_total",
                 "Targets and spoilers seen.",
                 &["process", "contract", "role"],
+            )?,
+            verdicts: register(
+                &registry,
+                GaugeVec::new(
+                    options("verdict", "1 for the clause's verdict so far, and 0 for the others."),
+                    &["process", "contract", "verdict"],
+                )?,
             )?,
             events: counter("events_total", "Events checked.", &["process"])?,
             lost: counter(
@@ -94,8 +102,13 @@ impl Metrics {
                 before.predicted,
                 now.predicted,
             );
+            for verdict in Verdict::ALL {
+                let series =
+                    self.verdicts.with_label_values(&[process, &now.name, verdict.as_str()]);
+                series.set(f64::from(verdict == now.verdict));
+            }
             // A clause that only describes the program must not make a blind watch look busy.
-            let now = if matches!(now.kind, "sync" | "lock" | "drop") {
+            let now = if now.only_describes() {
                 &ContractSummary { name: now.name.clone(), ..ContractSummary::default() }
             } else {
                 now
@@ -118,6 +131,9 @@ impl Metrics {
         };
         // Removing fails only for a series that is not there.
         for contract in last.contracts.iter().filter(|contract| !stays(&contract.name)) {
+            for verdict in Verdict::ALL.map(Verdict::as_str) {
+                let _ = self.verdicts.remove_label_values(&[process, &contract.name, verdict]);
+            }
             for (evidence, role) in [("observed", "target"), ("predicted", "spoiler")] {
                 let _ = self.violations.remove_label_values(&[process, &contract.name, evidence]);
                 let _ = self.instances.remove_label_values(&[process, &contract.name, role]);

@@ -3,6 +3,7 @@
 mod advice;
 mod fold;
 pub mod json;
+pub(crate) mod judge;
 pub mod metrics;
 pub mod static_analysis;
 pub mod text;
@@ -104,6 +105,29 @@ pub struct ContractSummary {
     pub spoilers: u64,
     pub observed: u64,
     pub predicted: u64,
+    pub verdict: Verdict,
+    /// Why the verdict is inconclusive, and what the user can do about it.
+    pub reason: Option<String>,
+    /// How often a spoiler overlapped a target with no prediction to judge it.
+    pub overlaps: u64,
+    /// The first of `overlaps`, unless there is a finding to show instead.
+    pub overlap: Option<Overlap>,
+}
+
+/// A target and a spoiler that ran at the same time. It may or may not be a violation.
+#[derive(Clone, Debug, Serialize)]
+pub struct Overlap {
+    /// 0 if the trace does not say.
+    pub pid: u32,
+    pub target: Side,
+    pub spoiler: Side,
+}
+
+impl ContractSummary {
+    /// Whether the clause only describes the program, as `sync`, `lock` and `drop` do.
+    pub fn only_describes(&self) -> bool {
+        matches!(self.kind, "sync" | "lock" | "drop")
+    }
 }
 
 /// What watching costs, and how much it sees. Each share is from 0 to 1.

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::{CallReport, ContractSummary, Finding, Side, Summary};
+use super::{CallReport, ContractSummary, Finding, Overlap, Side, Summary, Verdict};
 use crate::text::printable;
 
 const MAX_COLUMN: usize = 56;
@@ -11,6 +11,7 @@ pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) ->
     for finding in findings {
         write_finding(output, finding)?;
     }
+    write_reasons(output, &summary.contracts)?;
     write_summary(output, summary)
 }
 
@@ -35,8 +36,9 @@ fn write_finding(output: &mut dyn Write, finding: &Finding) -> io::Result<()> {
     writeln!(output, "  {story}{}.\n", printable(&with))?;
 
     match finding.kind {
-        "contract" => write_columns(output, finding, ["target", "spoiler"])?,
-        "serial" => write_columns(output, finding, ["one call", "the other"])?,
+        "contract" | "serial" => {
+            write_columns(output, finding.kind, [&finding.target, &finding.spoiler])?
+        }
         kind => {
             let role = if kind == "invariant" { "last call on the object" } else { "caller" };
             writeln!(output, "  {}", heading(role, &finding.target))?;
@@ -48,9 +50,10 @@ fn write_finding(output: &mut dyn Write, finding: &Finding) -> io::Result<()> {
     writeln!(output, "\n  fix: {}\n", printable(&finding.advice))
 }
 
-fn write_columns(output: &mut dyn Write, finding: &Finding, roles: [&str; 2]) -> io::Result<()> {
-    let headings = [heading(roles[0], &finding.target), heading(roles[1], &finding.spoiler)];
-    let rows = timeline([&finding.target, &finding.spoiler]);
+fn write_columns(output: &mut dyn Write, kind: &str, sides: [&Side; 2]) -> io::Result<()> {
+    let roles = if kind == "serial" { ["one call", "the other"] } else { ["target", "spoiler"] };
+    let headings = [heading(roles[0], sides[0]), heading(roles[1], sides[1])];
+    let rows = timeline(sides);
     let widths = [0, 1].map(|column| {
         let cells = rows.iter().chain([&headings]).map(|row| row[column].chars().count());
         cells.max().unwrap_or(0).min(MAX_COLUMN)
@@ -125,25 +128,55 @@ fn describe(call: &CallReport) -> Vec<String> {
 }
 
 fn verdict(contract: &ContractSummary) -> String {
-    match (contract.observed + contract.predicted, contract.targets, contract.spoilers) {
-        (1.., ..) => {
-            format!("VIOLATED: {} observed, {} predicted", contract.observed, contract.predicted)
+    let ContractSummary { observed, predicted, .. } = contract;
+    let words = match (contract.verdict, contract.kind, contract.targets, contract.spoilers) {
+        (Verdict::Violated, ..) => &format!("VIOLATED: {observed} observed, {predicted} predicted"),
+        (Verdict::Inconclusive, "guarded" | "invariant", 0, _) => "inconclusive, never checked",
+        (Verdict::Inconclusive, ..) => "inconclusive",
+        (Verdict::NotRun, "guarded", ..) | (Verdict::NotRun, "invariant", _, 1..) => {
+            "never checked"
         }
-        (_, 0, 0) if contract.kind == "guarded" => "never checked".to_owned(),
-        (_, 0, 0) => "never ran".to_owned(),
-        _ if matches!(contract.kind, "drop" | "sync" | "lock") => "in use".to_owned(),
-        (_, 0, _) if contract.kind == "invariant" => "never checked".to_owned(),
-        _ if contract.kind != "contract" => "clean".to_owned(),
-        (_, 0, _) => "its target never ran".to_owned(),
-        (_, _, 0) => "its spoiler never ran".to_owned(),
-        _ => "clean".to_owned(),
+        (Verdict::NotRun, _, _, 0) => "never ran",
+        (Verdict::NotRun, ..) => "its target never ran",
+        (Verdict::Clean, ..) if contract.only_describes() => "in use",
+        (Verdict::Clean, "contract", _, 0) => "clean; its spoiler never ran",
+        (Verdict::Clean, ..) => "clean",
+    };
+    words.to_owned()
+}
+
+/// Says why clauses are inconclusive. Those with the same reason share its lines.
+fn write_reasons(output: &mut dyn Write, contracts: &[ContractSummary]) -> io::Result<()> {
+    let mut reasons: Vec<(&str, Vec<&str>)> = Vec::new();
+    for contract in contracts {
+        let Some(reason) = &contract.reason else { continue };
+        match reasons.iter_mut().find(|(known, _)| known == reason) {
+            Some((_, names)) => names.push(&contract.name),
+            None => reasons.push((reason, vec![&contract.name])),
+        }
     }
+    for (reason, names) in reasons {
+        writeln!(output, "inconclusive: {}", printable(&names.join(", ")))?;
+        writeln!(output, "  {}.\n", printable(reason.trim_end_matches('.')))?;
+        for contract in contracts.iter().filter(|contract| names.contains(&&*contract.name)) {
+            if let Some(Overlap { target, spoiler, .. }) = &contract.overlap {
+                write_columns(output, contract.kind, [target, spoiler])?;
+                writeln!(output)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 fn write_summary(output: &mut dyn Write, summary: &Summary) -> io::Result<()> {
     let Summary { events, lost, gaps, evictions, doubts, findings, .. } = summary;
     let plural = if *findings == 1 { "" } else { "s" };
-    writeln!(output, "summary: {findings} finding{plural} in {events} events, {lost} lost")?;
+    let open = match summary.contracts.iter().filter(|clause| clause.reason.is_some()).count() {
+        0 => String::new(),
+        1 => "; 1 clause is inconclusive".to_owned(),
+        count => format!("; {count} clauses are inconclusive"),
+    };
+    writeln!(output, "summary: {findings} finding{plural} in {events} events, {lost} lost{open}")?;
     let width = summary.contracts.iter().map(|contract| contract.name.len()).max().unwrap_or(0);
     for contract in &summary.contracts {
         let counts = [contract.targets, contract.spoilers].into_iter().zip(contract.counted);

@@ -7,6 +7,8 @@ use std::{
 
 use serde_json::Value;
 
+use crate::report::Summary;
+
 /// Every string at or below these keys is the target's.
 const VALUE_KEYS: [&str; 4] = ["args", "ret", "values", "lock"];
 /// Sentences that may quote the target's strings.
@@ -29,6 +31,20 @@ pub(super) fn hash_strings(finding: &mut Value) {
                 *prose = prose.replace(&format!("{secret:?}"), &hash(secret));
             }
             *prose = hash_quotations(prose);
+        }
+    }
+}
+
+/// Hashes the target's strings in the examples of a summary.
+pub(super) fn hash_overlaps(summary: &mut Summary) {
+    let overlaps = summary.contracts.iter_mut().filter_map(|clause| clause.overlap.as_mut());
+    let sides = overlaps.flat_map(|overlap| [&mut overlap.target, &mut overlap.spoiler]);
+    for call in sides.flat_map(|side| &mut side.calls) {
+        let locks = call.locks.iter_mut().map(|held| &mut held.lock);
+        for value in call.args.iter_mut().chain([&mut call.ret]).chain(locks) {
+            if let Ok(Value::String(text)) = serde_json::to_value(&*value) {
+                *value = crate::value::Value::text(&hash(&text));
+            }
         }
     }
 }

@@ -13,6 +13,7 @@ use super::{
     ledger::Ledger,
     limit::RateLimit,
     recorder::{History, Recorder},
+    redact,
     select::{Census, Identity},
 };
 use crate::{
@@ -216,7 +217,10 @@ impl Watch {
     /// Brings the metrics up to date, and describes the watch.
     pub(super) fn publish(&mut self, probing: Probing, metrics: &Metrics) -> WatchView {
         let WatchConfig { name, contract_names, probing: config, .. } = &self.config;
-        let summary = Summary { probing: Some(probing), ..self.analysis.summary() };
+        let mut summary = Summary { probing: Some(probing), ..self.analysis.summary() };
+        if !self.config.shows_strings {
+            redact::hash_overlaps(&mut summary);
+        }
         metrics.update(name, &std::mem::replace(&mut self.published, summary.clone()), &summary);
         let best = self.members.values().max_by_key(|member| member.state);
         let reason = match best {

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use rustc_hash::FxHashMap;
 
-use crate::trace::Event;
+use crate::trace::{Event, Unchecked};
 
 /// It is told of every event even while it keeps none, so a reload can turn the recorder on.
 #[derive(Default)]
@@ -17,12 +17,16 @@ pub(in crate::service) struct History {
     events: VecDeque<(u32, Event)>,
     /// Whether each process's locks were being recorded just before the oldest event.
     had_locks: FxHashMap<u32, bool>,
+    /// For each process, the clauses whose violations were withheld before the oldest event.
+    withheld: FxHashMap<u32, Vec<Unchecked>>,
 }
 
 /// One process's part of a history.
 pub(super) struct Excerpt {
     pub(super) declarations: Vec<Arc<Event>>,
     pub(super) had_locks: bool,
+    /// What was said to be withheld before the first of `events`.
+    pub(super) withheld: Vec<Unchecked>,
     pub(super) events: Vec<Event>,
 }
 
@@ -56,7 +60,16 @@ impl History {
     fn forget(&mut self, process: u32, event: &Event) {
         match event {
             Event::Gap(gap) => drop(self.had_locks.insert(process, gap.locks)),
-            Event::ProcessEnd => drop(self.had_locks.remove(&process)),
+            Event::Unchecked(unchecked) if unchecked.withholds => {
+                let withheld = self.withheld.entry(process).or_default();
+                if withheld.iter().all(|known| known.clause != unchecked.clause) {
+                    withheld.push(Unchecked::clone(unchecked));
+                }
+            }
+            Event::ProcessEnd => {
+                self.had_locks.remove(&process);
+                self.withheld.remove(&process);
+            }
             _ => {}
         }
     }
@@ -66,6 +79,7 @@ impl History {
         Excerpt {
             declarations: self.declarations.clone(),
             had_locks: self.had_locks.get(&pid).copied().unwrap_or(true),
+            withheld: self.withheld.get(&pid).cloned().unwrap_or_default(),
             events: own.map(|(_, event)| event.clone()).collect(),
         }
     }

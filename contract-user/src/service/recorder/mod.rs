@@ -136,7 +136,7 @@ impl Job {
     }
 
     fn trace_of_last(&self, length: usize) -> io::Result<Vec<u8>> {
-        let Excerpt { declarations, had_locks, events } = &self.excerpt;
+        let Excerpt { declarations, had_locks, withheld, events } = &self.excerpt;
         let (skipped, kept) = events.split_at(events.len().saturating_sub(length));
         let last_gap = skipped.iter().rev().find_map(|event| match event {
             Event::Gap(gap) => Some(gap.locks),
@@ -153,13 +153,24 @@ impl Job {
             Event::Site(site, _) => sites.contains(site),
             _ => true,
         });
+        // A replay must not show what the daemon withheld, however long ago that was decided.
+        let mut unchecked: Vec<_> =
+            withheld.iter().map(|known| Event::Unchecked(Box::new(known.clone()))).collect();
+        for event in skipped {
+            match event {
+                Event::Unchecked(_) => unchecked.push(event.clone()),
+                Event::ProcessEnd => unchecked.clear(),
+                _ => {}
+            }
+        }
         let opening = [
             Event::Process(self.finding.pid),
             Event::Gap(Gap { locks: last_gap.unwrap_or(*had_locks), ..Gap::default() }),
         ];
         let mut trace = Vec::new();
         let mut writer = Writer::new(&mut trace)?;
-        needed.chain(&opening).chain(kept).try_for_each(|event| writer.write(event))?;
+        let events = needed.chain(&opening).chain(&unchecked);
+        events.chain(kept).try_for_each(|event| writer.write(event))?;
         Ok(trace)
     }
 

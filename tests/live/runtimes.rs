@@ -57,6 +57,13 @@ fn other_runtimes_are_known_by_their_library_and_get_no_uretprobe() {
 }
 
 #[test]
+fn a_second_mapping_of_some_code_is_not_taken_for_the_program() {
+    let case = Case::new("remapped.c").contract("account.contract").built_with("-pie -fPIE");
+    case.assert_lines(&case.attach());
+    case.fixed().attach().assert_clean();
+}
+
+#[test]
 fn code_in_no_file_cannot_be_named_and_turns_prediction_off() {
     let case = Case::new("lifecycle.c").contract("account.contract").argument("jit");
     let (program, scratch) = (case.start(), Scratch::new());

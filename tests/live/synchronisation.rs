@@ -139,6 +139,14 @@ fn libcxx_shared_and_timed_mutexes_guard_calls() {
 }
 
 #[test]
+fn libcxx_locks_taken_before_attaching_accuse_nobody() {
+    let case = with_libcxx("guarded_by.cpp").argument("held_before").argument("twin");
+    let outcome = case.attach();
+    assert!(outcome.status == 0 && outcome.findings().is_empty(), "{outcome:#?}");
+    assert_eq!(outcome.summary()["doubts"], 1, "{outcome:#?}");
+}
+
+#[test]
 fn libstdcxx_waits_that_cannot_be_seen_turn_prediction_off() {
     let wrappers = Case::new("wrappers.cpp").contract("lucky.contract");
     let latch = wrappers.built_with("-std=c++20 -DLATCH").argument("latch");

@@ -12,9 +12,9 @@ std::shared_timed_mutex log_lock;
 std::timed_mutex queue_lock;
 std::recursive_timed_mutex tree_lock;
 
-static int calls;
+static thread_local volatile int calls;
 static bool is_buggy;
-#define GUARDED(name) extern "C" API void name() { bump(&calls); asm volatile("# " #name); }
+#define GUARDED(name) extern "C" API void name() { calls++; asm volatile("# " #name); }
 GUARDED(write_table)
 GUARDED(read_table)
 GUARDED(write_log)
@@ -48,6 +48,14 @@ static void after_failure() {
     write_table();
 }
 
+// Another thread's failed attempt takes the mutex inside the lock, which proves nothing.
+static void held_before_attaching() {
+    std::unique_lock held(log_lock);
+    pause_for_monitor();
+    std::thread([] { expect(!log_lock.try_lock_for(std::chrono::milliseconds(1))); }).join();
+    write_log();
+}
+
 static void nested() {
     std::unique_lock outer(tree_lock);
     { std::unique_lock inner(tree_lock); }
@@ -64,6 +72,7 @@ int main(int, char **arguments) {
         {"shared_timed", [] { under(std::unique_lock(log_lock), write_log); }},
         {"timed", [] { under(std::unique_lock(queue_lock, std::try_to_lock), write_queue); }},
         {"recursive", nested},
+        {"held_before", held_before_attaching},
         {"deadline", [] { under(std::unique_lock(log_lock, std::chrono::seconds(600)), write_log); }},
     };
     is_buggy = strcmp(arguments[2], "bug") == 0;

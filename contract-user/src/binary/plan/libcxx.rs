@@ -91,9 +91,14 @@ pub(super) fn after_initialiser(body: &Body) -> Vec<u64> {
 
 /// Whether the binary may call `try_lock_for` or the like, which take a layered lock inline.
 pub(super) fn may_lock_inline(binary: &Binary) -> bool {
+    // A wait by the steady clock goes straight to the C library, where that has one.
+    let has_timed_wait = || {
+        binary.imports.contains("pthread_cond_clockwait")
+            || members_used(binary).any(|member| member.starts_with(TIMED_WAIT))
+    };
     !is_library(binary)
-        && members_used(binary).any(|member| member.starts_with(TIMED_WAIT))
         && members_used(binary).any(|member| member.contains("timed_mutex"))
+        && has_timed_wait()
 }
 
 pub(super) fn uses_atomic_waits(binary: &Binary) -> bool {

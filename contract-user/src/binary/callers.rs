@@ -24,6 +24,8 @@ pub struct Uses {
     pub tail_calls: Vec<Instruction>,
     /// It is jumped to, or its address is taken, so it may return elsewhere.
     pub escapes: bool,
+    /// It may be reached by other ways than `calls` and `tail_calls`.
+    pub is_address_taken: bool,
 }
 
 /// One [`Uses`] for each of `sought`.
@@ -33,6 +35,7 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
     let (Some((&lowest, _)), Some((&highest, _))) =
         (aliases.first_key_value(), aliases.last_key_value())
     else {
+        uses.iter_mut().for_each(|uses| uses.escapes = uses.is_address_taken);
         return uses;
     };
     // Decoding a whole program is slow, so first look for the bytes that a reference must have.
@@ -56,7 +59,7 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
                     address,
                     &[".dynsym", ".rela.dyn", ".rela.plt", ".eh_frame"],
                 );
-                uses[index].escapes |= !is_table;
+                uses[index].is_address_taken |= !is_table;
             }
             // The padding before a function ends in zeros, which would seem to point at it.
             if segment.is_executable
@@ -82,8 +85,11 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
     for (start, suspected) in suspects {
         match start.and_then(|start| Body::at(binary, start)) {
             Some(body) => note_uses(&body, &aliases, &mut uses),
-            None => suspected.into_iter().for_each(|index| uses[index].escapes = true),
+            None => suspected.into_iter().for_each(|index| uses[index].is_address_taken = true),
         }
+    }
+    for uses in &mut uses {
+        uses.escapes = uses.is_address_taken || !uses.tail_calls.is_empty();
     }
     uses
 }
@@ -105,7 +111,7 @@ fn aliases(binary: &Binary, sought: &[Sought], uses: &mut [Uses]) -> BTreeMap<u6
         if code::in_section(binary, slot, &[".got", ".got.plt"]) {
             aliases.insert(slot, index);
         } else {
-            uses[index].escapes = true;
+            uses[index].is_address_taken = true;
         }
     }
     if aliases.len() > own.len() {
@@ -129,14 +135,13 @@ fn note_uses(body: &Body, aliases: &BTreeMap<u64, usize>, uses: &mut [Uses]) {
             _ => continue,
         };
         let Some(&index) = aliases.get(&target) else { continue };
-        let is_loop = instruction.op0_kind() == OpKind::NearBranch64 && target == body.range.start;
+        let is_loop = target == body.range.start;
         if instruction.mnemonic() == Mnemonic::Call {
             uses[index].calls.push(*instruction);
+        } else if instruction.op0_kind() != OpKind::NearBranch64 {
+            uses[index].is_address_taken = true;
         } else if !is_loop {
-            uses[index].escapes = true;
-            uses[index]
-                .tail_calls
-                .extend((instruction.op0_kind() == OpKind::NearBranch64).then_some(instruction));
+            uses[index].tail_calls.push(*instruction);
         }
     }
 }

@@ -144,11 +144,13 @@ pub fn generates_only_leaf_code(modules: &[Module]) -> bool {
 /// Rust's own locks are inlined, so probes cannot see them.
 pub fn is_rust(binary: &Binary) -> bool {
     const MARK: &[u8] = b"library/core/src/";
-    let has_mark = |section: &std::ops::Range<u64>| {
-        memchr::memmem::find(&binary.read(section.start, section.end - section.start), MARK)
-            .is_some()
-    };
-    *binary.is_rust.get_or_init(|| binary.sections.get(".rodata").is_some_and(has_mark))
+    *binary.is_rust.get_or_init(|| memchr::memmem::find(&read_only_data(binary), MARK).is_some())
+}
+
+/// The section that holds the file's string literals.
+pub fn read_only_data(binary: &Binary) -> Vec<u8> {
+    let section = binary.sections.get(".rodata").cloned().unwrap_or_default();
+    binary.read(section.start, section.end - section.start)
 }
 
 /// What might unwind through a function of this process; `None` only if nothing can.

@@ -35,6 +35,7 @@ pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
             Rule::Contract { target, spoiler }
         }
         Body::Drop { calls } => checker.drop_rule(calls, &clause.place)?,
+        Body::Task { calls } => checker.task_rule(calls, &clause.place)?,
         Body::Sync { senders, receivers } => {
             let ([senders, receivers], key) = checker.keyed([senders, receivers])?;
             Rule::Sync { senders, receivers, key }

@@ -34,7 +34,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
             let Item::Clause(syntax) = item else { continue };
             let name = &syntax.name;
             if let Some(earlier) = contracts.clauses.iter().find(|clause| clause.name == name.text)
-                && !matches!(syntax.body, Body::Drop { .. })
+                && !matches!(syntax.body, Body::Drop { .. } | Body::Task { .. })
             {
                 let hint = format!("the first is at {}; rename one", earlier.place);
                 return Err(name

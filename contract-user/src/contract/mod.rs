@@ -84,6 +84,10 @@ pub enum Rule {
     Drop {
         calls: Vec<CallPattern>,
     },
+    /// Calls made inside one of these belong to the task in variable 0, the only one.
+    Task {
+        calls: Vec<CallPattern>,
+    },
     /// A sender's entry happens before the exit of a later receiver with the same `key`.
     Sync {
         senders: Vec<CallPattern>,
@@ -229,6 +233,7 @@ impl Rule {
         match self {
             Self::Contract { .. } => "contract",
             Self::Drop { .. } => "drop",
+            Self::Task { .. } => "task",
             Self::Sync { .. } => "sync",
             Self::Lock { .. } => "lock",
             Self::Serial { .. } => "serial",
@@ -239,7 +244,10 @@ impl Rule {
 
     /// Whether a program can break it. The other rules describe the program.
     pub fn can_be_violated(&self) -> bool {
-        !matches!(self, Self::Drop { .. } | Self::Sync { .. } | Self::Lock { .. })
+        !matches!(
+            self,
+            Self::Drop { .. } | Self::Task { .. } | Self::Sync { .. } | Self::Lock { .. }
+        )
     }
 
     /// Whether it can be checked only while locks are being watched.
@@ -252,6 +260,7 @@ impl Rule {
         match self {
             Self::Contract { .. } => ["targets", "spoilers"],
             Self::Drop { .. } => ["drops", ""],
+            Self::Task { .. } => ["", ""],
             Self::Sync { .. } => ["sends", "receives"],
             Self::Lock { .. } => ["acquires", "releases"],
             Self::Serial { .. } => ["calls", "writes"],
@@ -264,9 +273,10 @@ impl Rule {
     pub fn lists(&self) -> [&[CallPattern]; 2] {
         match self {
             Self::Contract { target, spoiler } => [&target.calls, &spoiler.calls],
-            Self::Drop { calls } | Self::Guarded { calls, .. } | Self::Invariant { calls, .. } => {
-                [calls, &[]]
-            }
+            Self::Drop { calls }
+            | Self::Task { calls }
+            | Self::Guarded { calls, .. }
+            | Self::Invariant { calls, .. } => [calls, &[]],
             Self::Sync { senders: left, receivers: right, .. }
             | Self::Lock { acquires: left, releases: right, .. }
             | Self::Serial { writes: left, reads: right, .. } => [left, right],

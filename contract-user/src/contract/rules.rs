@@ -76,6 +76,18 @@ impl Checker<'_> {
         Ok(Rule::Drop { calls })
     }
 
+    pub(super) fn task_rule(&mut self, calls: &[Call], place: &Place) -> Checked<Rule> {
+        without_results(calls, "a task runs from the start of the call; name it by an argument")?;
+        let ([calls, _], key) = self.keyed([calls, &[]])?;
+        let has_literal =
+            calls.iter().flat_map(CallPattern::terms).any(|term| matches!(term, Term::Literal(_)));
+        if key != 1 || self.variables.len() != 1 || has_literal {
+            let message = "a `task` has exactly one variable, the task, and no literal";
+            return Err(place.error(message, "write `task scheduler_run(_, Task);`"));
+        }
+        Ok(Rule::Task { calls })
+    }
+
     pub(super) fn lock_rule(
         &mut self,
         lists: [&[Call]; 2],

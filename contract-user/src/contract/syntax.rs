@@ -24,6 +24,7 @@ pub(super) struct Clause {
 pub(super) enum Body {
     Contract { target: Side, spoiler: Option<Side> },
     Drop { calls: Vec<Call> },
+    Task { calls: Vec<Call> },
     Sync { senders: Vec<Call>, receivers: Vec<Call> },
     Lock { shared: bool, acquires: Vec<Call>, releases: Vec<Call>, alias: Option<Named> },
     Serial { writes: Vec<Call>, reads: Vec<Call> },
@@ -86,9 +87,10 @@ impl Body {
             Self::Contract { target, spoiler } => {
                 target.calls.iter().chain(spoiler.iter().flat_map(|side| &side.calls)).collect()
             }
-            Self::Drop { calls } | Self::Guarded { calls, .. } | Self::Invariant { calls, .. } => {
-                calls.iter().collect()
-            }
+            Self::Drop { calls }
+            | Self::Task { calls }
+            | Self::Guarded { calls, .. }
+            | Self::Invariant { calls, .. } => calls.iter().collect(),
             Self::Sync { senders: left, receivers: right }
             | Self::Lock { acquires: left, releases: right, .. }
             | Self::Serial { writes: left, reads: right } => left.iter().chain(right).collect(),

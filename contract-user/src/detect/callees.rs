@@ -72,7 +72,8 @@ impl Callees {
                 if is_named {
                     uses.push(ClauseUse { clause, checker, in_target, in_spoiler, opens_spoiler });
                 }
-            } else if is_named {
+            } else if is_named && !matches!(rule, Rule::Task { .. }) {
+                // An event source applies `task` clauses, by giving each task a `tid`.
                 rules.push(RuleUse { clause, positions });
             }
         }

@@ -190,6 +190,7 @@ impl State {
                     thread.unseen_locks_until = Some(self.position);
                 }
             }
+            Op::Switch => thread.break_strands(),
             Op::Guard(guard) => thread.expect_guard(*guard),
             Op::Snapshot(snapshot) => {
                 let first_new = output.violations.len();

@@ -52,7 +52,7 @@ fn meaning(clause: &Clause) -> Option<String> {
             let lock = (&invariant.lock.fields, invariant.lock.offset);
             format!("{:?}", (lock, fields, &invariant.condition))
         }
-        Rule::Drop { .. } | Rule::Serial { .. } => String::new(),
+        Rule::Drop { .. } | Rule::Task { .. } | Rule::Serial { .. } => String::new(),
     };
     let lists = rule
         .lists()
@@ -62,7 +62,7 @@ fn meaning(clause: &Clause) -> Option<String> {
 
 fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
     let has_other_use = |variable: usize| match &clause.rule {
-        Rule::Drop { .. } => true,
+        Rule::Drop { .. } | Rule::Task { .. } => true,
         Rule::Serial { key, .. } => key >> variable & 1 != 0,
         Rule::Guarded { lock, .. } => lock.base == Base::Variable(variable),
         Rule::Invariant { invariant, .. } => invariant.object == variable,

@@ -4,6 +4,7 @@
     reason = "system calls that no dependency wraps; each use says why it is sound"
 )]
 
+mod backstops;
 mod baseline;
 mod budget;
 mod calibrate;

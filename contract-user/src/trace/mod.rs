@@ -110,6 +110,8 @@ pub enum Op {
         child: Tid,
     },
     End,
+    /// The thread may go on with unrelated work, so its calls so far join none that follow.
+    Switch,
     Name(String),
     Guard(Box<Guard>),
     Snapshot(Box<Snapshot>),

@@ -58,6 +58,7 @@ enum Fields<'a> {
         child: Tid,
     },
     End,
+    Switch,
     ThreadName {
         name: &'a str,
     },
@@ -135,6 +136,7 @@ fn fields<'a>(op: &'a Op, callees: &'a [String]) -> Fields<'a> {
         Op::Fork { child } => Fields::Fork { child: *child },
         Op::Join { child } => Fields::Join { child: *child },
         Op::End => Fields::End,
+        Op::Switch => Fields::Switch,
         Op::Name(name) => Fields::ThreadName { name },
         Op::Guard(guard) => Fields::Guard(guard),
         Op::Snapshot(snapshot) => Fields::Snapshot(snapshot),

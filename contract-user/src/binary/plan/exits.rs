@@ -1,29 +1,35 @@
-//! Chooses how to see a function return: a uretprobe, its own exits, or its callers' return sites.
+//! Chooses how to see a function return: a uretprobe, its own `ret`s, or its callers' return sites.
 //!
 //! A uretprobe replaces the return address, which aborts a program that unwinds through it. The
-//! other two ways leave the stack alone.
+//! other two ways leave the stack alone. A probe on a `ret` sees every return, but is
+//! single-stepped. A return site is cheap, but sees only the calls made there. So a function that
+//! may be called through a pointer gets both, and its `ret`s are a [`Backstop`].
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use contract_common::{CALL_BYTES, Site, site_flag, tier};
+use contract_common::{Site, site_flag, tier};
 
-use super::{Code, Conditions, Probe, Role, reads::Reads};
+use super::{
+    Backstop, Code, Conditions, Probe, Role,
+    callers::{self, Branch, Callers, CodeAddress, MAX_CALLERS, Pointers},
+    reads::Reads,
+    walk::Walk,
+};
 use crate::binary::{
-    Module, Symbol, SymbolKind,
-    callers::{Sought, find_uses},
-    code::{Destination, Step, step_of},
+    Module,
+    code::Step,
     flow::Body,
     runtime,
     slide::{Landing, Rules, slide},
 };
 
-/// Functions followed through tail calls.
-const MAX_PARTS: usize = 32;
-const MAX_RETURN_SITES: usize = 256;
-
 /// In units of an emulated probe.
 const STEPPED_COST: f64 = 12.0;
 const URETPROBE_COST: f64 = 1.2;
+/// Fewer probes, and no dependence on having found every caller, win a near tie.
+const RETURN_SITE_HANDICAP: f64 = 0.1;
+/// A backstop is single-stepped for as long as its function is cold.
+const BACKSTOP_HANDICAP: f64 = 1.0;
 
 /// These see their own return address only through a caller that is not followed, or return twice.
 const NEVER_HIJACKED: &[&str] =
@@ -33,6 +39,7 @@ fn cost(step: Step) -> f64 {
     if step == Step::Emulated { 1.0 } else { STEPPED_COST }
 }
 
+/// One place at which a function is seen to return.
 #[derive(Clone)]
 pub(super) struct Exit {
     module: usize,
@@ -41,6 +48,7 @@ pub(super) struct Exit {
     pub(super) on_return: bool,
     /// For a return site, the return address that leads here.
     returns_to: Option<u64>,
+    is_backstop: bool,
 }
 
 pub(super) struct ExitPlan {
@@ -48,10 +56,34 @@ pub(super) struct ExitPlan {
     pub(super) exits: Vec<Exit>,
     pub(super) code: Vec<Code>,
     pub(super) own_parts: usize,
+    /// It may return to a place that is not among `exits`, so such places are learnt as it runs.
     pub(super) is_open_ended: bool,
+    /// While all of `exits` are in place, no return is missed.
+    pub(super) is_complete: bool,
+}
+
+/// What is asked of a function's exits.
+#[derive(Clone, Copy)]
+pub(super) struct Needs<'a> {
+    pub(super) result: &'a Reads,
+    pub(super) may_hijack: bool,
+    pub(super) may_have_backstop: bool,
+    /// Only the stack matters: an exit may be seen late, or again by a pass that made no call.
+    pub(super) is_approximate: bool,
+}
+
+impl<'a> Needs<'a> {
+    /// For probes that stay in for as long as their tier is on.
+    pub(super) fn steady(result: &'a Reads) -> Self {
+        Self { result, may_hijack: true, may_have_backstop: false, is_approximate: false }
+    }
 }
 
 impl Exit {
+    pub(super) fn at_ret((module, landing): (usize, Landing), is_backstop: bool) -> Self {
+        Self { module, landing, on_return: false, returns_to: None, is_backstop }
+    }
+
     fn with_role(
         &self,
         result: &Reads,
@@ -66,14 +98,7 @@ impl Exit {
         let unmoved = Landing::unmoved(self.landing.address, self.landing.step);
         let landing = if self.on_return { &unmoved } else { &self.landing };
         let (site, readings) = result.at(landing, if has_returned { -8 } else { 0 }, tier, flags);
-        Probe {
-            module: self.module,
-            address: landing.address,
-            on_return: self.on_return,
-            step: landing.step,
-            site,
-            role: role(readings),
-        }
+        Probe { on_return: self.on_return, ..Probe::at(self.module, landing, site, role(readings)) }
     }
 
     pub(super) fn probe(&self, callee: usize, result: &Reads) -> Probe {
@@ -82,7 +107,20 @@ impl Exit {
             result: readings[0],
             returns_to: self.returns_to,
         };
-        self.with_role(result, tier::CALLS, site_flag::CLOSES, role)
+        Probe {
+            backstop: self.is_backstop.then_some(Backstop::Returns(callee)),
+            ..self.with_role(result, tier::CALLS, site_flag::CLOSES, role)
+        }
+    }
+
+    /// The end of a call that runs a task. The kernel side does not track it, since the task may
+    /// have a stack of its own.
+    pub(super) fn task_probe(&self, callee: usize) -> Probe {
+        let role = |_| Role::TaskStop { callee, returns_to: self.returns_to };
+        Probe {
+            backstop: self.is_backstop.then_some(Backstop::Returns(callee)),
+            ..self.with_role(&Reads::default(), tier::CALLS, site_flag::UNCHECKED, role)
+        }
     }
 
     pub(super) fn outcome_probe(&self, result: &Reads) -> Probe {
@@ -90,42 +128,27 @@ impl Exit {
     }
 }
 
-#[derive(Default)]
-struct Callers {
-    sites: Vec<(usize, u64)>,
-    /// The kernel would not emulate one of those calls.
-    has_dear_calls: bool,
-    tail_calls: Vec<(usize, u64)>,
-    /// It may be called in ways that `sites` misses.
-    escapes: bool,
-    /// Only its own library does that, as for a table of its exported functions.
-    escapes_only_at_home: bool,
-}
-
-/// What a function's code says of its exits.
-#[derive(Default)]
-struct Walk {
-    code: Vec<Code>,
-    own_parts: usize,
-    returns: Vec<Exit>,
-    is_complete: bool,
-    reads_return_address: bool,
+/// One way to see all of a function's returns.
+struct Way {
+    cost: f64,
+    entry: Landing,
+    exits: Vec<Exit>,
+    is_open_ended: bool,
 }
 
 pub(super) struct Exiting<'a> {
     modules: &'a [Module],
-    callers: HashMap<(usize, u64), Callers>,
+    callers: HashMap<CodeAddress, Callers>,
     is_unwinding_possible: bool,
     may_hijack: bool,
-    is_thrifty: bool,
+    conditions: &'a Conditions,
 }
 
 impl<'a> Exiting<'a> {
-    /// Looks for the callers of all `functions` in one pass over each module.
     pub(super) fn new(
         modules: &'a [Module],
         functions: &[(usize, u64)],
-        conditions: &Conditions,
+        conditions: &'a Conditions,
     ) -> Self {
         let generated =
             || conditions.has_generated_code.then(|| "it runs generated code".to_owned());
@@ -133,66 +156,13 @@ impl<'a> Exiting<'a> {
         if let Some(reason) = hazard.as_ref().or(conditions.no_uretprobes.as_ref()) {
             log::debug!("no uretprobes: {reason}");
         }
-        let exported: Vec<Vec<&str>> = functions
-            .iter()
-            .map(|&(module, address)| {
-                modules[module]
-                    .binary
-                    .symbols_at(address)
-                    .iter()
-                    .filter(|symbol| symbol.is_exported)
-                    .map(|symbol| &*symbol.name)
-                    .collect()
-            })
-            .collect();
-        let mut callers: HashMap<_, Callers> = HashMap::new();
-        let mut escapes_abroad = HashSet::new();
-        for (index, module) in modules.iter().enumerate() {
-            let sought = functions.iter().zip(&exported).map(|(&(home, address), names)| Sought {
-                address: (home == index).then_some(address),
-                exported_as: names,
-            });
-            for (function, uses) in
-                functions.iter().zip(find_uses(&module.binary, &sought.collect::<Vec<_>>()))
-            {
-                let all = callers.entry(*function).or_default();
-                all.sites.extend(uses.calls.iter().map(|call| (index, call.next_ip())));
-                all.has_dear_calls |=
-                    uses.calls.iter().any(|call| step_of(call) != Some(Step::Emulated));
-                // No fix goes inside the library that defines the function.
-                let is_fixable =
-                    (index == 0 || index != function.0) && !runtime::is_c_library(&module.binary);
-                let jumps = uses
-                    .tail_calls
-                    .iter()
-                    .filter(|jump| is_fixable && step_of(jump) == Some(Step::Emulated));
-                all.tail_calls.extend(jumps.map(|jump| (index, jump.ip())));
-                all.escapes |= uses.escapes;
-                if uses.escapes && (index == 0 || index != function.0) {
-                    escapes_abroad.insert(*function);
-                }
-            }
-        }
-        // What is looked up by name at run time leaves no trace in the code.
-        let looks_up = modules.iter().any(|module| {
-            module.binary.imports.contains("dlsym") && runtime::loads_code(&module.binary)
-        });
-        for (function, names) in functions.iter().zip(&exported) {
-            let all = callers.entry(*function).or_default();
-            all.escapes |= looks_up && !names.is_empty();
-            // A call by a name with several definitions or versions may be bound to any of them.
-            let is_ambiguous = names.iter().any(|name| {
-                exports(modules, name).any(|(module, symbol)| (module, symbol.address) != *function)
-            });
-            all.escapes |= is_ambiguous;
-            all.escapes_only_at_home = !escapes_abroad.contains(function) && !is_ambiguous;
-        }
+        let functions = functions.iter().map(|&(module, address)| CodeAddress { module, address });
         Self {
             modules,
-            callers,
+            callers: callers::survey(modules, &functions.collect::<Vec<_>>()),
             is_unwinding_possible: hazard.is_some(),
             may_hijack: hazard.is_none() && conditions.no_uretprobes.is_none(),
-            is_thrifty: conditions.is_thrifty,
+            conditions,
         }
     }
 
@@ -200,228 +170,166 @@ impl<'a> Exiting<'a> {
         self.is_unwinding_possible
     }
 
+    /// Backstops go in and out while the program runs, which only quick links allow.
+    pub(super) fn allows_backstops(&self) -> bool {
+        !self.conditions.is_sparing
+    }
+
     /// A tail call leaves its caller's caller as the return address. A probe on the jump tells the
     /// report which line really made the call.
-    pub(super) fn tail_call_probes(
-        &self,
-        module: usize,
-        address: u64,
-        callee: usize,
-    ) -> Vec<Probe> {
-        let jumps = self
-            .callers
-            .get(&(module, address))
-            .into_iter()
-            .flat_map(|callers| &callers.tail_calls);
-        let site = Site { tier: tier::CALLS, ..Site::default() };
-        let probes = jumps.take(MAX_RETURN_SITES).map(|&(module, address)| Probe {
-            module,
-            address,
-            on_return: false,
-            step: Step::Emulated,
-            site,
-            role: Role::TailCall { callee, address },
+    pub(super) fn tail_call_probes(&self, function: CodeAddress, callee: usize) -> Vec<Probe> {
+        // No fix goes inside the library that defines the function.
+        let is_fixable = |jump: &&Branch| {
+            (jump.module == 0 || jump.module != function.module)
+                && !runtime::is_c_library(&self.modules[jump.module].binary)
+                && jump.is_emulated()
+        };
+        let jumps = self.callers.get(&function).into_iter().flat_map(|callers| &callers.jumps);
+        let probes = jumps.filter(is_fixable).take(MAX_CALLERS).map(|jump| {
+            let address = jump.instruction.ip();
+            Probe::at(
+                jump.module,
+                &Landing::unmoved(address, Step::Emulated),
+                Site { tier: tier::CALLS, ..Site::default() },
+                Role::TailCall { callee, address },
+            )
         });
         probes.collect()
     }
 
-    /// For a function whose own entry is dear: the `call` instructions to probe in its place, with
-    /// their return sites. `None` unless they are all of its calls, and all cheap.
-    pub(super) fn at_calls(
+    /// For a function whose own entry is dear: the callers to probe in its place. `None` unless
+    /// they are all cheap, and are all its callers or can have a backstop for the others.
+    pub(super) fn cheap_callers(
         &self,
-        module: usize,
-        address: u64,
-        result: &Reads,
-    ) -> Option<Vec<(usize, u64, Exit)>> {
-        let callers = self
-            .callers
-            .get(&(module, address))
-            .filter(|callers| !callers.escapes && !callers.has_dear_calls)?;
-        let calls = callers.sites.iter().map(|&(module, site)| {
-            Some((
-                module,
-                site - CALL_BYTES,
-                at_return_site(self.modules, module, site, result, self.is_unwinding_possible)?,
-            ))
-        });
-        (1..=MAX_RETURN_SITES).contains(&callers.sites.len()).then(|| calls.collect())?
+        function: CodeAddress,
+        may_have_backstop: bool,
+    ) -> Option<&Callers> {
+        self.callers.get(&function).filter(|callers| {
+            callers.are_cheap_to_probe()
+                && match callers.pointers {
+                    Pointers::Nobody => true,
+                    Pointers::Unlikely => may_have_backstop && !self.conditions.has_generated_code,
+                    Pointers::Likely => false,
+                }
+        })
     }
 
-    /// The cheapest way that misses no return. `None` if the entry cannot be probed.
-    /// With `needs_running_calls`, the returns of calls that began before the probes count too.
+    /// The cheapest way to see the function return. `None` if its entry cannot be probed.
     pub(super) fn plan(
         &self,
         (module, address): (usize, u64),
         body: &Body,
         rules: Rules,
-        result: &Reads,
-        needs_running_calls: bool,
+        needs: Needs,
     ) -> Option<ExitPlan> {
+        let function = CodeAddress { module, address };
         let entry = slide(body, address, rules)?;
-        let mut walk = self.walk(module, address);
+        let mut walk = Walk::from(self.modules, function);
         // One probe cannot be sure to fire after another on the same instruction.
-        walk.is_complete &= !walk.returns.iter().any(|exit| exit.landing.address == entry.address);
-        walk.returns.retain(|exit| exit.landing.address != entry.address);
-        let mean_cost = |exits: &[Exit]| {
-            exits.iter().map(|exit| cost(exit.landing.step)).sum::<f64>()
-                / exits.len().max(1) as f64
+        walk.is_complete &= !walk.returns.iter().any(|(_, ret)| ret.address == entry.address);
+        walk.returns.retain(|(_, ret)| ret.address != entry.address);
+        let rets = |is_backstop| -> Vec<Exit> {
+            walk.returns.iter().map(|ret| Exit::at_ret(ret.clone(), is_backstop)).collect()
         };
-
-        let mut options: Vec<(f64, Landing, Vec<Exit>, bool)> = Vec::new();
-        let names = self.modules[module].binary.symbols_at(address);
-        let is_special = names
-            .iter()
-            .any(|symbol| NEVER_HIJACKED.contains(&symbol.name.trim_start_matches('_')));
-        // The kernel applies a uretprobe to every process that has any probe at that place in the
-        // file, whichever PID it is for. A library's other users may be unwinding.
-        if self.may_hijack
-            && module == 0
-            && !needs_running_calls
-            && !walk.reads_return_address
-            && !is_special
-            && !body.is_branch_target(address)
-            && let Some(landing) = slide(body, address, Rules { keep_stack_pointer: true, ..rules })
-        {
-            let exit = Exit { module, landing: landing.clone(), on_return: true, returns_to: None };
-            options.push((cost(landing.step) + URETPROBE_COST, landing, vec![exit], false));
-        }
-        if walk.is_complete {
-            options.push((
-                cost(entry.step) + STEPPED_COST,
-                entry.clone(),
-                walk.returns.clone(),
-                false,
-            ));
-        }
-        let callers = self
-            .callers
-            .get(&(module, address))
-            .filter(|callers| callers.sites.len() <= MAX_RETURN_SITES);
-        let sites = callers.iter().flat_map(|callers| &callers.sites);
-        let at_sites: Vec<Exit> = sites
-            .filter_map(|&(module, site)| {
-                at_return_site(self.modules, module, site, result, self.is_unwinding_possible)
+        let unknown = Callers { pointers: Pointers::Likely, ..Callers::default() };
+        let callers = self.callers.get(&function).unwrap_or(&unknown);
+        let at_sites: Vec<Exit> = (callers.calls.iter().take(MAX_CALLERS))
+            .filter_map(|call| {
+                let site = CodeAddress { module: call.module, address: call.instruction.next_ip() };
+                at_return_site(self.modules, site, needs, self.is_unwinding_possible)
             })
             .collect();
-        if let Some(callers) = callers.filter(|callers| callers.sites.len() == at_sites.len()) {
-            let is_used_abroad = callers.sites.iter().any(|(caller, _)| *caller != module);
-            if !callers.escapes || self.is_thrifty && callers.escapes_only_at_home && is_used_abroad
-            {
-                // Fewer probes, and no dependence on having found every caller, win a near tie.
-                const HANDICAP: f64 = 0.1;
-                options.push((
-                    cost(entry.step) + mean_cost(&at_sites) + HANDICAP,
-                    entry.clone(),
-                    at_sites.clone(),
-                    true,
-                ));
-            }
+        let has_all_sites = at_sites.len() == callers.calls.len();
+        let site_cost = at_sites.iter().map(|exit| cost(exit.landing.step)).sum::<f64>()
+            / at_sites.len().max(1) as f64;
+        let way = |exit_cost: f64, exits, is_open_ended| Way {
+            cost: cost(entry.step) + exit_cost,
+            entry: entry.clone(),
+            exits,
+            is_open_ended,
+        };
+
+        let mut ways = Vec::from_iter(self.by_uretprobe(function, body, rules, needs, &walk));
+        if walk.is_complete {
+            ways.push(way(STEPPED_COST, rets(false), false));
         }
-        let cheapest = options.into_iter().min_by(|a, b| a.0.total_cmp(&b.0));
-        let (_, entry, exits, is_open_ended) =
-            cheapest.unwrap_or_else(|| (0.0, entry, [walk.returns, at_sites].concat(), true));
-        Some(ExitPlan { entry, exits, code: walk.code, own_parts: walk.own_parts, is_open_ended })
-    }
-
-    /// Follows cold parts and tail calls: the call is not over until one of those returns.
-    fn walk(&self, module: usize, address: u64) -> Walk {
-        let mut walk = Walk { is_complete: true, ..Walk::default() };
-        let mut work = vec![(module, address)];
-        let mut tails = Vec::new();
-        while let Some((module, target)) = work.pop() {
-            let binary = &self.modules[module].binary;
-            if walk
-                .code
-                .iter()
-                .chain(&tails)
-                .any(|code| code.module == module && code.range.contains(&target))
-            {
-                continue;
-            }
-            let Some(body) =
-                Body::at(binary, target).filter(|_| walk.code.len() + tails.len() < MAX_PARTS)
-            else {
-                walk.is_complete = false;
-                continue;
-            };
-            let exits = body.exits(binary);
-            walk.reads_return_address |= exits.reads_return_address;
-            for instruction in &exits.returns {
-                let landing =
-                    step_of(instruction).map(|step| Landing::unmoved(instruction.ip(), step));
-                walk.is_complete &= landing.is_some();
-                walk.returns.extend(landing.map(|landing| Exit {
-                    module,
-                    landing,
-                    on_return: false,
-                    returns_to: None,
-                }));
-            }
-            for jump in exits.jumps {
-                let targets = match jump {
-                    Destination::Local(target) => vec![(module, target)],
-                    Destination::Named(name) => self.exported(name),
-                    Destination::Unknown => Vec::new(),
-                };
-                walk.is_complete &= !targets.is_empty();
-                work.extend(targets);
-            }
-            let is_cold = binary
-                .symbols_at(body.range.start)
-                .iter()
-                .any(|symbol| symbol.name.contains(".cold"));
-            let parts = if walk.code.is_empty() || is_cold { &mut walk.code } else { &mut tails };
-            parts.push(Code { module, range: body.range });
+        let is_exact = has_all_sites && callers.shows_all_returns();
+        let has_backstop = needs.may_have_backstop && !is_exact;
+        // Without a backstop, a call through a pointer is lost while its return site is learnt.
+        let may_lose_rare_calls = self.conditions.is_thrifty
+            && has_all_sites
+            && callers.pointers < Pointers::Likely
+            && callers.jumps.iter().all(|jump| module != 0 && jump.module == module)
+            && callers.calls.iter().any(|call| call.module != module);
+        let both = [rets(has_backstop), at_sites.clone()].concat();
+        if has_backstop {
+            ways.push(way(site_cost.max(1.0) + BACKSTOP_HANDICAP, both.clone(), true));
+        } else if is_exact || may_lose_rare_calls && !needs.is_approximate {
+            ways.push(way(site_cost + RETURN_SITE_HANDICAP, at_sites, true));
         }
-        walk.own_parts = walk.code.len();
-        walk.code.append(&mut tails);
-        walk
+        let cheapest = ways.into_iter().min_by(|a, b| a.cost.total_cmp(&b.cost));
+        let Way { entry, exits, is_open_ended, .. } =
+            cheapest.unwrap_or_else(|| way(0.0, both, true));
+        Some(ExitPlan {
+            entry,
+            exits,
+            code: walk.code,
+            own_parts: walk.own_parts,
+            is_open_ended,
+            is_complete: walk.is_complete || is_exact,
+        })
     }
 
-    /// Wherever the loader may have bound `name`; nowhere if an IFUNC decides.
-    fn exported(&self, name: &str) -> Vec<(usize, u64)> {
-        let found: Vec<_> = exports(self.modules, name).collect();
-        let is_plain = found.iter().all(|(_, symbol)| symbol.kind == SymbolKind::Function);
-        found
-            .into_iter()
-            .filter(|_| is_plain)
-            .map(|(module, symbol)| (module, symbol.address))
-            .collect()
+    fn by_uretprobe(
+        &self,
+        CodeAddress { module, address }: CodeAddress,
+        body: &Body,
+        rules: Rules,
+        needs: Needs,
+        walk: &Walk,
+    ) -> Option<Way> {
+        let mut names = self.modules[module].binary.symbols_at(address).iter();
+        // The kernel applies a uretprobe to every process that has any probe at that place in the
+        // file, whichever PID it is for. A library's other users may be unwinding.
+        let is_safe = self.may_hijack
+            && needs.may_hijack
+            && module == 0
+            && !walk.reads_return_address
+            && !names.any(|symbol| NEVER_HIJACKED.contains(&symbol.name.trim_start_matches('_')))
+            && !body.is_branch_target(address);
+        let entry = slide(body, address, Rules { keep_stack_pointer: true, ..rules })
+            .filter(|_| is_safe)?;
+        let exit = Exit { on_return: true, ..Exit::at_ret((module, entry.clone()), false) };
+        Some(Way {
+            cost: cost(entry.step) + URETPROBE_COST,
+            entry,
+            exits: vec![exit],
+            is_open_ended: false,
+        })
     }
-}
-
-fn exports<'a>(modules: &'a [Module], name: &'a str) -> impl Iterator<Item = (usize, &'a Symbol)> {
-    let all = modules
-        .iter()
-        .enumerate()
-        .flat_map(|(index, module)| module.binary.functions().map(move |symbol| (index, symbol)));
-    all.filter(move |(_, symbol)| symbol.is_exported && &*symbol.name == name)
 }
 
 pub(super) fn at_return_site(
     modules: &[Module],
-    module: usize,
-    address: u64,
-    result: &Reads,
+    CodeAddress { module, address }: CodeAddress,
+    needs: Needs,
     is_unwinding_possible: bool,
 ) -> Option<Exit> {
     let body = Body::at(&modules[module].binary, address.checked_sub(1)?)?;
     body.call_before(address)?;
-    // A handler that joins the normal path here would look like a return.
-    if is_unwinding_possible && body.is_branch_target(address) {
+    // After a call that never returned, a pass that joins here would look like its return.
+    let may_pass_joins = !is_unwinding_possible || needs.is_approximate;
+    if !may_pass_joins && body.is_branch_target(address) {
         return None;
     }
-    let wanted = result.wanted();
+    let wanted = needs.result.wanted();
     let rules = Rules {
         wanted: &wanted,
-        may_pass_joins: !is_unwinding_possible,
+        may_pass_joins,
+        may_pass_stores: needs.is_approximate,
         may_spill_result: true,
         ..Rules::default()
     };
-    Some(Exit {
-        module,
-        landing: slide(&body, address, rules)?,
-        on_return: false,
-        returns_to: Some(address),
-    })
+    let landing = slide(&body, address, rules)?;
+    Some(Exit { returns_to: Some(address), ..Exit::at_ret((module, landing), false) })
 }

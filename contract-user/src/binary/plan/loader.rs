@@ -29,6 +29,7 @@ pub fn loader_probes(modules: &[Module]) -> Vec<Probe> {
             step,
             site: Site { flags: site_flag::LOADER, ..Site::default() },
             role,
+            backstop: None,
         })
     });
     probes.collect()

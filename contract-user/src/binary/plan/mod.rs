@@ -1,5 +1,7 @@
 //! Decides which probes a process needs and where they go. It places none.
 
+mod callee;
+mod callers;
 mod exits;
 mod libcxx;
 mod loader;
@@ -10,10 +12,12 @@ mod opaque;
 mod primitives;
 mod reads;
 mod resolve;
+mod tasks;
+mod walk;
 
 use std::{collections::HashSet, ops::Range};
 
-use contract_common::{Site, site_flag, tier};
+use contract_common::Site;
 
 pub use loader::loader_probes;
 pub use memory::{GuardReading, Memory};
@@ -22,18 +26,8 @@ pub use primitives::{Layered, Primitive};
 pub use reads::Reading;
 pub use resolve::{Definition, Resolution, Unresolved, resolve};
 
-use self::{
-    exits::{ExitPlan, Exiting},
-    reads::Reads,
-};
-use super::{
-    BinaryError, Module,
-    code::Step,
-    dwarf::Inlined,
-    flow::Body,
-    runtime,
-    slide::{Landing, Rules},
-};
+use self::{exits::Exiting, reads::Reads};
+use super::{BinaryError, Module, code::Step, dwarf::Inlined, runtime, slide::Landing};
 use crate::{
     contract::{ContractError, Contracts, demangle},
     detect::Evidence,
@@ -84,6 +78,8 @@ pub struct Plan {
     pub notes: Vec<Note>,
     /// The clauses that these probes cannot check in full.
     pub unchecked: Vec<Unchecked>,
+    /// Those that cannot be checked in full once a thread has switched stacks.
+    pub unchecked_by_switches: Vec<Unchecked>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -116,8 +112,15 @@ pub struct Callee {
     pub code: Vec<Code>,
     /// How many of `code` are its own.
     pub own_parts: usize,
-    /// It may return by a way that has no probe.
+    /// It may return to places that have no probe yet, which are learnt as it runs.
     pub is_open_ended: bool,
+    /// While its backstops are in, it cannot return unseen.
+    pub sees_all_returns: bool,
+    has_backstop: bool,
+    /// Its calls are no events, but say which task the thread is running.
+    pub runs_tasks: bool,
+    /// The argument whose life a call ends.
+    pub drops: Option<usize>,
     /// Its return may order the thread, so it matters even if the call began unseen.
     pub may_wait: bool,
     pub inlined: Vec<Inlined>,
@@ -134,6 +137,22 @@ pub struct Probe {
     pub step: Step,
     pub site: Site,
     pub role: Role,
+    pub backstop: Option<Backstop>,
+}
+
+/// The single-stepped probes inside a callee, given by its index, that see the calls which the cheap
+/// probes at its known callers miss. They are taken out while it is hot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Backstop {
+    Entry(usize),
+    Returns(usize),
+}
+
+impl Probe {
+    fn at(module: usize, landing: &Landing, site: Site, role: Role) -> Self {
+        let &Landing { address, step, .. } = landing;
+        Self { module, address, on_return: false, step, site, role, backstop: None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -152,6 +171,18 @@ pub enum Role {
         callee: usize,
         address: u64,
     },
+    /// A call begins that runs a task. `serial` tells apart the tasks that have had one address.
+    TaskStart {
+        callee: usize,
+        task: Reading,
+        serial: Option<Reading>,
+    },
+    TaskStop {
+        callee: usize,
+        returns_to: Option<u64>,
+    },
+    /// The thread moves to another stack, as fibers do.
+    StackSwitch,
     Primitive(Primitive),
     /// The result of a primitive that may fail.
     Outcome {
@@ -195,8 +226,14 @@ impl Plan {
             definitions.iter().map(|found| (found.module, found.address)).chain(fallible).collect();
         let exiting = Exiting::new(modules, &wanted, conditions);
         for definition in definitions {
-            plan.add_callee(contracts, modules, definition, &exiting)?;
+            match tasks::task_argument(contracts, &definition) {
+                Some(task) => {
+                    plan.add_task_callee(contracts, modules, (definition, task), &exiting)
+                }
+                None => plan.add_callee(contracts, modules, definition, &exiting),
+            }?;
         }
+        plan.add_runtimes(contracts, modules, &exiting);
         for found in &primitives {
             primitives::add_probes(found, modules, &exiting, &mut plan)?;
         }
@@ -245,94 +282,6 @@ impl Plan {
         found
     }
 
-    fn add_callee(
-        &mut self,
-        contracts: &Contracts,
-        modules: &[Module],
-        definition: Definition,
-        exiting: &Exiting,
-    ) -> Result<(), PlanError> {
-        let binary = &modules[definition.module].binary;
-        let refuse = |reason: &str| {
-            let message =
-                format!("`{}` in {} cannot be probed: {reason}", definition.name, binary.path);
-            contracts.functions[definition.functions[0]]
-                .place
-                .error(message, "name a function that calls it instead")
-        };
-        let body = Body::at(binary, definition.address)
-            .ok_or_else(|| refuse("its extent is unknown, or its bytes are not all code"))?;
-        let (arguments, result) = reads::for_callee(contracts, binary, &definition, self)?;
-        let may_pass_stores = contracts.only_acquire(&definition.functions);
-        let rules = Rules { wanted: &arguments.wanted(), may_pass_stores, ..Rules::default() };
-        let may_wait = self.predicts && contracts.may_wait(&definition.functions);
-        let ExitPlan { entry, exits, code, own_parts, is_open_ended } = exiting
-            .plan((definition.module, definition.address), &body, rules, &result, may_wait)
-            .ok_or_else(|| {
-                refuse("it opens with an instruction that the kernel cannot displace")
-            })?;
-
-        let callee = self.callees.len();
-        // A guard's lock may be found relative to the probe, which must then be in the callee's file.
-        let may_move = entry.step != Step::Emulated
-            && !contracts.clauses.iter().any(|clause| clause.rule.needs_locks());
-        let at_calls = may_move
-            .then(|| exiting.at_calls(definition.module, definition.address, &result))
-            .flatten();
-        let entry_probe = |module, landing: &Landing, frame_offset, flags| {
-            let (site, arguments) =
-                arguments.at(landing, frame_offset, tier::CALLS, site_flag::OPENS | flags);
-            Probe {
-                module,
-                address: landing.address,
-                on_return: false,
-                step: landing.step,
-                site,
-                role: Role::Entry { callee, arguments },
-            }
-        };
-        let exits = match at_calls {
-            Some(calls) => {
-                // Of probes on one instruction the last attached fires first, and the exit of the
-                // call before may have slid here.
-                let entries = calls.iter().map(|(module, call, _)| {
-                    entry_probe(
-                        *module,
-                        &Landing::unmoved(*call, Step::Emulated),
-                        -8,
-                        site_flag::AT_CALL,
-                    )
-                });
-                self.probes.splice(..0, entries);
-                calls.into_iter().map(|(.., exit)| exit).collect()
-            }
-            None => {
-                let is_hijacked = exits.iter().any(|exit| exit.on_return);
-                self.probes.push(entry_probe(
-                    definition.module,
-                    &entry,
-                    0,
-                    if is_hijacked { site_flag::HIJACKED } else { 0 },
-                ));
-                exits
-            }
-        };
-        self.probes.extend(exits.iter().map(|exit| exit.probe(callee, &result)));
-        self.probes.extend(exiting.tail_call_probes(definition.module, definition.address, callee));
-        let is_unwinding_possible = exiting.is_unwinding_possible();
-        self.callees.push(Callee {
-            definition,
-            code,
-            own_parts,
-            is_open_ended,
-            may_wait,
-            inlined: Vec::new(),
-            result,
-            is_unwinding_possible,
-        });
-        Ok(())
-    }
-
     fn note_inlining(
         &mut self,
         contracts: &Contracts,
@@ -365,19 +314,6 @@ impl Plan {
             }
         }
         Ok(())
-    }
-
-    /// A probe for a place that an open-ended callee was found to return to.
-    pub fn return_site_probe(
-        &self,
-        modules: &[Module],
-        callee: usize,
-        module: usize,
-        address: u64,
-    ) -> Option<Probe> {
-        let Callee { result, is_unwinding_possible, .. } = &self.callees[callee];
-        exits::at_return_site(modules, module, address, result, *is_unwinding_possible)
-            .map(|exit| exit.probe(callee, result))
     }
 }
 

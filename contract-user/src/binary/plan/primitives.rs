@@ -7,7 +7,7 @@ use contract_common::{register, site_flag, tier};
 
 use super::{
     Code, Plan, PlanError, Probe, Role,
-    exits::Exiting,
+    exits::{Exiting, Needs},
     libcxx,
     reads::{Read, Reads},
 };
@@ -235,6 +235,7 @@ fn publishing_probe(module: usize, body: &Body, address: u64) -> Option<Probe> {
         step: landing.step,
         site,
         role: Role::Primitive(Primitive::Publish),
+        backstop: None,
     })
 }
 
@@ -278,8 +279,9 @@ pub(super) fn add_probes(
         Primitive::Lock { .. } | Primitive::SpinLock | Primitive::Wait { .. } | Primitive::Join
     );
     let rules = Rules { wanted: &reads.wanted(), may_pass_stores, ..Rules::default() };
-    let with_exits =
-        || exiting.plan((module, address), &body, rules, &result, false).ok_or_else(refusal);
+    let with_exits = || {
+        exiting.plan((module, address), &body, rules, Needs::steady(&result)).ok_or_else(refusal)
+    };
     if name == SETS_FUTURE {
         let planned = with_exits()?;
         let role = Role::Primitive(primitive);
@@ -295,14 +297,7 @@ pub(super) fn add_probes(
         slide(&body, address, rules).ok_or_else(refusal)?
     };
     let (site, _) = reads.at(&entry, 0, tier::LOCKS, 0);
-    plan.probes.push(Probe {
-        module,
-        address: entry.address,
-        on_return: false,
-        step: entry.step,
-        site,
-        role: Role::Primitive(primitive),
-    });
+    plan.probes.push(Probe::at(module, &entry, site, Role::Primitive(primitive)));
     if primitive.hides_its_calls() {
         plan.primitive_code.push(Code { module, range: body.range });
     }

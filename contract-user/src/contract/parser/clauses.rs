@@ -6,6 +6,7 @@ use super::{Body, Call, Clause, Kind, MAX_CALLS_PER_SIDE, Named, Parsed, Parser}
 pub(super) fn form(keyword: &str) -> &'static str {
     match keyword {
         "drop" => "write `drop map_free(M);`",
+        "task" => "write `task Fiber::resume(F);`",
         "sync" => "write `sync NAME: push(Q, Item) -> Item = pop(Q);`",
         "lock" => "write `lock NAME: take(L) .. give(L);`, with `shared` first for a read lock",
         "serial" => "write `serial NAME: writes add(L) | del(L) reads len(L);`",
@@ -19,16 +20,18 @@ impl Parser<'_> {
     /// What follows `keyword`, which is the token at `first`.
     pub(super) fn clause(&mut self, keyword: &str, first: usize) -> Parsed<Clause> {
         let hint = form(keyword);
-        if keyword == "drop" && !self.sees(1, ":") {
+        let of_one_object =
+            |calls| if keyword == "drop" { Body::Drop { calls } } else { Body::Task { calls } };
+        if matches!(keyword, "drop" | "task") && !self.sees(1, ":") {
             let calls = self.alternatives()?;
             let Named { text, place } = &calls[0].name;
-            let name = Named { text: format!("drop {text}"), place: place.clone() };
-            return Ok(Clause { name, place: self.since(first), body: Body::Drop { calls } });
+            let name = Named { text: format!("{keyword} {text}"), place: place.clone() };
+            return Ok(Clause { name, place: self.since(first), body: of_one_object(calls) });
         }
         let name = self.name("a name for the clause", hint)?;
         self.expect(":", hint)?;
         let body = match keyword {
-            "drop" => Body::Drop { calls: self.alternatives()? },
+            "drop" | "task" => of_one_object(self.alternatives()?),
             "sync" => {
                 let senders = self.alternatives()?;
                 self.expect("->", hint)?;

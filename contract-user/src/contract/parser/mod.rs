@@ -28,6 +28,7 @@ const KEYWORDS: &[&str] = &[
     "lock",
     "serial",
     "sync",
+    "task",
 ];
 
 pub(super) fn parse(source: &Arc<Source>) -> Parsed<Vec<Item>> {
@@ -124,6 +125,8 @@ impl Parser<'_> {
     fn starts_like_an_item(&self) -> bool {
         match self.peek(0) {
             Kind::Word(word) if word == "lock" || word == "sync" => self.sees(2, ":"),
+            // Stored files may have it as a function's name anywhere inside a clause.
+            Kind::Word(word) if word == "task" => false,
             _ => true,
         }
     }

@@ -24,7 +24,6 @@ use crate::{
 
 /// A library that is not mapped by now is not coming, whatever name it was asked for by.
 const LOADING_PATIENCE: Duration = Duration::from_secs(2);
-const MAX_LEARNT_SITES: usize = 256;
 
 fn same_files(a: &[Module], b: &[Module]) -> bool {
     a.len() == b.len() && a.iter().zip(b).all(|(a, b)| Arc::ptr_eq(&a.binary, &b.binary))
@@ -156,6 +155,7 @@ impl Target {
             self.is_announced = false;
             self.learnt.clear();
             self.translator.requests.return_sites.clear();
+            self.translator.requests.unknown_callers.clear();
         }
         self.translator.set_plan(&plan, &layout.modules, &mut around.output);
         for unchecked in &plan.unchecked {
@@ -165,29 +165,6 @@ impl Target {
         (self.modules, self.plan) = (layout.modules.clone(), Some(plan));
         let available = self.available();
         self.governor.iter_mut().for_each(|governor| governor.offer(available));
-        Ok(())
-    }
-
-    pub(super) fn learn_return_sites(
-        &mut self,
-        around: &mut Surroundings,
-    ) -> Result<(), ProbeError> {
-        for (callee, address) in std::mem::take(&mut self.translator.requests.return_sites) {
-            if self.learnt.len() < MAX_LEARNT_SITES
-                && self.learnt.insert((callee, address))
-                && let Some((module, own)) = Module::find(&self.modules, address)
-                && let Some(probe) = self
-                    .plan
-                    .as_ref()
-                    .and_then(|plan| plan.return_site_probe(&self.modules, callee, module, own))
-                && !self.probes.has_role(&probe)
-            {
-                self.probes.add(probe, &self.modules, around.kernel, &mut self.translator)?;
-                if self.tiers & tier::CALLS != 0 {
-                    self.probes.attach(tier::CALLS, self.scope, around.kernel, |_| true)?;
-                }
-            }
-        }
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! One watched process, from its admission to its removal.
 
 mod code;
+mod learning;
 mod windows;
 
 use std::{
@@ -162,7 +163,7 @@ impl Target {
         if is_due(&mut self.refresh_at) | std::mem::take(&mut self.translator.requests.refresh) {
             self.refresh(around)?;
         }
-        self.learn_return_sites(around)?;
+        self.adapt_to_callers(around)?;
         if self.refresh_at.is_none() || !self.translator.is_suspended() {
             self.switch_tiers(around)?;
         } else {

@@ -2,15 +2,13 @@
 
 use contract_common::{TRACKED_DEPTH, kind};
 
-use super::{Context, Thread, memory, sync::SharedSync};
+use super::{Context, Thread, callee::Learnt, memory, sync::SharedSync};
 use crate::{
     binary::{plan::Reading, unwind::StackCopy},
     probe::{process, record::Record},
     trace::{Arguments, Op},
+    value::Value,
 };
-
-/// Callees, and addresses that they were found to return to unseen.
-type Learnt = Vec<(usize, u64)>;
 
 #[derive(Clone, Copy)]
 struct Frame {
@@ -19,7 +17,13 @@ struct Frame {
     address: u64,
     return_address: u64,
     origin: Origin,
+    /// The callee's backstop has reported this call a second time.
+    was_repeated: bool,
 }
+
+/// The calls that a task is inside, while its thread runs something else.
+#[derive(Default)]
+pub(super) struct OpenCalls(Vec<Frame>);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Origin {
@@ -70,14 +74,16 @@ pub(super) fn entry(
         address: head.frame,
         return_address: head.return_address,
         origin: Origin::Entered,
+        was_repeated: false,
     };
+    context.view.callees[callee].learn(callee, head.return_address, learnt);
     let preamble = memory::before_entry(callee, &arguments, record, context);
     let entry = Entry { frame, parent: head.parent_frame, arguments, preamble };
     if head.kind == kind::PROBE_BEFORE_STACK {
         thread.calls.held = Some(entry);
     } else if thread.calls.name.is_some() {
         thread.sync.settle_for_call(head.frame, head.return_address, shared, context);
-        thread.calls.drop_ended(&entry, learnt, context);
+        thread.calls.drop_ended(&entry, context);
         thread.calls.push(entry, context);
     }
     // Otherwise its stack was lost, and the call may be inside another.
@@ -87,7 +93,6 @@ pub(super) fn stack(
     thread: &mut Thread,
     shared: &mut SharedSync,
     record: &Record,
-    learnt: &mut Learnt,
     context: &mut Context,
 ) {
     let calls = &mut thread.calls;
@@ -97,7 +102,7 @@ pub(super) fn stack(
         context.emit(Op::Name(String::from_utf8_lossy(name).into_owned()));
     }
     thread.sync.settle_for_call(entry.frame.address, entry.frame.return_address, shared, context);
-    calls.drop_ended(&entry, learnt, context);
+    calls.drop_ended(&entry, context);
 
     let bytes = stack.bytes.get(..stack.length as usize).unwrap_or_default();
     let callers = StackCopy {
@@ -117,12 +122,14 @@ pub(super) fn stack(
         // Code that a callee tail-calls may also be called directly, so it counts only in doubt.
         let is_inside = |callee: &super::Callee| {
             let parts = if has_history { callee.own_parts } else { callee.code.len() };
-            callee.code[..parts].iter().any(|range| range.contains(&caller.code))
+            !callee.runs_tasks
+                && callee.code[..parts].iter().any(|range| range.contains(&caller.code))
         };
         let callee = context.view.callees.iter().position(is_inside)?;
         let return_address =
             caller.return_address.or_else(|| process::read_word(context.tid, caller.frame))?;
-        Some(Frame { callee, address: caller.frame, return_address, origin: Origin::Inherited })
+        let (address, origin) = (caller.frame, Origin::Inherited);
+        Some(Frame { callee, address, return_address, origin, was_repeated: false })
     });
     let enclosing: Vec<Frame> = enclosing.collect();
     let is_among =
@@ -134,7 +141,7 @@ pub(super) fn stack(
     if calls.frames.iter().any(is_stale)
         || !enclosing.iter().all(|frame| is_among(&calls.frames, frame))
     {
-        calls.unwind_while(|frame| frame.address <= reached, &mut Vec::new(), context);
+        calls.unwind_while(|frame| frame.address <= reached, context);
         for frame in enclosing {
             context.emit(Op::Enter {
                 callee: context.view.callees[frame.callee].id,
@@ -152,7 +159,6 @@ pub(super) fn exit(
     shared: &mut SharedSync,
     record: &Record,
     (callee, result, returns_to): (usize, Reading, Option<u64>),
-    learnt: &mut Learnt,
     context: &mut Context,
 ) {
     let head = record.head;
@@ -175,14 +181,15 @@ pub(super) fn exit(
     let is_replaced = head.return_address != frame.return_address
         && context.call_site(head.return_address).is_some();
     thread.sync.settle_for_call(head.frame, frame.return_address, shared, context);
-    calls.unwind_while(|inner| inner.address < frame.address, learnt, context);
+    calls.unwind_while(|inner| inner.address < frame.address, context);
     // A tail call returns for its caller too.
     while calls.frames.len() > index
         && let Some(top) = calls.frames.pop()
     {
         let id = context.view.callees[top.callee].id;
         context.emit(match top.origin {
-            Origin::Entered if !is_replaced => {
+            // A call on another stack has only paused.
+            Origin::Entered if !is_replaced && top.address == frame.address => {
                 let reading = if top.callee == callee { result } else { Reading::Unreadable };
                 Op::Exit { callee: id, result: record.read(reading, &context.view.modules) }
             }
@@ -196,6 +203,25 @@ impl Calls {
         Self { has_history: true, ..Self::default() }
     }
 
+    /// Whether the thread has made a watched call since the last gap.
+    pub(super) fn has_called(&self) -> bool {
+        self.name.is_some()
+    }
+
+    /// Whether a backstop's record is of a call that a probe at its caller has just reported.
+    pub(super) fn was_seen_at_caller(&mut self, callee: usize, record: &Record) -> bool {
+        self.frames.last_mut().is_some_and(|top| {
+            (top.callee, top.address, top.return_address)
+                == (callee, record.head.frame, record.head.return_address)
+                && !std::mem::replace(&mut top.was_repeated, true)
+        })
+    }
+
+    /// Gives the thread other open calls, and returns those that it had.
+    pub(super) fn replace_open_calls(&mut self, others: OpenCalls) -> OpenCalls {
+        OpenCalls(std::mem::replace(&mut self.frames, others.0))
+    }
+
     pub(super) fn note_jump(&mut self, callee: usize, frame: u64, address: u64) {
         self.jump = Some((callee, frame, address));
     }
@@ -206,12 +232,18 @@ impl Calls {
             (callee, address) == (frame.callee, frame.address)
         });
         let site = context.call_site(jump.map_or(frame.return_address, |(.., jump)| jump + 1));
-        context.emit(Op::Enter { callee: context.view.callees[frame.callee].id, arguments, site });
+        let callee = &context.view.callees[frame.callee];
+        let (id, dropped) = (callee.id, callee.drops.and_then(|position| arguments.get(position)));
+        if let Some(&Value::Int(object)) = dropped.filter(|_| context.view.tasks.are_followed) {
+            let (tasks, emit) = &mut context.tasks();
+            tasks.end(object, emit);
+        }
+        context.emit(Op::Enter { callee: id, arguments, site });
         self.frames.push(frame);
     }
 
     /// Unwinds the calls that `entry` shows to be over.
-    fn drop_ended(&mut self, entry: &Entry, learnt: &mut Learnt, context: &mut Context) {
+    fn drop_ended(&mut self, entry: &Entry, context: &mut Context) {
         let Some(top) = self.frames.last() else { return };
         let is_tail_call =
             top.address == entry.frame.address && top.callee != entry.frame.callee && {
@@ -228,28 +260,18 @@ impl Calls {
                     && is_tracked
                     && (entry.parent == 0 || frame.address < entry.parent)
         };
-        self.unwind_while(has_ended, learnt, context);
+        self.unwind_while(has_ended, context);
     }
 
-    fn unwind_while(
-        &mut self,
-        has_ended: impl Fn(&Frame) -> bool,
-        learnt: &mut Learnt,
-        context: &mut Context,
-    ) {
+    fn unwind_while(&mut self, has_ended: impl Fn(&Frame) -> bool, context: &mut Context) {
         while let Some(frame) = self.frames.pop_if(|frame| has_ended(frame)) {
-            let callee = &context.view.callees[frame.callee];
-            let site = (frame.callee, frame.return_address);
-            if callee.is_open_ended && frame.origin == Origin::Entered && !learnt.contains(&site) {
-                learnt.push(site);
-            }
-            context.emit(Op::Unwind { callee: callee.id });
+            context.emit(Op::Unwind { callee: context.view.callees[frame.callee].id });
         }
     }
 
     /// Call this between drains of the ring.
     pub(super) fn expire(&mut self, context: &mut Context) {
-        self.unwind_while(|frame| frame.origin == Origin::Expiring, &mut Vec::new(), context);
+        self.unwind_while(|frame| frame.origin == Origin::Expiring, context);
         for frame in self.frames.iter_mut().filter(|frame| frame.origin == Origin::Inherited) {
             if process::read_word(context.tid, frame.address) != Some(frame.return_address) {
                 frame.origin = Origin::Expiring;

@@ -1,11 +1,13 @@
 //! Turns one process's records into trace events.
 
+mod callee;
 mod calls;
 mod catalog;
 mod holds;
 mod memory;
 mod opaque;
 mod sync;
+mod tasks;
 
 use std::ops::Range;
 
@@ -14,14 +16,15 @@ use rustc_hash::FxHashMap;
 
 pub(super) use catalog::{Catalog, Output};
 
+use self::{callee::Callee, tasks::Tasks};
 use super::{Costs, record::Record};
 use crate::{
     binary::{
         Module,
         code::Step,
-        plan::{Code, Plan, Probe, Role},
+        plan::{Backstop, Code, Plan, Probe, Role},
     },
-    trace::{CalleeId, Event, Gap, Op, SiteId},
+    trace::{Event, Gap, Op, SiteId, Tid, Unchecked},
 };
 
 /// A probe that is in the process.
@@ -29,17 +32,12 @@ struct Placed {
     role: Role,
     /// Turns the role's addresses into the process's.
     bias: u64,
+    /// In the process.
+    address: u64,
+    is_backstop: bool,
     tier: u8,
     seconds: f64,
     hits: u64,
-}
-
-struct Callee {
-    id: CalleeId,
-    code: Vec<Range<u64>>,
-    own_parts: usize,
-    is_open_ended: bool,
-    may_wait: bool,
 }
 
 /// The plan, in the process's addresses.
@@ -54,6 +52,9 @@ struct View {
     holds: holds::Holds,
     /// By return address.
     call_sites: FxHashMap<u64, Option<SiteId>>,
+    tasks: Tasks,
+    /// Said when a thread first switches stacks.
+    unchecked_by_switches: Vec<Unchecked>,
 }
 
 #[derive(Default)]
@@ -74,6 +75,8 @@ pub(super) struct Requests {
     pub(super) children: Vec<u32>,
     /// Callees, and addresses that they were found to return to unseen.
     pub(super) return_sites: Vec<(usize, u64)>,
+    /// Callees that were called from a place which only their backstop sees.
+    pub(super) unknown_callers: Vec<usize>,
 }
 
 pub(super) struct Translator {
@@ -127,14 +130,10 @@ impl Translator {
 
     pub(super) fn set_plan(&mut self, plan: &Plan, modules: &[Module], output: &mut Output) {
         let in_process = |code: &Code| code.in_process(modules);
-        let callees = plan.callees.iter().map(|callee| Callee {
-            id: output.callee(&callee.definition.name),
-            code: callee.code.iter().map(in_process).collect(),
-            own_parts: callee.own_parts,
-            is_open_ended: callee.is_open_ended,
-            may_wait: callee.may_wait,
-        });
-        let callees: Vec<_> = callees.collect();
+        let callees = Callee::keep_rests(Callee::all_of(plan, modules, output), &self.view.callees);
+        // A new plan may keep the probes, and then brings no gap.
+        let mut tasks = std::mem::take(&mut self.view.tasks);
+        tasks.are_followed = plan.callees.iter().any(|callee| callee.runs_tasks);
         self.view.opaque.set_plan(plan, modules, &callees);
         self.view.holds.set_plan(plan, &callees);
         self.view = View {
@@ -146,6 +145,8 @@ impl Translator {
             primitive_code: plan.primitive_code.iter().map(in_process).collect(),
             awaits_names: plan.unresolved.is_some(),
             call_sites: FxHashMap::default(),
+            tasks,
+            unchecked_by_switches: plan.unchecked_by_switches.clone(),
         };
     }
 
@@ -160,6 +161,8 @@ impl Translator {
             Placed {
                 role: probe.role.clone(),
                 bias: module.bias,
+                address: probe.address.wrapping_add(module.bias),
+                is_backstop: probe.backstop.is_some(),
                 tier: probe.site.tier,
                 seconds,
                 hits: 0,
@@ -173,6 +176,13 @@ impl Translator {
 
     pub(super) fn hits(&self, site: u32) -> u64 {
         self.placed.get(&site).map_or(0, |placed| placed.hits)
+    }
+
+    /// The backstop is about to come out.
+    pub(super) fn note_rest(&mut self, backstop: Backstop) {
+        if let Backstop::Returns(callee) = backstop {
+            self.view.callees[callee].sees_all_returns = false;
+        }
     }
 
     /// The likely cost of a hit that left no record.
@@ -283,7 +293,13 @@ impl Translator {
         self.threads.clear();
         self.shared = sync::SharedSync::default();
         let locks = self.window as u8 & tier::LOCKS != 0;
-        let is_start = std::mem::take(&mut self.is_pristine) && locks && lost == 0;
+        let is_pristine = std::mem::take(&mut self.is_pristine) && lost == 0;
+        let is_start = is_pristine && locks;
+        self.view.tasks.forget();
+        self.view.tasks.are_locks_seen = locks;
+        if is_pristine {
+            self.view.tasks.thread_started(self.pid);
+        }
         self.view.opaque.forget(locks, is_start.then_some(self.pid));
         self.view.holds.forget(is_start.then_some(self.pid));
         if !is_start {
@@ -303,16 +319,40 @@ impl Translator {
         let placed = self.placed.get(&record.head.site);
         let learnt = &mut self.requests.return_sites;
         match (record.head.kind, placed.map(|placed| (&placed.role, placed.bias))) {
-            (kind::STACK, _) => calls::stack(thread, &mut self.shared, record, learnt, context),
+            (kind::STACK, _) => calls::stack(thread, &mut self.shared, record, context),
             (kind::PROBE | kind::PROBE_BEFORE_STACK, Some((role, bias))) => match role {
-                Role::Entry { callee, arguments } => calls::entry(
-                    thread,
-                    &mut self.shared,
-                    record,
-                    (*callee, arguments),
-                    learnt,
-                    context,
-                ),
+                Role::Entry { callee, arguments } => {
+                    if placed.is_some_and(|placed| placed.is_backstop) {
+                        if thread.calls.was_seen_at_caller(*callee, record) {
+                            return;
+                        }
+                        // A window may open between a caller's probe and this one.
+                        let unknown = &mut self.requests.unknown_callers;
+                        if (thread.calls.has_called()
+                            || !context.view.callees[*callee].has_site(record.head.return_address))
+                            && !unknown.contains(callee)
+                        {
+                            unknown.push(*callee);
+                        }
+                    }
+                    let entered = (*callee, &arguments[..]);
+                    calls::entry(thread, &mut self.shared, record, entered, learnt, context)
+                }
+                &Role::TaskStart { callee, task, serial } => {
+                    tasks::start(thread, &mut self.shared, record, (callee, task, serial), context);
+                    context.view.callees[callee].learn(callee, record.head.return_address, learnt);
+                }
+                &Role::TaskStop { callee, returns_to } => {
+                    let returns_to = returns_to.map(|address| address.wrapping_add(bias));
+                    let stop = (callee, returns_to, placed.map_or(0, |placed| placed.address));
+                    tasks::stop(thread, &mut self.shared, record, stop, context);
+                }
+                Role::StackSwitch => {
+                    for unchecked in std::mem::take(&mut context.view.unchecked_by_switches) {
+                        context.output.event(pid, Event::Unchecked(Box::new(unchecked)));
+                    }
+                    context.emit(Op::Switch);
+                }
                 Role::Exit { callee, result, returns_to } => {
                     let returns_to = returns_to.map(|address| address.wrapping_add(bias));
                     calls::exit(
@@ -320,7 +360,6 @@ impl Translator {
                         &mut self.shared,
                         record,
                         (*callee, *result, returns_to),
-                        learnt,
                         context,
                     );
                 }
@@ -360,6 +399,7 @@ impl Translator {
             &mut Context { pid: self.pid, tid: record.head.tid, view: &mut self.view, output };
         context.emit(Op::Fork { child: child.into() });
         context.note_child(child);
+        self.view.tasks.thread_started(child);
     }
 
     fn end_thread(&mut self, record: &Record, output: &mut Output) {
@@ -408,7 +448,17 @@ impl Context<'_, '_> {
     /// Passes the event on as it is.
     fn send(&mut self, tid: u32, op: Op) {
         self.view.memory.note_objects(&op);
+        if self.view.tasks.are_followed {
+            let (tasks, emit) = &mut self.tasks();
+            return tasks.route(tid, op, emit);
+        }
         self.output.event(self.pid, Event::Thread(tid.into(), op));
+    }
+
+    /// The process's tasks, and a way to pass on an event under any `tid`.
+    fn tasks(&mut self) -> (&mut Tasks, impl FnMut(Tid, Op)) {
+        let (pid, output) = (self.pid, &mut *self.output);
+        (&mut self.view.tasks, move |tid, op| output.event(pid, Event::Thread(tid, op)))
     }
 
     fn call_site(&mut self, return_address: u64) -> Option<SiteId> {

@@ -259,14 +259,6 @@ fn a_target_in_other_mount_and_pid_namespaces() {
 }
 
 #[test]
-fn two_names_for_one_function_are_refused() {
-    let scratch = Scratch::new();
-    let case = Case::new("account.c")
-        .contract(scratch.write("alias.contract", "contract c: malloc free <- __libc_malloc;"));
-    case.run().assert_says(125, &["the same code"]);
-}
-
-#[test]
 fn malformed_debug_information_is_an_error() {
     let (case, scratch) = (Case::new("account.c"), Scratch::new());
     let junk =

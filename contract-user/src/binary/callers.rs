@@ -40,6 +40,10 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
     };
     // Decoding a whole program is slow, so first look for the bytes that a reference must have.
     let mut suspects = BTreeMap::new();
+    // Most words of a large program point between two aliases, and this spares them the search.
+    const FILTER_SIZE: u64 = 1 << 14;
+    let mut filter = [false; FILTER_SIZE as usize];
+    aliases.keys().for_each(|alias| filter[(alias % FILTER_SIZE) as usize] = true);
     // Packed relocations leave each address where it will be used.
     let has_packed_relocations = binary.sections.contains_key(".relr.dyn");
     for segment in &binary.segments {
@@ -65,8 +69,9 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
             if segment.is_executable
                 && *word != [0; 4]
                 && near(&relative)
-                && !code::in_section(binary, address, STUB_SECTIONS)
+                && filter[(relative % FILTER_SIZE) as usize]
                 && let Some(&index) = aliases.get(&relative)
+                && !code::in_section(binary, address, STUB_SECTIONS)
             {
                 let start = binary.function_range(address).map(|range| range.start);
                 suspects.entry(start).or_insert_with(Vec::new).push(index);

@@ -229,6 +229,7 @@ impl Process {
             directories: debug_directories.to_vec(),
             root: Some(directory.join("root")),
         };
+        let mut earliest_offsets = HashMap::new();
         let mut layout = Layout {
             scope: Scope { pid: self.pid, anchor },
             modules: Vec::new(),
@@ -255,8 +256,13 @@ impl Process {
             }
             let binary =
                 binaries.get(file, mapping.path.trim_end_matches(" (deleted)"), &search)?;
-            let is_new = !layout.modules.iter().any(|module| Arc::ptr_eq(&module.binary, &binary));
-            if let Some(bias) = bias(&binary, &mapping).filter(|_| is_new) {
+            // V8 maps a stretch of its own code a second time, perhaps at a lower address. The
+            // loader's mapping is the one that begins earliest in the file.
+            let earliest = earliest_offsets.entry(Arc::as_ptr(&binary)).or_insert(u64::MAX);
+            if let Some(bias) = bias(&binary, &mapping).filter(|_| mapping.file_offset < *earliest)
+            {
+                *earliest = mapping.file_offset;
+                layout.modules.retain(|module| !Arc::ptr_eq(&module.binary, &binary));
                 layout.modules.insert(
                     if is_program { 0 } else { layout.modules.len() },
                     Module { binary, bias },

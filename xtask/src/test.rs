@@ -18,6 +18,11 @@ const NOT_IN_VM: &[&str] = &[
     "glibc_static",
     "musl_",
     "libstdcxx",
+    "libcxx",
+    "inside_node",
+    "inside_the_jvm",
+    "ffmpeg_",
+    "varnish_",
     "every_compiler",
     "damaged_files",
 ];

@@ -13,6 +13,8 @@ const SUITES: &[&str] = &["live", "language", "check", "service"];
 /// for other compilers and C libraries, or hundreds of times, which would take hours when emulated.
 const NOT_IN_VM: &[&str] = &[
     "budget::windows_",
+    "libraries::hot_",
+    "tasks::tokio_",
     "overlay::windows_",
     "soak::",
     "glibc_static",
@@ -25,6 +27,7 @@ const NOT_IN_VM: &[&str] = &[
     "varnish_",
     "every_compiler",
     "damaged_files",
+    "broad_enough",
 ];
 
 #[derive(clap::Args)]

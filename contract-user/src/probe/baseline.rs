@@ -1,10 +1,15 @@
-//! Probes that do nothing, for benchmarks to compare ours with.
+//! Probes outside any plan: for benchmarks to compare ours with, and for tests of the kernel itself.
+
+use std::{collections::HashMap, fs::File};
+
+use contract_common::{Site, kind, tier};
 
 use super::{
     ProbeError, Settings,
     kernel::{Kernel, Program},
     links::{Point, Scope},
     process::Process,
+    record::Record,
 };
 
 /// Keeps an empty entry probe and return probe on a function of the program while `meanwhile` runs.
@@ -32,4 +37,43 @@ pub fn with_empty_probes(
     kernel.attach(&points, Scope { pid: process.pid, anchor: process.pid }, &mut links)?;
     meanwhile();
     Ok(())
+}
+
+/// Keeps a probe at each of `offsets` in `file` while `meanwhile` runs, and counts the hits of each.
+///
+/// Nothing checks what is at those places, so this can corrupt the process. It is how the allowed
+/// instruction forms are tested.
+pub fn count_hits(
+    pid: u32,
+    file: &File,
+    offsets: &[u64],
+    meanwhile: impl FnOnce(),
+) -> Result<Vec<u64>, ProbeError> {
+    let (mut kernel, mut ring) = Kernel::load(Settings::default())?;
+    let process = Process::open(pid)?;
+    let mut points = Vec::new();
+    for &offset in offsets {
+        let site = kernel.add_site(Site { tier: tier::CALLS, ..Site::default() })?;
+        points.push(Point {
+            file,
+            offset,
+            site,
+            program: Program::OnInstruction,
+            on_return: false,
+        });
+    }
+    let slot = kernel.admit(pid)?;
+    let mut links = Vec::new();
+    kernel.attach(&points, Scope { pid: process.pid, anchor: process.pid }, &mut links)?;
+    kernel.set_window(slot, tier::CALLS, false)?;
+    meanwhile();
+    let mut hits: HashMap<u32, u64> = HashMap::new();
+    while let Some(bytes) = ring.next() {
+        if let Some(Record { head, .. }) = Record::new(&bytes)
+            && matches!(head.kind, kind::PROBE | kind::PROBE_BEFORE_STACK)
+        {
+            *hits.entry(head.site).or_default() += 1;
+        }
+    }
+    Ok(points.iter().map(|point| hits.get(&point.site).copied().unwrap_or(0)).collect())
 }

@@ -26,7 +26,7 @@ mod translate;
 
 use std::{io, path::PathBuf, sync::Arc};
 
-pub use baseline::with_empty_probes;
+pub use baseline::{count_hits, with_empty_probes};
 pub use budget::Budget;
 pub use calibrate::Costs;
 pub use kernel::{OBJECT, Settings};

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::binary::{
     Binary, Module,
-    plan::{Backstop, Probe},
+    plan::{Backstop, Probe, Role},
 };
 
 /// The group of the loader probes, which are in for as long as the process is watched.
@@ -112,8 +112,20 @@ impl Probes {
         self.backstops.values().map(|(group, _)| group).chain(tiers)
     }
 
+    fn all(&self) -> impl Iterator<Item = &Group> {
+        self.in_windows().chain([&self.tiers[usize::from(ALWAYS)]])
+    }
+
     pub(super) fn attached(&self) -> usize {
         self.in_windows().map(|group| group.attached).sum()
+    }
+
+    /// The probes that are in: the module of each, and its address in the file. The one at the
+    /// program's start is left out, since nothing depends on it once that is past.
+    pub(super) fn placed(&self) -> impl Iterator<Item = (Module, u64)> {
+        let attached = self.all().flat_map(|group| &group.described[..group.attached]);
+        let placed = attached.filter(|own| own.probe.role != Role::Start);
+        placed.map(|own| (Module { binary: own.binary.clone(), bias: own.bias }, own.probe.address))
     }
 
     /// Whether the tier is for just these probes already.
@@ -260,8 +272,7 @@ impl Probes {
             return Ok(());
         }
         let attached = self
-            .in_windows()
-            .chain([&self.tiers[usize::from(ALWAYS)]])
+            .all()
             .flat_map(|group| &group.described[..group.attached])
             .filter(|own| !own.probe.on_return);
         let points: Vec<Point> = attached.filter_map(|own| own.point(Program::Empty)).collect();

@@ -228,15 +228,7 @@ pub(super) fn hides_futures(binary: &Binary) -> bool {
 fn publishing_probe(module: usize, body: &Body, address: u64) -> Option<Probe> {
     let landing = slide(body, address, Rules::default())?;
     let (site, _) = Reads::new(Vec::new()).at(&landing, 0, tier::LOCKS, site_flag::UNCHECKED);
-    Some(Probe {
-        module,
-        address: landing.address,
-        on_return: false,
-        step: landing.step,
-        site,
-        role: Role::Primitive(Primitive::Publish),
-        backstop: None,
-    })
+    Some(Probe::at(module, &landing, site, Role::Primitive(Primitive::Publish)))
 }
 
 pub(super) fn add_probes(

@@ -17,13 +17,15 @@ use crate::{
     probe::{
         Notice, ProbeError, host,
         probes::ALWAYS,
-        process::{Layout, shadow_stack},
+        process::{Layout, Memory, shadow_stack, why_no_breakpoint},
     },
     trace::Event,
 };
 
 /// A library that is not mapped by now is not coming, whatever name it was asked for by.
 const LOADING_PATIENCE: Duration = Duration::from_secs(2);
+/// Between two looks, a library may be unloaded and loaded again at the same address.
+const LOOKS_FOR_A_BREAKPOINT: usize = 8;
 
 fn same_files(a: &[Module], b: &[Module]) -> bool {
     a.len() == b.len() && a.iter().zip(b).all(|(a, b)| Arc::ptr_eq(&a.binary, &b.binary))
@@ -51,6 +53,32 @@ impl Target {
     pub(super) fn refuse_shadow_stacks(&self) -> Result<(), ProbeError> {
         shadow_stack::refusal(&self.process)
             .map_or(Ok(()), |reason| Err(ProbeError::Refused { pid: self.translator.pid, reason }))
+    }
+
+    /// Whether the probes that were placed are really in the process. The kernel accepts a probe on
+    /// any file, and says nothing if that puts no breakpoint anywhere.
+    ///
+    /// `false` means that the process changed meanwhile, and will be looked at again.
+    pub(super) fn confirm_probes(&mut self, around: &mut Surroundings) -> Result<bool, ProbeError> {
+        let Ok(memory) = Memory::open(self.scope.anchor) else { return Ok(true) };
+        let is_missing = |(module, address): &(Module, u64)| {
+            memory.has_breakpoint(module.bias.wrapping_add(*address)) == Some(false)
+        };
+        let Some(missing) = self.probes.placed().find(is_missing) else { return Ok(true) };
+        let (module, _) = &missing;
+        let is_same =
+            |new: &Module| Arc::ptr_eq(&new.binary, &module.binary) && new.bias == module.bias;
+        for _ in 0..LOOKS_FOR_A_BREAKPOINT {
+            let is_still_mapped = self.layout(around)?.is_some_and(|layout| {
+                layout.scope == self.scope && layout.modules.iter().any(is_same)
+            });
+            if !is_still_mapped || !is_missing(&missing) {
+                self.refresh_at = Some(Instant::now() + RETRY);
+                return Ok(false);
+            }
+        }
+        let reason = why_no_breakpoint(&module.binary);
+        Err(ProbeError::Refused { pid: self.translator.pid, reason })
     }
 
     pub(super) fn refresh(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {

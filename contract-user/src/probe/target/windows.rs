@@ -91,6 +91,7 @@ impl Target {
             self.refresh_at.get_or_insert_with(|| Instant::now() + RETRY);
             return Ok(());
         }
+        self.refuse_shadow_stacks()?;
         let placed = if around.kernel.is_quick(self.scope) || self.governor.is_none() {
             for tier in [tier::CALLS, tier::LOCKS].into_iter().filter(|tier| wanted & tier != 0) {
                 self.probes.attach(tier, self.scope, around.kernel, |_| true)?;
@@ -103,6 +104,9 @@ impl Target {
         };
         if placed == 0 || placed == self.tiers && !self.translator.is_suspended() {
             return Ok(());
+        }
+        if !self.confirm_probes(around)? {
+            return self.turn_off(tier::ALL, around.kernel);
         }
         self.open_window(placed, around)
     }

@@ -42,11 +42,7 @@ pub(super) struct Callee {
 }
 
 impl Callee {
-    pub(super) fn all_of(
-        plan: &Plan,
-        modules: &[Module],
-        output: &mut Output,
-    ) -> Vec<Self> {
+    pub(super) fn all_of(plan: &Plan, modules: &[Module], output: &mut Output) -> Vec<Self> {
         let callees = plan.callees.iter().map(|callee| Self {
             id: output.callee(&callee.definition.name),
             code: callee.code.iter().map(|code| code.in_process(modules)).collect(),

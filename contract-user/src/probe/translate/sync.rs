@@ -3,7 +3,8 @@
 //! A blocking call is noted on entry and takes effect at the thread's next event, by when it must
 //! have returned. Wherever that is unsure the thread is given more order, never less.
 
-use contract_common::kind;
+mod tracepoints;
+
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -15,8 +16,6 @@ use crate::{
     value::Value,
 };
 
-/// Set in the keys of futex words, which may share an address with a semaphore or a condition.
-const FUTEX_KEY: u64 = 1 << 62;
 /// Stands for all C++ statics and futures.
 const PUBLISHED_KEY: u64 = 0;
 /// In both glibc and musl.
@@ -105,19 +104,6 @@ pub(super) struct SharedSync {
 impl SharedSync {
     pub(super) fn take_joiner(&mut self, thread_pointer: u64) -> Option<u32> {
         self.joiners.remove(&thread_pointer)
-    }
-
-    fn note_requeue(&mut self, from: u64, to: u64) {
-        if self.requeued.len() == MAX_REMEMBERED {
-            self.requeued.clear();
-        }
-        self.requeued.insert(from, to);
-    }
-
-    /// The futex words through which a thread that went to sleep on `word` may have been woken.
-    fn words_behind(&self, word: u64) -> impl Iterator<Item = u64> {
-        let next = move |from: &u64| self.requeued.get(from).copied().filter(|&to| to != word);
-        std::iter::successors(Some(word), next).take(MAX_NESTED)
     }
 
     pub(super) fn thread_started(&mut self, thread_pointer: u64) {
@@ -408,66 +394,6 @@ impl ThreadSync {
             self.settle(None, shared, context);
         } else {
             self.pending = None;
-        }
-    }
-
-    /// Futex calls and signals, which may come from inside a blocking call.
-    pub(super) fn tracepoint(
-        &mut self,
-        record: &Record,
-        shared: &mut SharedSync,
-        context: &mut Context,
-    ) {
-        match record.head.kind {
-            kind::FUTEX_WAKE => {
-                // The wake passes on what the thread knows, which may include what it waited for.
-                match self.pending.map(|pending| pending.effect) {
-                    _ if self.unseen == Unseen::Still => context.emit(Op::CatchUp { locks: false }),
-                    None | Some(Effect::Wake { has_slept: false, .. } | Effect::Release { .. }) => {
-                    }
-                    Some(Effect::Wait(key) | Effect::Once(key)) => context.emit(wait(key)),
-                    Some(_) => context.emit(Op::CatchUp { locks: false }),
-                }
-                for word in [record.word(0), record.word(1)].into_iter().filter(|&word| word != 0) {
-                    context.emit(signal(word | FUTEX_KEY));
-                }
-                if record.word(1) != 0 {
-                    shared.note_requeue(record.word(0), record.word(1));
-                }
-            }
-            kind::FUTEX_WOKEN => {
-                if let Some(Pending { effect: Effect::Wake { has_slept, .. }, .. }) =
-                    &mut self.pending
-                {
-                    *has_slept = true;
-                }
-                shared
-                    .words_behind(record.word(0))
-                    .for_each(|word| context.emit(wait(word | FUTEX_KEY)));
-            }
-            kind::SIGNAL_START => {
-                // A handler that leaves by `siglongjmp` never ends.
-                if self.interrupted.len() == MAX_NESTED {
-                    self.interrupted.remove(0);
-                }
-                let unseen = if self.unseen == Unseen::No { Unseen::No } else { Unseen::Still };
-                self.interrupted.push((self.pending, unseen));
-                if self.pending.take().is_some() {
-                    self.unseen = Unseen::Still;
-                }
-                return;
-            }
-            kind::SIGNAL_END => {
-                let (pending, unseen) = self.interrupted.pop().unwrap_or((None, Unseen::Still));
-                // What the handler itself left pending must not be lost.
-                self.unseen = if self.pending.is_some() { Unseen::Still } else { unseen };
-                self.pending = pending;
-                return;
-            }
-            _ => return,
-        }
-        if self.unseen == Unseen::BeforeFirstEvent {
-            self.unseen = Unseen::Still;
         }
     }
 }

@@ -72,16 +72,7 @@ fn every_compiler_passes_a_key_after_awkward_arguments() {
                 .built_with(flags)
                 .built_with("-Wno-unknown-warning-option -Wno-return-type-c-linkage");
             let outcome = case.run();
-            let is_unclear = outcome.stderr.contains("argument 2 of `declared` cannot be read");
-            assert_eq!(
-                is_unclear,
-                compiler == "clang++" && flags != "-O2",
-                "{flags}: {outcome:#?}"
-            );
-            let expected: Vec<_> = names[usize::from(is_unclear)..]
-                .iter()
-                .map(|name| format!("{name} predicted"))
-                .collect();
+            let expected = names.map(|name| format!("{name} predicted"));
             assert_eq!(outcome.verdicts(), expected, "{compiler} {flags}");
             assert!(
                 outcome.findings().iter().all(|finding| finding["values"]["K"] == 7),

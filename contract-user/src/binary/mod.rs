@@ -4,6 +4,7 @@
 //! with `pread` and never mapped: a file that shrinks must not raise SIGBUS. Addresses are the
 //! file's own, before the loader's bias.
 
+pub mod arguments;
 pub mod callers;
 pub mod code;
 mod debug_file;

@@ -1,7 +1,9 @@
 //! Debug information: source lines, inlined copies, and where arguments are passed.
 
 mod entry;
+mod function;
 mod layout;
+mod location;
 mod parameters;
 mod passing;
 
@@ -15,8 +17,12 @@ use gimli::{AttributeValue, EndianArcSlice, LittleEndian};
 use object::{Object, ObjectSection, ReadCache};
 
 pub use entry::Entry;
+pub(crate) use function::{Described, Formal, Route, Shape};
 pub use layout::Member;
+pub(crate) use location::{Address, FrameBase, Spot, Stretch};
+pub(crate) use parameters::ARGUMENT_REGISTERS;
 pub use parameters::{Allocator, Parameter, Prototype, Word};
+pub(crate) use passing::Dialect;
 
 use super::elf;
 use crate::{contract::demangle, trace::Location};

@@ -1,18 +1,15 @@
-//! Where a function finds its arguments on entry, and how wide they are.
-//!
-//! Optimised code records where each argument is, which also covers functions whose calling
-//! convention the compiler changed. Unoptimised code does not, but follows the System V rules.
+//! The System V rules for handing out argument registers, and the types of parameters.
 
 use contract_common::register;
-use gimli::{AttributeValue, Operation};
 
 use super::{
-    Dwarf, Entry,
-    passing::{Dialect, Passing, is_passed_by_address, passing},
+    Dwarf, Entry, Formal, Shape, Spot,
+    passing::{Dialect, Passing, is_passed_by_address},
 };
 use crate::contract::Leaf;
 
-const ARGUMENT_REGISTERS: [u8; 6] =
+/// In the order in which they are handed out.
+pub(crate) const ARGUMENT_REGISTERS: [u8; 6] =
     [register::RDI, register::RSI, register::RDX, register::RCX, register::R8, register::R9];
 /// The same registers, as DWARF numbers them.
 const DWARF_NUMBERS: [u16; 6] = [5, 4, 1, 2, 8, 9];
@@ -55,10 +52,7 @@ pub struct Allocator {
 impl Allocator {
     /// The integer words of an argument that wants so many registers of each kind.
     pub fn take(&mut self, integers: usize, vectors: usize) -> Vec<Word> {
-        if self.is_lost
-            || self.integers + integers > ARGUMENT_REGISTERS.len()
-            || self.vectors + vectors > VECTOR_REGISTERS
-        {
+        if self.is_lost || !self.has_room(integers, vectors) {
             return self.take_stack(integers + vectors).into_iter().take(integers).collect();
         }
         self.vectors += vectors;
@@ -68,6 +62,44 @@ impl Allocator {
             .copied()
             .map(Word::Register)
             .collect()
+    }
+
+    /// Gives up on every later argument.
+    pub(crate) fn lose(&mut self) {
+        self.is_lost = true;
+    }
+
+    /// The integer words of the next argument; `None` if its place cannot be told.
+    pub(super) fn pass(&mut self, way: Passing) -> Option<Vec<Word>> {
+        let words = match way {
+            Passing::Address => self.take(1, 0),
+            Passing::Registers { integers, vectors, alignment } => {
+                if !self.has_room(integers, vectors) {
+                    self.align_stack(alignment);
+                }
+                self.take(integers, vectors)
+            }
+            Passing::Stack { words, alignment } => {
+                self.align_stack(alignment);
+                self.take_stack(words)
+            }
+            Passing::Unknown => {
+                self.lose();
+                Vec::new()
+            }
+        };
+        (!self.is_lost).then_some(words)
+    }
+
+    fn has_room(&self, integers: usize, vectors: usize) -> bool {
+        self.integers + integers <= ARGUMENT_REGISTERS.len()
+            && self.vectors + vectors <= VECTOR_REGISTERS
+    }
+
+    fn align_stack(&mut self, alignment: Option<u64>) {
+        let Some(bytes) = alignment else { return self.lose() };
+        let words = (bytes / 8).clamp(1, 512) as u32;
+        self.stack_words = self.stack_words.cast_unsigned().next_multiple_of(words).cast_signed();
     }
 
     fn take_stack(&mut self, words: usize) -> Vec<Word> {
@@ -82,78 +114,47 @@ impl Allocator {
 }
 
 impl Dwarf {
+    /// Places parameters by the debug information alone. [`crate::binary::arguments::place`] reads
+    /// the code too, and is surer.
+    ///
     /// `is_clone` says that the function does not follow the calling convention.
     pub fn prototype(&self, address: u64, is_clone: bool) -> gimli::Result<Option<Prototype>> {
-        let Some(function) = self.function_at(address)? else { return Ok(None) };
-        let root = Entry::new(
-            self,
-            function.unit.clone(),
-            function.unit.entry(function.unit.header.root_offset())?,
-        );
-        let language =
-            root.number(gimli::DW_AT_language).map(|language| gimli::DwLang(language as u16));
-        if language == Some(gimli::DW_LANG_Mips_Assembler) {
-            return Ok(None);
-        }
-        let is_rust = language == Some(gimli::DW_LANG_Rust);
-        let convention = function.number(gimli::DW_AT_calling_convention);
-        let is_usual = [gimli::DW_CC_normal, gimli::DW_CC_program].map(|usual| u64::from(usual.0));
-        let is_clone = is_clone || convention.is_some_and(|own| !is_usual.contains(&own));
-        let producer = root.text(gimli::DW_AT_producer).unwrap_or_default();
-        let dialect = match () {
-            () if is_rust => Dialect::Rust,
-            () if producer.starts_with("GNU") => Dialect::Gcc,
-            () => Dialect::Other,
-        };
-
-        let mut prototype = Prototype::default();
-        prototype.rest.is_lost = is_clone;
-        if let Some(result) = function.value_type() {
-            prototype.result = leaf(&result);
-            match passing(&result, dialect) {
-                // The caller passes the result's address first.
-                Passing::Address => drop(prototype.rest.take(1, 0)),
-                Passing::Stack { .. } if is_aggregate(&result) => drop(prototype.rest.take(1, 0)),
-                Passing::Unknown => prototype.rest.is_lost = true,
-                Passing::Stack { .. } | Passing::Registers { .. } => {}
-            }
-        }
-        let concrete = parameters_of(&function);
-        let abstract_origin = function.follow(gimli::DW_AT_abstract_origin).filter(|_| is_clone);
-        for declared in abstract_origin.as_ref().map_or_else(|| concrete.clone(), parameters_of) {
-            let value_type = declared.value_type();
-            let rest = &mut prototype.rest;
-            let by_convention = match value_type.as_ref().map(|own| passing(own, dialect)) {
-                Some(Passing::Registers { integers, vectors }) => rest.take(integers, vectors),
-                Some(Passing::Stack { words }) => rest.take_stack(words),
-                // With no type, as when it is in a supplementary file, it is as without DWARF.
-                Some(Passing::Address) | None => rest.take(1, 0),
-                Some(Passing::Unknown) => {
-                    rest.is_lost = true;
-                    Vec::new()
-                }
-            };
-            let own = concrete.iter().find(|own| own.origins().any(|origin| origin.is(&declared)));
-            let recorded = own.and_then(|own| recorded_words(own, address));
-            let is_register = |words: &[Word]| matches!(words, [Word::Register(_)]);
-            let words = match recorded {
-                Some(recorded) if is_clone || is_rust => recorded,
-                Some(recorded) if is_register(&recorded) && rest.is_lost => recorded,
+        let Some(function) = self.describe(address, is_clone)? else { return Ok(None) };
+        let mut rest = function.rest;
+        let mut is_contradicted = false;
+        let parameters = function.parameters.iter().map(|formal| {
+            let by_convention = formal.by_convention.clone().filter(|_| !is_contradicted);
+            let is_free =
+                is_clone || function.has_own_convention || function.dialect == Dialect::Rust;
+            let words = match (recorded_words(formal, address), by_convention) {
+                (Some(recorded), _) if is_free => recorded,
+                (Some(recorded), None) if matches!(recorded[..], [Word::Register(_)]) => recorded,
                 // The function has a convention of its own, or opens by assigning to this one.
-                Some(recorded)
-                    if is_register(&recorded)
-                        && by_convention.len() == 1
-                        && recorded != by_convention =>
+                (Some(recorded), Some(usual))
+                    if matches!(recorded[..], [Word::Register(_)])
+                        && usual.len() == 1
+                        && recorded != usual =>
                 {
-                    rest.is_lost = true;
+                    is_contradicted = true;
                     Vec::new()
                 }
-                _ => by_convention,
+                (_, usual) => usual.unwrap_or_default(),
             };
-            let leaf = value_type.as_ref().map_or(Leaf::Unknown, leaf);
-            prototype.parameters.push(Parameter { words, leaf });
-        }
-        Ok(Some(prototype))
+            let leaf = if formal.is_by_address { Leaf::POINTER } else { leaf_of(formal.shape) };
+            Parameter { words, leaf }
+        });
+        let parameters = parameters.collect();
+        rest.is_lost |= is_contradicted;
+        let result = function.result.map_or(Leaf::Unknown, |result| leaf_of(result.shape));
+        Ok(Some(Prototype { parameters, result, rest }))
+    }
+}
+
+fn leaf_of(shape: Shape) -> Leaf {
+    match shape {
+        Shape::Number(leaf) => leaf,
+        Shape::Float => Leaf::Float,
+        Shape::Text | Shape::WidePointer | Shape::Compound => Leaf::Unknown,
     }
 }
 
@@ -165,41 +166,19 @@ pub(super) fn parameters_of<'a>(function: &Entry<'a>) -> Vec<Entry<'a>> {
     unpacked.filter(|child| child.tag() == gimli::DW_TAG_formal_parameter).collect()
 }
 
-fn recorded_words(parameter: &Entry, address: u64) -> Option<Vec<Word>> {
-    if let Some(constant) = parameter.number(gimli::DW_AT_const_value) {
-        return Some(vec![Word::Constant(constant)]);
-    }
-    let expression = match parameter.raw.attr_value(gimli::DW_AT_location)? {
-        AttributeValue::Exprloc(expression) => expression,
-        list => {
-            let mut list =
-                parameter.dwarf.sections.attr_locations(&parameter.unit, list).ok()??;
-            std::iter::from_fn(|| list.next().ok()?)
-                .find(|entry| (entry.range.begin..entry.range.end).contains(&address))?
-                .data
+fn recorded_words(formal: &Formal, address: u64) -> Option<Vec<Word>> {
+    let stretch =
+        formal.stretches.iter().find(|stretch| stretch.from.is_none_or(|from| from == address))?;
+    let words = stretch.pieces.iter().map(|piece| match piece.spot {
+        _ if piece.bytes.is_some_and(|bytes| bytes != 8) => None,
+        Spot::Register(number) => {
+            let index = DWARF_NUMBERS.iter().position(|&known| known == number)?;
+            Some(Word::Register(ARGUMENT_REGISTERS[index]))
         }
-    };
-    let mut operations = expression.operations(parameter.unit.encoding());
-    let mut words = Vec::new();
-    let mut pieces = 0;
-    while let Some(operation) = operations.next().ok()? {
-        match operation {
-            Operation::Register { register } => {
-                words.push(Word::Register(
-                    ARGUMENT_REGISTERS
-                        [DWARF_NUMBERS.iter().position(|&number| number == register.0)?],
-                ));
-            }
-            Operation::UnsignedConstant { value } => words.push(Word::Constant(value)),
-            Operation::SignedConstant { value } => {
-                words.push(Word::Constant(value.cast_unsigned()))
-            }
-            Operation::Piece { size_in_bits: 64, .. } if words.len() == pieces + 1 => pieces += 1,
-            Operation::StackValue => {}
-            _ => return None,
-        }
-    }
-    Some(words).filter(|words| !words.is_empty())
+        Spot::Constant(constant) => Some(Word::Constant(constant)),
+        _ => None,
+    });
+    words.collect::<Option<Vec<_>>>().filter(|words| !words.is_empty())
 }
 
 pub(super) fn leaf(value_type: &Entry) -> Leaf {

@@ -6,10 +6,13 @@ use super::{Definition, Note, Plan, PlanError};
 use crate::{
     binary::{
         Binary,
-        dwarf::{Allocator, Prototype, Word},
+        arguments::{self, Caveat, Obstacle, Placed, Placement, Request},
+        dwarf::Word,
+        runtime,
         slide::{Landing, Wanted},
     },
-    contract::{Contracts, Leaf, Term, Type},
+    contract::{CallPattern, Clause, Contracts, Leaf, Rule, Term, Type},
+    trace::Unchecked,
 };
 
 /// Where a value is in a record.
@@ -36,6 +39,10 @@ impl Read {
     /// A pointer in a register, or the value that it points to.
     pub(super) fn register(register: u8, value_type: Type) -> Self {
         Self { words: vec![Word::Register(register)], value_type, is_needed: true }
+    }
+
+    fn placed(placed: Placed, is_needed: bool) -> Self {
+        Self { words: placed.words.unwrap_or_default(), value_type: placed.value_type, is_needed }
     }
 
     /// The values to read: one, or a string's address and then its length.
@@ -156,36 +163,25 @@ pub(super) fn for_callee(
 ) -> Result<(Reads, Reads), PlanError> {
     let calls: Vec<_> =
         contracts.calls().filter(|call| definition.functions.contains(&call.function)).collect();
-    let signature = contracts.signature_of(&definition.functions);
-    let declared = signature.map_or(&[][..], |signature| &signature.parameters);
-    let count =
-        calls.iter().map(|call| call.arguments.len()).max().unwrap_or(0).max(declared.len());
-    let prototype = match binary.dwarf().map_err(Clone::clone)? {
-        Some(dwarf) => dwarf
-            .prototype(definition.address, definition.is_clone)
-            .map_err(|error| binary.dwarf_error(&error))?,
-        None => None,
+    let count = calls.iter().map(|call| call.arguments.len()).max().unwrap_or(0);
+    let compared: Vec<bool> =
+        (0..count).map(|position| calls.iter().any(|call| compares(call, position))).collect();
+    let is_from_pack = |&id: &usize| contracts.functions[id].place.source.is_pack;
+    let request = Request {
+        signature: contracts.signature_of(&definition.functions),
+        compared: &compared,
+        compares_result: calls.iter().any(|call| call.result != Term::Any),
+        // Much of the C library fills its first argument and returns it, as if that were a result.
+        counts_registers: definition.functions.iter().all(is_from_pack)
+            || runtime::is_c_library(binary),
     };
-    let mut arguments = place_arguments(count, declared, prototype.as_ref(), definition.is_clone);
-    for (position, read) in arguments.iter_mut().enumerate() {
-        read.is_needed = calls
-            .iter()
-            .any(|call| call.arguments.get(position).is_some_and(|term| *term != Term::Any));
-        if read.is_needed && (read.words.is_empty() || read.value_type.leaf == Leaf::Float) {
-            let why = if definition.is_clone {
-                "in a copy that the compiler specialised"
-            } else if read.words.is_empty() && read.value_type.leaf != Leaf::Float {
-                "since the debug information leaves its place unclear (with clang, try -fstandalone-debug)"
-            } else {
-                "since it is not an integer or a pointer"
-            };
-            plan.notes.push(Note::Warning(format!(
-                "argument {} of `{}` cannot be read {why}; those calls cannot count",
-                position + 1,
-                definition.name
-            )));
-        }
-    }
+    let placement = arguments::place(binary, definition.address, &request)?;
+    Doubts { contracts, definition, plan }.note(&placement);
+
+    let arguments = placement.arguments.into_iter().enumerate();
+    let arguments: Vec<_> = arguments
+        .map(|(position, placed)| Read::placed(placed, compared.get(position) == Some(&true)))
+        .collect();
     let needed = || arguments.iter().filter(|read| read.is_needed).map(|read| read.value_type.leaf);
     let values: usize = needed()
         .map(|leaf| if matches!(leaf, Leaf::Slice | Leaf::StdString) { 2 } else { 1 })
@@ -201,51 +197,67 @@ pub(super) fn for_callee(
             .into());
     }
 
-    let mut value_type = signature.map(|signature| signature.result.clone()).unwrap_or_default();
-    if value_type == Type::default() {
-        value_type.leaf = prototype.map_or(Leaf::Unknown, |prototype| prototype.result);
-    }
-    let is_needed = calls.iter().any(|call| call.result != Term::Any);
+    let mut result = Read::placed(placement.result, request.compares_result);
     // The register of a function that may return nothing would only put noise in the report.
-    let is_meaningful = is_needed || value_type != Type::default();
-    let words = if is_meaningful {
-        vec![Word::Register(register::RAX), Word::Register(register::RDX)]
-    } else {
-        Vec::new()
-    };
-    Ok((Reads(arguments), Reads(vec![Read { words, value_type, is_needed }])))
+    if !result.is_needed && result.value_type == Type::default() {
+        result.words.clear();
+    }
+    Ok((Reads(arguments), Reads(vec![result])))
 }
 
-/// DWARF knows where each argument is, unless the `fn` line counts arguments differently: in C a
-/// `slice` is two of them.
-fn place_arguments(
-    count: usize,
-    declared: &[Type],
-    prototype: Option<&Prototype>,
-    is_clone: bool,
-) -> Vec<Read> {
-    let mut known = prototype.iter().flat_map(|prototype| &prototype.parameters);
-    let mut rest = prototype.map_or_else(Allocator::default, |prototype| prototype.rest.clone());
-    let reads = (0..count).map(|position| {
-        let mut value_type = declared.get(position).cloned().unwrap_or_default();
-        let is_pair = value_type == Type { loads: Vec::new(), leaf: Leaf::Slice };
-        let words = match known.next() {
-            Some(parameter) => {
-                if value_type == Type::default() {
-                    value_type.leaf = parameter.leaf;
-                }
-                let length = (is_pair && parameter.words.len() < 2).then(|| known.next()).flatten();
-                let words =
-                    parameter.words.iter().chain(length.iter().flat_map(|length| &length.words));
-                words.copied().filter(|_| !parameter.words.is_empty()).collect()
-            }
-            None if is_clone => Vec::new(),
-            None if value_type.leaf == Leaf::Float && value_type.loads.is_empty() => {
-                rest.take(0, 1)
-            }
-            None => (0..1 + usize::from(is_pair)).flat_map(|_| rest.take(1, 0)).collect(),
+fn compares(call: &CallPattern, position: usize) -> bool {
+    call.arguments.get(position).is_some_and(|term| *term != Term::Any)
+}
+
+/// Tells the user of compared values that cannot be read, and keeps their clauses from being clean.
+struct Doubts<'a> {
+    contracts: &'a Contracts,
+    definition: &'a Definition,
+    plan: &'a mut Plan,
+}
+
+impl Doubts<'_> {
+    fn note(&mut self, placement: &Placement) {
+        let name = &self.definition.name;
+        for (position, placed) in placement.arguments.iter().enumerate() {
+            let obstacle = match (&placed.words, &placement.caveat) {
+                (Err(obstacle), _) => obstacle,
+                (_, Some(Caveat::Unsure(obstacle))) if position == 0 => obstacle,
+                _ => continue,
+            };
+            let failure = if placed.words.is_ok() { "may be misread" } else { "cannot be read" };
+            let what = format!("argument {} of `{name}` {failure}", position + 1);
+            self.add(&what, obstacle, |call| compares(call, position));
+        }
+        if let Err(obstacle) = &placement.result.words {
+            let what = format!("the result of `{name}` cannot be read");
+            self.add(&what, obstacle, |call| call.result != Term::Any);
+        }
+        if placement.caveat == Some(Caveat::FirstIsHiddenPointer) {
+            self.plan.notes.push(Note::Info(format!(
+                "`{name}` returns an object through a hidden first argument, which the first `_` \
+                 of its calls is taken to stand for; if that was meant for another, add one more"
+            )));
+        }
+    }
+
+    fn add(&mut self, what: &str, obstacle: &Obstacle, needs: impl Fn(&CallPattern) -> bool) {
+        let functions = &self.definition.functions;
+        let spelling = self.contracts.functions[functions[0]].name.as_str();
+        let reason = format!("{what} {}", obstacle.explain(spelling));
+        let is_affected = |clause: &&Clause| {
+            clause.calls().into_iter().any(|call| functions.contains(&call.function) && needs(call))
         };
-        Read { words, value_type, is_needed: false }
-    });
-    reads.collect()
+        for clause in self.contracts.clauses.iter().filter(is_affected) {
+            self.plan.notes.push(Note::Warning(reason.clone()));
+            // Other clauses rely on the order and the lifetimes that these give.
+            let is_relied_on =
+                matches!(clause.rule, Rule::Sync { .. } | Rule::Lock { .. } | Rule::Drop { .. });
+            let clause = (!is_relied_on).then(|| clause.name.clone());
+            let unchecked = Unchecked { clause, reason: reason.clone(), withholds: false };
+            if !self.plan.unchecked.contains(&unchecked) {
+                self.plan.unchecked.push(unchecked);
+            }
+        }
+    }
 }

@@ -6,7 +6,7 @@
 use contract_common::register;
 
 use super::{
-    Obstacle, Placed, Placement, Request, Subject,
+    Obstacle, Placed, Placement, Request, Subject, omitted,
     traced::{self, Traced},
     usage::{self, Returns},
 };
@@ -21,11 +21,13 @@ struct Located {
     is_by_address: bool,
 }
 
-pub(super) fn place(subject: &Subject, function: &Described, request: &Request) -> Placement {
-    let traced = match &subject.body {
-        Some(body) => traced::trace(subject.binary, subject.address, body, function),
+pub(super) fn place(subject: &Subject, mut function: Described, request: &Request) -> Placement {
+    let mut traced = match &subject.body {
+        Some(body) => traced::trace(subject.binary, subject.address, body, &function),
         None => vec![Traced::default(); function.parameters.len()],
     };
+    let sure = omitted::restore(subject, &mut function, &mut traced);
+    let function = &function;
     let follows_convention = function.dialect != Dialect::Rust
         && !function.parameters.iter().zip(&traced).any(|(formal, own)| contradicts(formal, own));
     // LLVM rewrites a function that no other file can call, and older versions do not say so.
@@ -56,8 +58,10 @@ pub(super) fn place(subject: &Subject, function: &Described, request: &Request) 
         });
     }
 
+    located.iter_mut().skip(sure.unwrap_or(usize::MAX)).for_each(|own| own.words.clear());
+
     let mut rest = function.rest.clone();
-    if !trusts_convention {
+    if !trusts_convention || sure.is_some() {
         rest.lose();
     }
     let lost = if subject.is_clone { Obstacle::Specialised } else { Obstacle::Unrecorded };
@@ -83,7 +87,7 @@ pub(super) fn place(subject: &Subject, function: &Described, request: &Request) 
     Placement { arguments, result, caveat: None }
 }
 
-fn contradicts(formal: &Formal, traced: &Traced) -> bool {
+pub(super) fn contradicts(formal: &Formal, traced: &Traced) -> bool {
     let Some(usual) = &formal.by_convention else { return false };
     // The rules list only integer words, but floats may be on the stack too.
     let has_unlisted =

@@ -6,6 +6,7 @@
 mod described;
 mod mangled;
 mod obstacle;
+mod omitted;
 mod prologue;
 #[cfg(test)]
 mod tests;
@@ -79,7 +80,7 @@ pub fn place(binary: &Binary, address: u64, request: &Request) -> Result<Placeme
     };
     // With line tables only, every function seems to take and return nothing.
     Ok(match described.filter(|own| !own.parameters.is_empty() || own.result.is_some()) {
-        Some(function) => described::place(&subject, &function, request),
+        Some(function) => described::place(&subject, function, request),
         None => undescribed::place(&subject, request),
     })
 }

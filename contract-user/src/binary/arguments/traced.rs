@@ -17,7 +17,8 @@ const REGISTERS: [Register; 16] = {
     use Register::*;
     [RAX, RDX, RCX, RBX, RSI, RDI, RBP, RSP, R8, R9, R10, R11, R12, R13, R14, R15]
 };
-const MICROSOFT_REGISTERS: [u8; 4] = [register::RCX, register::RDX, register::R8, register::R9];
+pub(super) const MICROSOFT_REGISTERS: [u8; 4] =
+    [register::RCX, register::RDX, register::R8, register::R9];
 
 /// Where the bytes of a parameter came from.
 #[derive(Clone, Debug, Default)]
@@ -160,6 +161,11 @@ impl Tracer<'_> {
                 start += length;
             }
         }
+        // On the stack, LLVM may give the place of a value's address as that of the value.
+        if formal.is_by_address {
+            return Traced::default();
+        }
+
         Traced {
             bytes: bytes.into_iter().map(Option::unwrap_or_default).collect(),
             ..Traced::default()
@@ -197,7 +203,7 @@ impl Tracer<'_> {
     fn base(&self, number: Option<u16>, machine: &Machine) -> Option<i64> {
         let number = match (number, self.function.frame_base) {
             (Some(number), _) | (None, Some(FrameBase::Register(number))) => number,
-            (None, Some(FrameBase::CallersStack)) => return Some(8),
+            (None, Some(FrameBase::CallersStack(offset))) => return offset.checked_add(8),
             (None, None) => return None,
         };
         let is_frame_base = self.function.frame_base == Some(FrameBase::Register(number));

@@ -21,6 +21,30 @@ pub(crate) struct Described {
     pub(crate) result: Option<Returned>,
     /// Where the System V rules put arguments beyond `parameters`.
     pub(crate) rest: Allocator,
+    /// Where they put the first.
+    first: Allocator,
+    /// It is unoptimised Clang code, whose list of parameters may have gaps.
+    pub(crate) may_omit_parameters: bool,
+}
+
+impl Described {
+    /// Adds a parameter that is passed by address, and of which nothing else is known.
+    pub(crate) fn insert_omitted(&mut self, position: usize) {
+        let omitted = Formal {
+            shape: Shape::Compound,
+            bytes: 8,
+            stretches: Vec::new(),
+            by_convention: None,
+            is_by_address: true,
+            is_artificial: false,
+            way: Passing::Address,
+        };
+        self.parameters.insert(position, omitted);
+        self.rest = self.first.clone();
+        for formal in &mut self.parameters {
+            formal.by_convention = self.rest.pass(formal.way);
+        }
+    }
 }
 
 pub(crate) struct Formal {
@@ -31,11 +55,16 @@ pub(crate) struct Formal {
     pub(crate) by_convention: Option<Vec<Word>>,
     /// By those rules, the word is the address of a copy.
     pub(crate) is_by_address: bool,
+    /// The source does not declare it, as with `this`.
+    pub(crate) is_artificial: bool,
+    way: Passing,
 }
 
 pub(crate) struct Returned {
     pub(crate) shape: Shape,
     pub(crate) route: Route,
+    /// Microsoft's convention would return it through a hidden pointer.
+    pub(crate) is_large_object: bool,
 }
 
 /// How a result gets back to the caller.
@@ -89,11 +118,14 @@ impl Dwarf {
         let result = match function.value_type() {
             Some(result) => Some(returned(&result, dialect, &mut rest)),
             // The type is in a supplementary file.
-            None if names_a_lost_type(&function) => {
-                Some(Returned { shape: Shape::Number(Leaf::Unknown), route: Route::Registers })
-            }
+            None if names_a_lost_type(&function) => Some(Returned {
+                shape: Shape::Number(Leaf::Unknown),
+                route: Route::Registers,
+                is_large_object: false,
+            }),
             None => None,
         };
+        let first = rest.clone();
         let concrete = parameters_of(&function);
         // GCC's abstract constructors have parameters that the real ones do not take.
         let origin = function
@@ -109,18 +141,33 @@ impl Dwarf {
                 shape: value_type
                     .as_ref()
                     .map_or(Shape::Number(Leaf::Unknown), |own| shape(own, dialect)),
-                bytes: value_type.as_ref().map_or(8, passing::bytes_of),
+                bytes: match way {
+                    // An empty class has a size, but nothing of it is passed.
+                    Passing::Registers { integers: 0, vectors: 0, .. } => 0,
+                    _ => value_type.as_ref().map_or(8, passing::bytes_of),
+                },
+                is_artificial: declared
+                    .origins()
+                    .any(|own| own.raw.has_attr(gimli::DW_AT_artificial)),
+                way,
                 stretches: own.map_or_else(Vec::new, |own| location::stretches(own, address)),
                 is_by_address: matches!(way, Passing::Address),
                 by_convention: rest.pass(way),
             }
         });
+        let parameters: Vec<_> = parameters.collect();
+        let is_optimised = [gimli::DW_AT_call_all_calls, gimli::DW_AT_GNU_all_call_sites]
+            .iter()
+            .any(|&mark| function.raw.has_attr(mark))
+            || parameters.iter().any(|own| own.bytes > 0 && own.stretches.is_empty());
         Ok(Some(Described {
+            first,
+            may_omit_parameters: dialect == Dialect::Other && !is_optimised,
             dialect,
             has_own_convention,
             frame_base: location::frame_base(&function),
             prologue_end: prologue_end(&function, address).unwrap_or(address),
-            parameters: parameters.collect(),
+            parameters,
             result,
             rest,
         }))
@@ -149,6 +196,8 @@ fn returned(result: &Entry, dialect: Dialect, rest: &mut Allocator) -> Returned 
     } else if matches!(way, Passing::Unknown) {
         rest.lose();
     }
+    let is_large_object = is_aggregate(result)
+        && (matches!(way, Passing::Address) || !matches!(passing::bytes_of(result), 1 | 2 | 4 | 8));
     let is_plain = !is_aggregate(result) && result.tag() != gimli::DW_TAG_array_type
         || matches!(shape, Shape::Text | Shape::WidePointer)
         || passing::is_one_integer(result);
@@ -158,9 +207,9 @@ fn returned(result: &Entry, dialect: Dialect, rest: &mut Allocator) -> Returned 
             let starts_with_float = matches!(way, Passing::Registers { vectors: 1.., .. })
                 || passing::holds_float(result);
             let route = if starts_with_float { Route::Elsewhere } else { Route::Either };
-            Returned { shape: Shape::Compound, route }
+            Returned { shape: Shape::Compound, route, is_large_object }
         }
-        _ => Returned { shape, route },
+        _ => Returned { shape, route, is_large_object },
     }
 }
 
@@ -184,7 +233,7 @@ fn shape(value_type: &Entry, dialect: Dialect) -> Shape {
     }
 }
 
-/// LLVM marks the place. GCC starts its second row there.
+/// LLVM mostly marks the place. Otherwise the second row that has a line starts there.
 fn prologue_end(function: &Entry, start: u64) -> Option<u64> {
     let mut ranges = function.dwarf.sections.die_ranges(&function.unit, &function.raw).ok()?;
     let end = std::iter::from_fn(|| ranges.next().ok()?).find(|range| range.begin == start)?.end;
@@ -200,7 +249,9 @@ fn prologue_end(function: &Entry, start: u64) -> Option<u64> {
         if row.prologue_end() {
             return Some(row.address());
         }
-        addresses.push(row.address());
+        if row.line().is_some() {
+            addresses.push(row.address());
+        }
     }
     addresses.get(1).copied()
 }

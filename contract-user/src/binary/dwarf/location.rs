@@ -138,9 +138,14 @@ fn only_resize(steps: &[Operation<Reader>]) -> bool {
 
 pub(super) fn frame_base(function: &Entry) -> Option<FrameBase> {
     let expression = function.raw.attr_value(gimli::DW_AT_frame_base)?.exprloc_value()?;
-    match expression.operations(function.unit.encoding()).next().ok()?? {
-        Operation::CallFrameCFA => Some(FrameBase::CallersStack),
-        Operation::Register { register } => Some(FrameBase::Register(register.0)),
+    let mut operations = expression.operations(function.unit.encoding());
+    let operations: Vec<_> = std::iter::from_fn(|| operations.next().ok()?).collect();
+    match operations[..] {
+        [Operation::CallFrameCFA] => Some(FrameBase::CallersStack(0)),
+        [Operation::CallFrameCFA, Operation::SignedConstant { value }, Operation::Plus] => {
+            Some(FrameBase::CallersStack(value))
+        }
+        [Operation::Register { register }] => Some(FrameBase::Register(register.0)),
         _ => None,
     }
 }
@@ -148,7 +153,7 @@ pub(super) fn frame_base(function: &Entry) -> Option<FrameBase> {
 /// What a function's variables are placed relative to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum FrameBase {
-    /// The stack pointer before the call.
-    CallersStack,
+    /// This far from the stack pointer before the call.
+    CallersStack(i64),
     Register(u16),
 }

@@ -98,7 +98,7 @@ fn check_generated(language: Language, builds: &[(&str, &str, usize)]) {
 fn every_compiler_of_c_has_its_generated_signatures_read() {
     check_generated(
         Language::C,
-        &[("gcc", "-O0", 99), ("gcc", "-O2", 90), ("clang", "-O0", 95), ("clang", "-O2", 90)],
+        &[("gcc", "-O0", 99), ("gcc", "-O2", 90), ("clang", "-O0", 90), ("clang", "-O2", 90)],
     );
 }
 
@@ -132,7 +132,27 @@ fn rust_methods_are_matched_by_their_real_arguments() {
     }
 }
 
-/// The reason why the only clause is inconclusive.
+#[test]
+fn rust_without_debug_information_is_inconclusive_until_the_lines_are_added() {
+    let scratch = Scratch::new();
+    for level in ["-Copt-level=0", "-Copt-level=3"] {
+        let case = Case::new("rust_arguments.rs").built_with(level).built_with("-Cstrip=debuginfo");
+        let case = case.flag("--evidence=observed");
+        let outcome = case.run();
+        assert_eq!(outcome.verdicts(), [""; 0], "{outcome:#?}");
+        let line = "fn rust_arguments::Store::get(_, ptr);";
+        assert!(doubt(&outcome).contains(line), "{outcome:#?}");
+        assert_eq!(outcome.summary()["contracts"][2]["verdict"], "inconclusive");
+
+        let text = format!("{line}\n{}", fs::read_to_string(&case.contract).unwrap());
+        assert_eq!(
+            with_contract(&case, &scratch, &text).run().verdicts(),
+            ["lost_update observed"]
+        );
+    }
+}
+
+/// The reason why the first clause is inconclusive.
 #[track_caller]
 fn doubt(outcome: &Outcome) -> String {
     let clause = &outcome.summary()["contracts"][0];

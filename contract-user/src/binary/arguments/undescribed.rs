@@ -82,8 +82,19 @@ pub(super) fn place(subject: &Subject, request: &Request) -> Placement {
     let mut arguments = match &language {
         Language::C => layout.by_kinds(&[]),
         Language::Cpp(declaration) => layout.by_declaration(declaration),
-        Language::Rust => layout.in_rust(subject.is_global),
+        Language::Rust => layout.in_rust(),
     };
+
+    let is_private = match language {
+        Language::Rust => !subject.is_global,
+        Language::Cpp(_) => {
+            ["_ZL", "_ZN12_GLOBAL__N"].iter().any(|start| subject.symbol.starts_with(start))
+        }
+        Language::C => false,
+    };
+    if is_private && let Some(obstacle) = layout.dropped_arguments(&arguments) {
+        arguments.fill(Placed::unreadable(obstacle));
+    }
 
     let mut caveat = None;
     if hidden == HiddenPointer::Perhaps && !calls_count_it {
@@ -242,15 +253,35 @@ impl Layout<'_> {
         last.is_some_and(|last| placed.words == Ok(vec![Word::Register(ARGUMENT_REGISTERS[last])]))
     }
 
-    /// Rust gives a value up to two registers, and drops the unused arguments of a private function.
-    /// The code must therefore use just the registers that the contract accounts for.
-    fn in_rust(&self, is_global: bool) -> Vec<Placed> {
+    /// How many registers the values up to the last one placed take.
+    fn registers_taken(placed: &[Placed]) -> usize {
+        let words = placed.iter().flat_map(|own| own.words.iter().flatten());
+        let count = |word: &Word| {
+            let index = ARGUMENT_REGISTERS.iter().position(|&own| *word == Word::Register(own));
+            index.map_or(ARGUMENT_REGISTERS.len(), |index| index + 1)
+        };
+        words.map(count).max().unwrap_or(0)
+    }
+
+    /// LLVM drops a private function's unused and constant arguments and moves the others up, which
+    /// shows only in how few registers the code reads. One that it leaves for a function that it
+    /// calls may be an argument or not, and a `fn` line says that it is.
+    fn dropped_arguments(&self, placed: &[Placed]) -> Option<Obstacle> {
+        let mut unread = self.usage.registers_read()..Self::registers_taken(placed);
+        if unread.is_empty() {
+            None
+        } else if unread.any(|index| !self.usage.may_use(index)) {
+            Some(Obstacle::Unrecorded)
+        } else {
+            self.line.is_empty().then_some(Obstacle::Uncounted)
+        }
+    }
+
+    /// Rust gives a value up to two registers, so the code must read no more than the contract
+    /// accounts for.
+    fn in_rust(&self) -> Vec<Placed> {
         let mut placed = self.by_kinds(&[]);
-        let registers = |own: &Placed| own.words.as_ref().map_or(0, Vec::len);
-        let taken = usize::from(self.skips_pointer) + placed.iter().map(registers).sum::<usize>();
-        if !is_global && !(0..taken).all(|index| self.usage.may_use(index)) {
-            placed.fill(Placed::unreadable(Obstacle::Unrecorded));
-        } else if self.line.is_empty() && self.usage.registers_read() > taken {
+        if self.line.is_empty() && self.usage.registers_read() > Self::registers_taken(&placed) {
             // The first value is in the first register, and one that is compared takes just that.
             let first = usize::from(self.counts_pointer);
             let sure = first + 1 + usize::from(self.request.compares(first));

@@ -277,19 +277,22 @@ impl Layout<'_> {
         }
     }
 
-    /// Rust gives a value up to two registers, so the code must read no more than the contract
-    /// accounts for.
+    /// Rust gives a value no register, or one, or two. Without a `fn` line, the code must read no
+    /// more than the contract accounts for, and a value that it skips could be of any of these.
     fn in_rust(&self) -> Vec<Placed> {
         let mut placed = self.by_kinds(&[]);
-        if self.line.is_empty() && self.usage.registers_read() > Self::registers_taken(&placed) {
-            // The first value is in the first register, and one that is compared takes just that.
-            let first = usize::from(self.counts_pointer);
-            let sure = first + 1 + usize::from(self.request.compares(first));
-            placed
-                .iter_mut()
-                .skip(sure)
-                .for_each(|own| *own = Placed::unreadable(Obstacle::Uncounted));
+        if !self.line.is_empty() {
+            return placed;
         }
+        let first = usize::from(self.counts_pointer);
+        let sure = if self.usage.registers_read() > Self::registers_taken(&placed) {
+            // The first value is in the first register, and one that is compared takes just that.
+            first + 1 + usize::from(self.request.compares(first))
+        } else {
+            let skipped = (first + 1..placed.len()).find(|&own| !self.request.compares(own));
+            skipped.unwrap_or(placed.len())
+        };
+        placed.iter_mut().skip(sure).for_each(|own| *own = Placed::unreadable(Obstacle::Uncounted));
         placed
     }
 }

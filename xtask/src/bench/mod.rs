@@ -1,8 +1,9 @@
 //! Benchmarks. Each prints a Markdown table; a ratio's two sides are always measured in one run.
 
 mod budget;
-mod library;
+mod libraries;
 mod memcached;
+mod offline;
 mod peers;
 mod probes;
 mod tools;
@@ -14,6 +15,8 @@ use crate::shell;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Section {
+    /// What a call into SQLite, libc or GLib costs under its pack, against bpftrace
+    Libraries,
     /// What one watched call costs, against bpftrace and against empty probes
     Calls,
     /// Two threads flat out, and an idle watch
@@ -43,19 +46,29 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    shell::install(&["gcc", "g++", "bpftrace", "valgrind", "memcached", "libsqlite3-dev"])?;
+    shell::install(&[
+        "gcc",
+        "g++",
+        "bpftrace",
+        "valgrind",
+        "memcached",
+        "libsqlite3-dev",
+        "libglib2.0-dev",
+        "pkgconf",
+    ])?;
     let tools = Tools::build()?;
     let all = <Section as clap::ValueEnum>::value_variants();
     for section in if args.sections.is_empty() { all } else { &args.sections } {
         match section {
+            Section::Libraries => libraries::run(&tools),
             Section::Calls => probes::calls(&tools),
             Section::Drain => probes::drain(&tools),
             Section::Budget => budget::run(&tools, args.seconds),
             Section::Memcached => memcached::run(&tools, args.seconds),
             Section::Peers => peers::run(&tools),
-            Section::Cheap => library::cheap(&tools),
-            Section::Detector => library::detector(&tools),
-            Section::Memory => library::memory(&tools),
+            Section::Cheap => offline::cheap(&tools),
+            Section::Detector => offline::detector(&tools),
+            Section::Memory => offline::memory(&tools),
         }?;
     }
     Ok(())

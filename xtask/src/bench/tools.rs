@@ -55,12 +55,17 @@ impl Tools {
 
     /// Returns once its probes are live.
     pub(super) fn attach(&self, pid: u32, contract: &str, budget: &str) -> Result<Running> {
+        self.attach_with(pid, contract, &["--budget", budget])
+    }
+
+    pub(super) fn attach_with(&self, pid: u32, contract: &str, flags: &[&str]) -> Result<Running> {
         let path = self.scratch("bench.contract");
         std::fs::write(&path, contract)?;
         let mut attach = Command::new(&self.contractmon);
         attach
-            .args(["attach", "--format=json", "--budget", budget, "--pid", &pid.to_string(), "-c"])
-            .arg(path);
+            .args(["attach", "--format=json", "--pid", &pid.to_string(), "-c"])
+            .arg(path)
+            .args(flags);
         Running::until(&mut attach, "attached")
     }
 

@@ -183,6 +183,11 @@ struct Layout<'a> {
 }
 
 impl Layout<'_> {
+    /// The number of positions, of which a `_` that only the `fn` line has is not one.
+    fn count(&self) -> usize {
+        self.request.compared.len().max(self.line.len())
+    }
+
     fn hidden_registers(&self) -> usize {
         usize::from(self.skips_pointer || self.counts_pointer)
     }
@@ -197,7 +202,7 @@ impl Layout<'_> {
         let needs_this = self.usage.registers_read()
             > most_registers(declaration) + self.hidden_registers()
             || is_exact(declaration)
-                && self.request.count() > declaration.parameters.len() + self.hidden_registers();
+                && self.count() > declaration.parameters.len() + self.hidden_registers();
         match declaration.has_this.or(needs_this.then_some(true)) {
             Some(true) => method,
             Some(false) => plain,
@@ -221,9 +226,9 @@ impl Layout<'_> {
         let mut rest = Allocator::default();
         rest.take(usize::from(self.skips_pointer), 0);
         // Whoever wrote a `fn` line, or more positions than there are parameters, counted registers.
-        let is_counted = !self.line.is_empty() || self.request.count() > kinds.len();
+        let is_counted = !self.line.is_empty() || self.count() > kinds.len();
         let mut kinds = kinds.iter().copied();
-        let placed = (0..self.request.count()).map(|position| {
+        let placed = (0..self.count()).map(|position| {
             let mut declared = self.line.get(position).cloned().unwrap_or_default();
             let kind = kinds.next();
             match kind {

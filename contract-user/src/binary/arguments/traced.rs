@@ -143,11 +143,11 @@ impl Tracer<'_> {
             for piece in &stretch.pieces {
                 let length = piece.bytes.unwrap_or(16).min(16) as usize;
                 match self.find(piece.spot, stretch, &machine) {
-                    Some(Found::Address(address)) if piece.bytes.is_none() => {
-                        if bytes.iter().all(Option::is_none) {
-                            let bytes = address[..8].to_vec();
-                            return Traced { bytes, is_by_address: true, is_discredited: false };
-                        }
+                    Some(Found::Address(address))
+                        if piece.bytes.is_none() && bytes.iter().all(Option::is_none) =>
+                    {
+                        let bytes = address[..8].to_vec();
+                        return Traced { bytes, is_by_address: true, is_discredited: false };
                     }
                     Some(found) => {
                         let value =

@@ -8,5 +8,7 @@ mod benchmarks;
 mod command;
 mod harness;
 mod infer;
+mod libraries;
 mod live_programs;
 mod programs;
+mod verdicts;

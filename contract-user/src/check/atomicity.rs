@@ -53,17 +53,17 @@ pub(super) fn check(
     [target, spoiler]: [&Automaton; 2],
     summary: &mut ClauseSummary,
 ) -> Vec<Finding> {
+    let targets = sequences::find(frames, target, clause.variables.len(), Side::Target);
+    let places = |instances: &[Instance]| {
+        instances.iter().map(|instance| place_of(frames, instance)).collect::<FxHashSet<_>>().len()
+    };
+    summary.targets = places(&targets.instances);
     if !frames.has_rivals() {
         summary.status = Status::NoRival;
         return Vec::new();
     }
-    let targets = sequences::find(frames, target, clause.variables.len(), Side::Target);
     let spoilers = sequences::find(frames, spoiler, clause.variables.len(), Side::Spoiler);
-    let places = |instances: &[Instance]| {
-        instances.iter().map(|instance| place_of(frames, instance)).collect::<FxHashSet<_>>().len()
-    };
-    (summary.targets, summary.spoilers) =
-        (places(&targets.instances), Some(places(&spoilers.instances)));
+    summary.spoilers = Some(places(&spoilers.instances));
     summary.cut_short = targets.was_cut_short || spoilers.was_cut_short;
 
     // Instances that differ only in where they are get the same verdict.
@@ -146,8 +146,11 @@ fn clash<'a>(
     [ours, theirs]: [&Company; 2],
 ) -> Option<Clash<'a>> {
     let facts = frames.facts;
+    let can_meet = |[in_target, in_spoiler]: [ThreadIndex; 2]| {
+        !awaits_once(facts, in_spoiler, target) && !awaits_once(facts, in_target, spoiler)
+    };
     let threads = match facts.scope {
-        Scope::Program => Some(facts.threads.rivals(&ours.actors, &theirs.actors)?),
+        Scope::Program => Some(facts.threads.rivals(&ours.actors, &theirs.actors, can_meet)?),
         Scope::Unit | Scope::Function => None,
     };
     let likeness = unify::across_threads(facts, &target.bindings, &spoiler.bindings);
@@ -170,6 +173,16 @@ fn clash<'a>(
     }
     let is_certain = likeness == Likeness::Same && spoiler.is_certain;
     Some(Clash { target, spoiler, problem, is_certain, threads })
+}
+
+/// Whether `instance` is run once, by a call that `thread` or one of its ancestors makes too. That
+/// call returns only when the instance is over, and is taken to come first.
+fn awaits_once(facts: &Facts, thread: ThreadIndex, instance: &Instance) -> bool {
+    let once = instance.locks.iter().filter_map(|lock| lock.runs_once);
+    once.filter_map(|function| facts.callbacks.awaiting.get(&function)).any(|awaits| {
+        let all = &facts.threads.all;
+        facts.threads.lineage(thread).any(|thread| awaits[all[thread].entry as usize])
+    })
 }
 
 /// A library may take a lock that it handed out, or that lies in one of its objects.

@@ -2,11 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rustc_hash::FxHashSet;
-
-use super::{CheckError, Facts, Scope, code::postorder, frames::Frames, names, refusal};
+use super::{CheckError, Facts, Scope, names, refusal};
 use crate::{
-    binary::{Binary, BinaryError, runtime},
+    binary::{Binary, BinaryError, dwarf::Inlined, runtime},
     contract::{Clause, ContractError, Function, demangle, short_name},
     report::static_analysis::Summary,
     text,
@@ -47,7 +45,13 @@ fn missing_names(facts: &Facts) -> Result<Vec<String>, ContractError> {
     let missing: Vec<_> = missing.collect();
     if let Some(first) = missing.first().filter(|_| missing.len() == named.len()) {
         let (message, near) = describe(first);
-        let hint = near.unwrap_or_else(|| "if the file is stripped, pass --debug-dir".to_owned());
+        let imports = |import: &str| !names::matching(contracts, import).is_empty();
+        let mut libraries = facts.libraries.found.iter();
+        let caller = libraries.find(|library| library.imports.iter().any(|import| imports(import)));
+        let elsewhere = caller.map(|library| format!("{} calls it; check that file", library.path));
+        let hint = elsewhere
+            .or(near)
+            .unwrap_or_else(|| "if the file is stripped, pass --debug-dir".to_owned());
         return Err(first
             .place
             .error(format!("{message}, nor any other that the clauses name"), hint));
@@ -61,13 +65,14 @@ fn missing_names(facts: &Facts) -> Result<Vec<String>, ContractError> {
 }
 
 /// All of the summary but the clauses' own results.
-pub(super) fn summarise(facts: &Facts) -> Result<Summary, CheckError> {
+pub(super) fn summarise(facts: &Facts, inlined: &[Inlined]) -> Result<Summary, CheckError> {
     let Facts { program, points_to, .. } = *facts;
     let calls = || program.functions.iter().flat_map(|function| &function.calls);
     let indirect = || calls().filter(|call| call.is_indirect() || call.callees.is_empty());
     let unfollowed =
         indirect().filter(|call| call.callees.is_empty() || !points_to.is_resolved(call.target));
-    let mut notes = [missing_names(facts)?, inlined_functions(facts)?].concat();
+    let mut notes =
+        [missing_names(facts)?, inlining_notes(inlined), callback_notes(facts)].concat();
     let starts = calls().filter_map(|call| program.thread_started_by(call));
     let unknown_entries =
         starts.filter(|(entry, _)| points_to.functions(*entry).is_empty()).count();
@@ -98,16 +103,33 @@ pub(super) fn summarise(facts: &Facts) -> Result<Summary, CheckError> {
     })
 }
 
-fn inlined_functions(facts: &Facts) -> Result<Vec<String>, BinaryError> {
+/// Where the functions that the contracts name were inlined.
+pub(super) fn inlined_copies(facts: &Facts) -> Result<Vec<Inlined>, BinaryError> {
     let binary = facts.program.binary;
     let Some(dwarf) = binary.dwarf().ok().flatten() else { return Ok(Vec::new()) };
     let wanted = |symbol: &str| {
-        (!names::matching(facts.contracts, symbol).is_empty())
-            .then(|| short_name(&demangle(symbol)))
+        // A fortified build inlines a wrapper of the same name, and the call inside it is seen.
+        let is_wrapper = || facts.names.variants.iter().any(|variant| variant.named == symbol);
+        (!names::matching(facts.contracts, symbol).is_empty() && !is_wrapper())
+            .then(|| demangle(symbol))
     };
+    dwarf.inlined(wanted).map_err(|error| binary.dwarf_error(&error))
+}
+
+fn callback_notes(facts: &Facts) -> Vec<String> {
+    let given = facts.callbacks.threaded.values().flat_map(|(_, given)| given);
+    let names: BTreeSet<_> =
+        given.map(|callback| short_name(&facts.program.name(callback.function))).collect();
+    let note = |name| {
+        format!("`{name}` is given to a library, and is taken to run in any number of its threads")
+    };
+    names.iter().map(note).collect()
+}
+
+fn inlining_notes(inlined: &[Inlined]) -> Vec<String> {
     let mut copies: BTreeMap<String, Vec<_>> = BTreeMap::new();
-    for copy in dwarf.inlined(wanted).map_err(|error| binary.dwarf_error(&error))? {
-        copies.entry(copy.function).or_default().push(copy.location);
+    for copy in inlined {
+        copies.entry(short_name(&copy.function)).or_default().push(&copy.location);
     }
     let notes = copies.iter().map(|(function, places)| {
         format!(
@@ -116,21 +138,5 @@ fn inlined_functions(facts: &Facts) -> Result<Vec<String>, BinaryError> {
             places[0]
         )
     });
-    Ok(notes.collect())
-}
-
-/// The calls of the clause's functions that no thread was seen to reach, as in a callback.
-pub(super) fn unreached_calls(frames: &Frames) -> usize {
-    let Facts { program, points_to, .. } = *frames.facts;
-    let callees = |index: u32| {
-        program.function(index).calls.iter().flat_map(|call| call.callees.iter().copied())
-    };
-    let inside: FxHashSet<_> =
-        postorder(program.functions.len(), frames.named.iter().copied(), callees)
-            .into_iter()
-            .collect();
-    let reached: FxHashSet<_> =
-        frames.events.iter().map(|event| frames.site(event.point)).collect();
-    let calls = frames.named.iter().flat_map(|&callee| &points_to.callers[callee as usize]);
-    calls.filter(|(caller, call)| !inside.contains(caller) && !reached.contains(&call.site)).count()
+    notes.collect()
 }

@@ -146,7 +146,10 @@ fn thread_name(facts: &Facts, thread: ThreadIndex) -> String {
     let program = facts.program;
     let entry = facts.threads.all[thread].entry;
     match short_name(&program.name(entry)) {
-        name if name.ends_with("::_M_run") => "std::thread".to_owned(),
+        name if name.ends_with("::_M_run") || name.ends_with("::__thread_proxy") => {
+            "std::thread".to_owned()
+        }
+        name if name.ends_with("__async_assoc_state::__execute") => "std::async".to_owned(),
         _ if program.main() == Some(entry) => "main".to_owned(),
         name => name,
     }

@@ -7,7 +7,9 @@ use smallvec::SmallVec;
 
 use super::{
     Facts, Scope,
+    callbacks::Callback,
     code::{Call, postorder},
+    known,
     locks::{Lock, LockSet},
     term::{ARGUMENTS, ArgumentSet, Arguments, FunctionIndex, Site, Term},
     threads::Actors,
@@ -97,6 +99,7 @@ impl<'a> Frames<'a> {
                     frames.all[root as usize].actors.add(&Actors::of(index));
                 }
             }
+            frames.enter_around_main();
         } else {
             for function in relevant {
                 if facts.points_to.has_unseen_callers(function)
@@ -117,6 +120,40 @@ impl<'a> Frames<'a> {
 
     pub(super) fn is_named(&self, function: FunctionIndex) -> bool {
         self.named.binary_search(&function).is_ok()
+    }
+
+    pub(super) fn leads_to_named(&self, function: FunctionIndex) -> bool {
+        self.relevant.contains_key(&function)
+    }
+
+    /// Enters the constructors and the exit handlers, which the main thread runs.
+    fn enter_around_main(&mut self) {
+        let Facts { callbacks, threads, .. } = *self.facts;
+        let Some([before, after]) = threads.around_main.clone() else { return };
+        let first =
+            callbacks.at_start.iter().map(|&function| (function, Arguments::default(), &before));
+        let last =
+            callbacks.at_exit.iter().map(|handler| (handler.function, handler.arguments(), &after));
+        for (function, arguments, actors) in first.chain(last) {
+            if let Some(root) = self.enter(function, arguments, LockSet::new()) {
+                self.all[root as usize].actors.add(actors);
+            }
+        }
+    }
+
+    /// A callback has its caller's thread and locks, but a sequence does not go on into it.
+    fn enter_callback(&mut self, point: Point, callback: &Callback) {
+        let mut held = self.held_before(point);
+        held.extend(callback.once.map(|flag| Lock {
+            address: self.restate(point.frame, flag),
+            runs_once: Some(callback.function),
+            ..Lock::default()
+        }));
+        let arguments = callback.arguments().map(|term| self.restate(point.frame, term));
+        if let Some(to) = self.enter(callback.function, arguments, held) {
+            let edge = Edge { node: point.node, to, is_in_scope: false };
+            self.all[point.frame as usize].edges.push(edge);
+        }
     }
 
     pub(super) fn frame(&self, index: FrameIndex) -> &Frame {
@@ -165,7 +202,8 @@ impl<'a> Frames<'a> {
         for event in &self.events {
             all.add(&self.actors(event.point));
         }
-        self.facts.scope != Scope::Program || self.facts.threads.rivals(&all, &all).is_some()
+        self.facts.scope != Scope::Program
+            || self.facts.threads.rivals(&all, &all, |_| true).is_some()
     }
 
     /// The frame that a sequence goes on in, when `point` calls `callee`.
@@ -189,10 +227,14 @@ impl<'a> Frames<'a> {
 
     /// Returns the functions that lead to a named one, callers first.
     fn find_relevant(&mut self, patterns: &[&CallPattern]) -> Vec<FunctionIndex> {
-        let Facts { program, points_to, names, locks, .. } = *self.facts;
+        let Facts { program, points_to, names, locks, callbacks, .. } = *self.facts;
         let callers = |callee: u32| {
             let callers = points_to.callers[callee as usize].iter().map(|(caller, _)| *caller);
-            callers.filter(|&caller| !self.is_named(caller))
+            let through_library = callbacks.run_from.get(&callee).into_iter().flatten().copied();
+            callers.chain(through_library).filter(|&caller| {
+                let mut symbols = program.function(caller).symbols.iter();
+                !self.is_named(caller) && !symbols.any(|symbol| known::is_libc_machinery(symbol))
+            })
         };
         let mut order = postorder(program.functions.len(), self.named.iter().copied(), callers);
         order.retain(|&function| !self.is_named(function));
@@ -201,6 +243,9 @@ impl<'a> Frames<'a> {
         for &function in order.iter().rev() {
             let mut used = locks.arguments(function);
             for call in &program.function(function).calls {
+                for callback in callbacks.inside.get(&call.site).into_iter().flatten() {
+                    used |= program.loads.arguments_in(callback.data, function);
+                }
                 for &callee in &call.callees {
                     let own = patterns.iter().filter(|pattern| names.is(callee, pattern));
                     let read = own
@@ -267,6 +312,8 @@ impl<'a> Frames<'a> {
         let function = self.frame(frame).function;
         for (node, call) in self.facts.program.function(function).call_nodes() {
             let point = Point { frame, node };
+            let callbacks = self.facts.callbacks.inside.get(&call.site).into_iter().flatten();
+            callbacks.for_each(|callback| self.enter_callback(point, callback));
             for callee in self.callees(frame, call) {
                 if self.is_named(callee) {
                     self.events.push(Event { point, callee });

@@ -1,10 +1,15 @@
 //! What the analysis knows of the C and C++ runtimes, by symbol.
 
+pub(super) mod callbacks;
+pub(super) mod libcxx;
+
 /// What a call does, whatever its body says. Numbers are argument positions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Role {
     #[default]
     Plain,
+    /// It does nothing that matters, and its body would only mislead.
+    Opaque,
     NeverReturns,
     Allocates,
     /// Another file's constructor, going by its name. It may give the object through a pointer.
@@ -20,14 +25,27 @@ pub(super) enum Role {
     /// The second argument points to a pointer to an object whose third virtual method is run.
     SpawnsStdThread,
     Joins,
-    /// One that can fail returns zero when it has the lock.
+    /// Waits for a thread of `std::async`.
+    JoinsAsync,
+    /// Likewise, when the last reference to its shared state goes.
+    ReleasesAsync,
+    /// Calls a function, unless some thread has done so for the flag in the first argument.
+    RunsOnce {
+        function: usize,
+        argument: Option<usize>,
+    },
     Locks {
         shared: bool,
-        can_fail: bool,
+        /// If it can fail, what it returns when it has the lock.
+        success: Option<i32>,
     },
     /// Takes a lock that the library's own functions take too.
     LocksLibrary,
     Unlocks,
+    /// Unlocks a mutex of libc++ that starts with a `std::mutex`.
+    UnlocksComposite,
+    /// Unlocks a `std::mutex` of libc++, which may be the start of such a one.
+    UnlocksPart,
     /// On the semaphore or barrier that is its first argument.
     Handshake {
         signals: bool,
@@ -42,10 +60,13 @@ pub(super) enum Role {
 }
 
 pub(super) fn role(symbol: &str, is_import: bool) -> Role {
+    if let Some(role) = libcxx::role(symbol) {
+        return role;
+    }
     // A static glibc has its functions under these prefixes too.
     match symbol.trim_start_matches("___").trim_start_matches("__") {
         "pthread_mutex_lock" | "pthread_spin_lock" | "pthread_rwlock_wrlock" | "mtx_lock" => {
-            Role::Locks { shared: false, can_fail: false }
+            Role::Locks { shared: false, success: None }
         }
         "pthread_mutex_trylock"
         | "pthread_mutex_timedlock"
@@ -55,11 +76,11 @@ pub(super) fn role(symbol: &str, is_import: bool) -> Role {
         | "pthread_rwlock_timedwrlock"
         | "pthread_rwlock_clockwrlock"
         | "mtx_trylock"
-        | "mtx_timedlock" => Role::Locks { shared: false, can_fail: true },
-        "pthread_rwlock_rdlock" => Role::Locks { shared: true, can_fail: false },
+        | "mtx_timedlock" => Role::Locks { shared: false, success: Some(0) },
+        "pthread_rwlock_rdlock" => Role::Locks { shared: true, success: None },
         "pthread_rwlock_tryrdlock"
         | "pthread_rwlock_timedrdlock"
-        | "pthread_rwlock_clockrdlock" => Role::Locks { shared: true, can_fail: true },
+        | "pthread_rwlock_clockrdlock" => Role::Locks { shared: true, success: Some(0) },
         "flockfile" | "sqlite3_mutex_enter" => Role::LocksLibrary,
         "pthread_mutex_unlock"
         | "pthread_spin_unlock"
@@ -84,6 +105,7 @@ pub(super) fn role(symbol: &str, is_import: bool) -> Role {
         "thrd_create" | "g_thread_new" | "g_thread_try_new" => {
             Role::Spawns { entry: 1, argument: 2 }
         }
+        "pthread_once" | "call_once" => Role::RunsOnce { function: 1, argument: None },
         "pthread_join" | "thrd_join" | "g_thread_join" | "_ZNSt6thread4joinEv" => Role::Joins,
         "malloc" | "calloc" | "aligned_alloc" | "memalign" | "mmap" | "mmap64" | "g_malloc"
         | "g_malloc0" | "rust_alloc" => Role::Allocates,
@@ -133,6 +155,14 @@ fn sounds_like_constructor(symbol: &str) -> bool {
     const VERBS: [&str; 8] =
         ["new", "create", "open", "fopen", "fopen64", "alloc", "strdup", "prepare"];
     symbol.split('_').any(|word| VERBS.contains(&word))
+}
+
+/// The loader, streams, message catalogues and name services of a linked-in C library. Nearly any
+/// call of the C library has a path to them, and the files that they read are their own.
+pub(super) fn is_libc_machinery(symbol: &str) -> bool {
+    ["_dl_", "_nl_", "__libc_dl", "__gconv_", "__nss_", "__dcigettext", "_IO_"]
+        .iter()
+        .any(|start| symbol.starts_with(start))
 }
 
 /// Calls that take a pointer and are no operation of a shared object's interface.

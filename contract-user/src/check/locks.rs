@@ -32,6 +32,8 @@ pub(super) struct Lock {
     pub(super) is_shared: bool,
     /// A library's functions may take it inside, unseen.
     pub(super) is_librarys: bool,
+    /// It is the flag of a `pthread_once` or its like, held while that runs this function.
+    pub(super) runs_once: Option<FunctionIndex>,
 }
 
 pub(super) type LockSet = SmallVec<[Lock; 2]>;
@@ -93,6 +95,8 @@ pub(super) struct Locks<'a> {
     names: &'a Names,
     contracts: &'a Contracts,
     functions: Vec<FunctionLocks>,
+    /// The addresses of libc++'s timed and shared mutexes.
+    composites: Vec<Term>,
 }
 
 impl<'a> Locks<'a> {
@@ -104,7 +108,12 @@ impl<'a> Locks<'a> {
         progress: &Progress,
     ) -> Self {
         let functions = program.indices().map(|_| FunctionLocks::default()).collect();
-        let mut locks = Self { program, points_to, names, contracts, functions };
+        let unlockers = program
+            .indices()
+            .filter(|&index| program.function(index).role == Role::UnlocksComposite);
+        let calls = unlockers.flat_map(|index| &points_to.callers[index as usize]);
+        let composites = calls.map(|(_, call)| call.arguments[0]).collect();
+        let mut locks = Self { program, points_to, names, contracts, functions, composites };
         for (done, function) in program.bottom_up().into_iter().enumerate() {
             progress.step("following locks", done, program.functions.len());
             locks.functions[function as usize] = locks.follow(function);
@@ -211,16 +220,25 @@ impl<'a> Locks<'a> {
             return described;
         }
         match function.role {
-            Role::Locks { shared, can_fail } => acquiring(
+            Role::Locks { shared, success } => acquiring(
                 Lock { is_shared: shared, ..plain(first) },
-                can_fail.then_some((call.site, 0)),
+                success.map(|success| (call.site, success)),
             ),
             Role::LocksLibrary => acquiring(Lock { is_librarys: true, ..plain(first) }, None),
-            Role::Unlocks => Effect { releases: releasing(first), ..Effect::default() },
+            // An inlined `try_lock_for` locks the inner mutex, sets a flag and unlocks again. The
+            // flag cannot be seen, so the inner mutex is taken to stay locked in its place.
+            Role::UnlocksPart if self.is_composite(first) => Effect::default(),
+            Role::Unlocks | Role::UnlocksPart | Role::UnlocksComposite => {
+                Effect { releases: releasing(first), ..Effect::default() }
+            }
             Role::Waits { lock } => waiting(call.arguments[lock]),
             Role::WaitsOnUniqueLock => waiting(self.program.load_at(call, call.arguments[1])),
             _ => self.summarised(call, callee),
         }
+    }
+
+    fn is_composite(&self, address: Term) -> bool {
+        self.composites.iter().any(|&own| self.points_to.compare(own, address) == Likeness::Same)
     }
 
     /// Whether no constant argument rules the pattern out, as in `set_lock(L, 1) .. set_lock(L, 0)`.

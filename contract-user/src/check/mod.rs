@@ -1,10 +1,11 @@
 //! Static analysis of an x86-64 ELF file: checks contracts on all paths, and proposes new ones.
 //!
-//! `code` turns instructions into a graph of calls over symbolic `term`s. `points_to`, `locks` and
-//! `threads` then gather the [`Facts`] of the whole file. Each clause gets its own `frames`, in
-//! which `sequences` finds the instances that `atomicity` judges.
+//! `code` turns instructions into a graph of calls over symbolic `term`s. `points_to`, `locks`,
+//! `callbacks` and `threads` then gather the [`Facts`] of the whole file. Each clause gets its own `frames`, in
+//! which `sequences` finds the instances that `atomicity` judges. `verdicts` says what is left in doubt.
 
 mod atomicity;
+mod callbacks;
 mod code;
 mod coverage;
 mod describe;
@@ -13,6 +14,7 @@ mod guarded;
 mod handshakes;
 mod infer;
 mod known;
+mod libraries;
 mod locks;
 mod names;
 mod points_to;
@@ -21,13 +23,16 @@ mod sequences;
 mod term;
 mod threads;
 mod unify;
+mod verdicts;
 
 use rustc_hash::FxHashSet;
 
 use self::{
+    callbacks::Callbacks,
     code::Program,
     frames::Frames,
     guarded::Guard,
+    libraries::Libraries,
     locks::Locks,
     names::Names,
     points_to::PointsTo,
@@ -79,6 +84,8 @@ struct Facts<'a> {
     points_to: &'a PointsTo<'a>,
     locks: &'a Locks<'a>,
     threads: &'a Threads,
+    libraries: &'a Libraries,
+    callbacks: &'a Callbacks,
     scope: Scope,
 }
 
@@ -89,25 +96,24 @@ pub fn check(
 ) -> Result<(Vec<Finding>, Summary), CheckError> {
     let progress = Progress::start();
     with_facts(binary, contracts, options, &progress, |facts| {
-        let mut summary = coverage::summarise(facts)?;
+        let inlined = coverage::inlined_copies(facts)?;
+        let mut summary = coverage::summarise(facts, &inlined)?;
         let mut findings = Vec::new();
         for (done, clause) in contracts.clauses.iter().enumerate() {
             progress.step("checking clauses", done, contracts.clauses.len());
             let mut own = ClauseSummary { name: clause.name.clone(), ..ClauseSummary::default() };
-            let mut found = Vec::new();
+            let (mut found, mut frames) = (Vec::new(), None);
             match &clause.rule {
                 rule if !rule.can_be_violated() => continue,
                 _ if !clause.applies(|id| facts.names.has(id)) => own.status = Status::Absent,
                 Rule::Contract { target, spoiler } => {
-                    let frames = Frames::new(facts, &clause.calls());
-                    found = atomicity::check(&frames, clause, [target, spoiler], &mut own);
-                    own.unreached_calls = coverage::unreached_calls(&frames);
+                    let frames = frames.insert(Frames::new(facts, &clause.calls()));
+                    found = atomicity::check(frames, clause, [target, spoiler], &mut own);
                 }
                 Rule::Guarded { calls, lock, shared } => {
-                    let frames = Frames::new(facts, &clause.calls());
+                    let frames = frames.insert(Frames::new(facts, &clause.calls()));
                     let guard = Guard { calls, lock, accepts_shared: *shared };
-                    found = guarded::check(&frames, clause, &guard, &mut own)?;
-                    own.unreached_calls = coverage::unreached_calls(&frames);
+                    found = guarded::check(frames, clause, &guard, &mut own)?;
                 }
                 _ => own.status = Status::LiveOnly,
             }
@@ -116,6 +122,7 @@ pub fn check(
             let mut seen = FxHashSet::default();
             found.retain(|finding| seen.insert(finding.places()));
             own.findings = found.len();
+            verdicts::decide(facts, clause, frames.as_ref(), &inlined, &mut own);
             findings.append(&mut found);
             summary.contracts.push(own);
         }
@@ -140,27 +147,44 @@ fn with_facts<T>(
 ) -> Result<T, CheckError> {
     coverage::refuse_unreadable(binary)?;
     let (mut program, order) = Program::discover(binary);
-    let names = &Names::resolve(&mut program, contracts)?;
+    let libraries = &Libraries::of(binary);
+    let names = &Names::resolve(&mut program, contracts, libraries)?;
     program.lift(&order, progress);
     let links = points_to::link(&mut program, progress);
     let program = &program;
-    let mut points_to = PointsTo::new(program, links);
-    points_to.find_shared(sent_objects(program, &points_to, names, contracts));
-    let points_to = &points_to;
-    let locks = &Locks::new(program, points_to, names, contracts, progress);
-
     let (main, entries) = (program.main(), named_entries(program, &options.entries)?);
     let has_entry = main.is_some() || !entries.is_empty();
     let scope = options.scope.unwrap_or(if has_entry { Scope::Program } else { Scope::Unit });
+
+    let mut points_to = PointsTo::new(program, links);
+    // In the other scopes, any thread may run a function whose address is taken.
+    let callbacks = &match scope {
+        Scope::Program => Callbacks::find(program, &points_to, libraries),
+        Scope::Unit | Scope::Function => Callbacks::default(),
+    };
+    points_to
+        .find_shared(sent_objects(program, &points_to, names, contracts), &callbacks.handed_over);
+    let points_to = &points_to;
+    let locks = &Locks::new(program, points_to, names, contracts, progress);
     let threads = &match scope {
-        Scope::Program if has_entry => Threads::find(program, points_to, main, &entries),
+        Scope::Program if has_entry => Threads::find(program, points_to, callbacks, main, &entries),
         Scope::Program => {
             let reason = "has no `main`; use --scope unit, or name the functions that threads run with --entry";
             return Err(refusal(binary, reason).into());
         }
         Scope::Unit | Scope::Function => Threads::default(),
     };
-    work(&Facts { program, contracts, names, points_to, locks, threads, scope })
+    work(&Facts {
+        program,
+        contracts,
+        names,
+        points_to,
+        locks,
+        threads,
+        libraries,
+        callbacks,
+        scope,
+    })
 }
 
 fn refusal(binary: &Binary, reason: impl Into<String>) -> BinaryError {

@@ -5,6 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::{
     code::{Call, Program, without_clone_suffix},
+    libraries::Libraries,
     term::{ArgumentSet, FunctionIndex, Term},
 };
 use crate::{
@@ -12,7 +13,9 @@ use crate::{
         BinaryError,
         dwarf::{Allocator, Word},
     },
-    contract::{self, CallPattern, Contracts, FunctionId, Leaf, MAX_ARGUMENTS, Type, demangle},
+    contract::{
+        self, CallPattern, Contracts, FunctionId, Leaf, MAX_ARGUMENTS, Type, Variant, demangle,
+    },
 };
 
 const REGISTERS: [u8; 6] =
@@ -20,6 +23,10 @@ const REGISTERS: [u8; 6] =
 
 pub(super) struct Names {
     named: FxHashMap<FunctionIndex, Named>,
+    /// The symbols of the C library that stand for a name besides its own.
+    pub(super) variants: Vec<Variant>,
+    /// Those that the file calls, and that cannot stand for it since their arguments differ.
+    pub(super) disagreeing: Vec<Variant>,
 }
 
 struct Named {
@@ -42,12 +49,37 @@ impl Names {
     pub(super) fn resolve(
         program: &mut Program,
         contracts: &Contracts,
+        libraries: &Libraries,
     ) -> Result<Self, BinaryError> {
-        let mut named = FxHashMap::default();
+        let (mut named, mut disagreeing) = (FxHashMap::default(), Vec::new());
+        let is_static = program.binary.needed.is_empty();
+        // As in a run, the file's own function hides the C library's of the same name.
+        let is_own = |name: &str| {
+            let mut symbols = program.binary.functions();
+            symbols.any(|symbol| *symbol.name == *name && !(is_static && symbol.is_global))
+        };
+        let mut variants = contracts.variants();
+        variants.retain(|variant| !is_own(variant.named));
         for index in program.indices() {
             let function = program.function(index);
+            let is_import = function.code.is_empty();
+            let mut symbols = function.symbols.clone();
+            if let (true, [import]) = (is_import, &function.symbols[..]) {
+                let is_wanted = |alias: &str| !matching(contracts, alias).is_empty();
+                let aliases = libraries.aliases_of(import, is_wanted);
+                let is_defined =
+                    |name: &&str| program.binary.functions().any(|own| *own.name == **name);
+                symbols.extend(aliases.into_iter().filter(|alias| !is_defined(alias)));
+            }
             let mut ids: Vec<FunctionId> =
-                function.symbols.iter().flat_map(|symbol| matching(contracts, symbol)).collect();
+                symbols.iter().flat_map(|symbol| matching(contracts, symbol)).collect();
+            let in_libc = variants.iter().filter(|_| is_import || is_static);
+            for variant in in_libc.filter(|variant| symbols.contains(&variant.symbol)) {
+                match variant.agrees {
+                    true => ids.push(variant.function),
+                    false => disagreeing.push(*variant),
+                }
+            }
             ids.sort_unstable();
             ids.dedup();
             if !ids.is_empty() {
@@ -55,7 +87,14 @@ impl Names {
                 program.functions[index as usize].is_named = true;
             }
         }
-        Ok(Self { named })
+        Ok(Self { named, variants, disagreeing })
+    }
+
+    /// Whether the name stands only for functions of this file that no library can call.
+    pub(super) fn is_private(&self, program: &Program, id: FunctionId) -> bool {
+        let own = self.named.iter().filter(|(_, named)| named.ids.contains(&id));
+        let mut functions = own.map(|(&index, _)| program.function(index));
+        self.has(id) && functions.all(|function| !function.code.is_empty() && !function.is_exported)
     }
 
     pub(super) fn has(&self, id: FunctionId) -> bool {

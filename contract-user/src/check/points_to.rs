@@ -145,10 +145,11 @@ impl<'a> PointsTo<'a> {
         }
     }
 
-    /// Works out which objects leave their thread. `sent` are those that `sync` clauses carry.
-    pub(super) fn find_shared(&mut self, sent: Vec<Term>) {
+    /// Works out which objects leave their thread. `sent` are those that `sync` clauses carry, and
+    /// `given` those that libraries pass to callbacks in other threads.
+    pub(super) fn find_shared(&mut self, sent: Vec<Term>, given: &[Term]) {
         let bases = |term: Term| self.objects(term).known.into_iter().map(|object| object.base);
-        let arguments = self.links.started_with.values().flatten().copied();
+        let arguments = self.links.started_with.values().flatten().chain(given).copied();
         let handed_over: FxHashSet<Base> = arguments.flat_map(bases).collect();
         let mut work: Vec<Base> = sent.into_iter().flat_map(bases).collect();
         work.extend(handed_over.iter().chain([&Base::Global]));
@@ -198,6 +199,19 @@ impl<'a> PointsTo<'a> {
     pub(super) fn functions(&self, pointer: Term) -> SmallVec<[FunctionIndex; 2]> {
         let objects = self.objects(pointer).known.into_iter();
         objects.filter_map(|object| self.program.function_at(object)).collect()
+    }
+
+    /// The places that `pointer` is seen to point to. There may be others.
+    pub(super) fn known_objects(&self, pointer: Term) -> impl Iterator<Item = Term> {
+        self.objects(pointer).known.into_iter()
+    }
+
+    /// Each word that a pointer is stored in, and then the pointer.
+    pub(super) fn stored(&self) -> impl Iterator<Item = (Term, Term)> {
+        self.links
+            .heap
+            .iter()
+            .flat_map(|(&word, values)| values.iter().map(move |&value| (word, value)))
     }
 
     /// Whether every place that `pointer` may point to is known.

@@ -4,6 +4,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{
+    callbacks::{Callbacks, Library},
     code::{Function, Program, Step, postorder},
     known::Role,
     points_to::PointsTo,
@@ -22,6 +23,10 @@ const MAX_WALKS_PER_FUNCTION: usize = 32;
 const MAX_NODES: usize = 1 << 21;
 const MAX_UNJOINED: usize = 16;
 
+/// `std::async` lets go of its own reference to the shared state just after the start. That looks
+/// like the future's destructor, but waits for nothing. This marks a start that it has yet to follow.
+const JUST_STARTED: ThreadSet = 1 << (ThreadSet::BITS - 1);
+
 fn bit(thread: ThreadIndex) -> ThreadSet {
     1 << (thread % ThreadSet::BITS as usize)
 }
@@ -33,6 +38,16 @@ pub(super) struct Thread {
     parent: Option<ThreadIndex>,
     /// The parent's children that may be running when it starts, itself among them.
     starts_beside: ThreadSet,
+    kind: Kind,
+}
+
+/// What started a thread, which says what waits for it.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Plain,
+    Async,
+    /// It stands for any number of the library's threads, all in one callback.
+    Library(Library),
 }
 
 /// Who may run a piece of code: each thread, with its children that may be running then.
@@ -66,6 +81,8 @@ pub(super) struct Threads {
     pub(super) all: Vec<Thread>,
     /// For the functions that start or join threads: the running children before each node.
     phases: FxHashMap<(ThreadIndex, FunctionIndex), Vec<ThreadSet>>,
+    /// The main thread as it is before `main` and after it, if there is one.
+    pub(super) around_main: Option<[Actors; 2]>,
 }
 
 impl Threads {
@@ -73,25 +90,39 @@ impl Threads {
     pub(super) fn find(
         program: &Program,
         points_to: &PointsTo,
+        callbacks: &Callbacks,
         main: Option<FunctionIndex>,
         named: &[FunctionIndex],
     ) -> Self {
         let reaching = |wanted: fn(Role) -> bool| {
             let seeds = program.indices().filter(|&index| wanted(program.function(index).role));
-            points_to.reaching(seeds)
+            points_to.reaching(seeds.chain(callbacks.managers.iter().copied()))
         };
         let mut finder = Finder {
             program,
             points_to,
+            callbacks,
             spawns: reaching(|role| matches!(role, Role::Spawns { .. } | Role::SpawnsStdThread)),
-            joins: reaching(|role| role == Role::Joins),
+            joins: reaching(|role| {
+                matches!(role, Role::Joins | Role::JoinsAsync | Role::ReleasesAsync)
+            }),
             threads: Self::default(),
             walked: 0,
             nodes: 0,
             walks: FxHashMap::default(),
         };
-        main.into_iter().for_each(|main| finder.add_root(main, false));
-        named.iter().for_each(|&entry| finder.add_root(entry, true));
+        if let Some(main) = main {
+            let left_running = finder.add_root(main, false);
+            finder.threads.around_main = Some([Actors::of(0), Actors([(0, left_running)].into())]);
+        }
+        for &entry in named {
+            finder.add_root(entry, true);
+        }
+        for callback in callbacks.threaded.values().flat_map(|(_, given)| given) {
+            if finder.threads.all.iter().all(|thread| thread.entry != callback.function) {
+                finder.add_root(callback.function, true);
+            }
+        }
         for entry in program.indices().filter(|&entry| points_to.is_thread_entry(entry)) {
             if finder.threads.all.iter().all(|thread| thread.entry != entry) {
                 finder.add_root(entry, false);
@@ -111,22 +142,33 @@ impl Threads {
         Actors(actors.0.iter().map(phase).collect())
     }
 
-    /// A thread of each that can run at the same time as the other.
-    pub(super) fn rivals(&self, left: &Actors, right: &Actors) -> Option<[ThreadIndex; 2]> {
+    /// A thread of each that can run at the same time as the other, and that `can_meet` allows.
+    pub(super) fn rivals(
+        &self,
+        left: &Actors,
+        right: &Actors,
+        can_meet: impl Fn([ThreadIndex; 2]) -> bool,
+    ) -> Option<[ThreadIndex; 2]> {
         let mut pairs =
             left.0.iter().flat_map(|&left| right.0.iter().map(move |&right| (left, right)));
         pairs
-            .find(|&(left, right)| self.overlap(left, right))
+            .find(|&(left, right)| self.overlap(left, right) && can_meet([left.0, right.0]))
             .map(|(left, right)| [left.0, right.0])
+    }
+
+    /// The thread, its parent, and so on.
+    pub(super) fn lineage(&self, thread: ThreadIndex) -> impl Iterator<Item = ThreadIndex> {
+        std::iter::successors(Some(thread), |&thread| self.all[thread].parent)
+    }
+
+    fn of_kind(&self, kind: Kind) -> ThreadSet {
+        let own = self.all.iter().enumerate().filter(|(_, thread)| thread.kind == kind);
+        own.fold(0, |set, (index, _)| set | bit(index))
     }
 
     fn overlap(&self, left: (ThreadIndex, ThreadSet), right: (ThreadIndex, ThreadSet)) -> bool {
         let lineage = |thread| {
-            let mut line: SmallVec<[ThreadIndex; 4]> =
-                std::iter::successors(Some(thread), |&thread: &ThreadIndex| {
-                    self.all[thread].parent
-                })
-                .collect();
+            let mut line: SmallVec<[ThreadIndex; 4]> = self.lineage(thread).collect();
             line.reverse();
             line
         };
@@ -177,6 +219,13 @@ fn running(unjoined: &Unjoined) -> ThreadSet {
     unjoined.iter().fold(0, |all, set| all | set)
 }
 
+fn add_started(unjoined: &mut Unjoined, started: ThreadSet) {
+    match unjoined.len() {
+        MAX_UNJOINED => unjoined[0] |= started,
+        _ => unjoined.push(started),
+    }
+}
+
 /// Whether `node` calls one of the functions that are marked.
 fn leads_to(marked: &[bool], function: &Function, node: u32) -> bool {
     function
@@ -187,6 +236,7 @@ fn leads_to(marked: &[bool], function: &Function, node: u32) -> bool {
 struct Finder<'a> {
     program: &'a Program<'a>,
     points_to: &'a PointsTo<'a>,
+    callbacks: &'a Callbacks,
     /// For each function, whether it can lead to a start, and to a join.
     spawns: Vec<bool>,
     joins: Vec<bool>,
@@ -199,20 +249,25 @@ struct Finder<'a> {
 }
 
 impl Finder<'_> {
-    fn add_root(&mut self, entry: FunctionIndex, is_many: bool) {
+    /// Returns the children that it leaves running.
+    fn add_root(&mut self, entry: FunctionIndex, is_many: bool) -> ThreadSet {
         let starts_beside = if is_many { bit(self.threads.all.len()) } else { 0 };
         self.threads.all.push(Thread {
             entry,
             argument: Term::UNKNOWN,
             parent: None,
             starts_beside,
+            kind: Kind::Plain,
         });
+        let mut left_running = None;
         while let Some(thread) = self.threads.all.get(self.walked) {
             let (entry, arguments) = (thread.entry, thread.arguments());
             self.walks.clear();
-            self.walk(entry, arguments, Unjoined::new(), 0);
+            let unjoined = self.walk(entry, arguments, Unjoined::new(), 0);
+            left_running.get_or_insert(running(&unjoined));
             self.walked += 1;
         }
+        left_running.unwrap_or(0)
     }
 
     fn walk(
@@ -258,7 +313,9 @@ impl Finder<'_> {
                     && !leads_to(&self.spawns, function, node);
                 // On the first pass a loop of joins may find nothing to join yet.
                 if after != phase.unjoined || only_joins {
-                    let was_joined = after.len() < phase.unjoined.len() || after.is_empty();
+                    let was_joined = after.len() < phase.unjoined.len()
+                        || after.is_empty()
+                        || running(&phase.unjoined) & !running(&after) == JUST_STARTED;
                     phase = Phase { unjoined: after, changed_at: Some(node), was_joined };
                 }
                 if step.step == Step::Return {
@@ -292,36 +349,83 @@ impl Finder<'_> {
         let Some(call) = function.call_at(node) else { return unjoined };
         let restate = |term| program.given(term, index, arguments);
         if let Some((entry, argument)) = program.thread_started_by(call) {
+            let kind = if program.starts_async(call) { Kind::Async } else { Kind::Plain };
             let entries = self.points_to.functions(restate(entry)).into_iter();
-            let started = entries
-                .filter(|&entry| !program.function(entry).nodes.is_empty())
-                .fold(0, |set, entry| {
-                    set | bit(self.start(entry, restate(argument), running(&unjoined)))
-                });
-            match unjoined.len() {
-                MAX_UNJOINED => unjoined[0] |= started,
-                _ => unjoined.push(started),
-            }
+            let started = entries.filter(|&entry| !program.function(entry).nodes.is_empty()).fold(
+                0,
+                |set, entry| {
+                    set | bit(self.start(entry, restate(argument), running(&unjoined), kind))
+                },
+            );
+            let mark = if kind == Kind::Async && started != 0 { JUST_STARTED } else { 0 };
+            add_started(&mut unjoined, started | mark);
             return unjoined;
         }
-        let before = unjoined.len();
-        for &callee in &call.callees {
-            if program.function(callee).role == Role::Joins {
-                let newest = unjoined.pop().unwrap_or(0);
-                // Outside a loop that starts threads, there is no telling which one was joined.
-                if let Some(other) =
-                    unjoined.last_mut().filter(|_| !self.is_in_loop(function, node, true))
-                {
-                    *other |= newest;
+        if let Some((library, given)) = self.callbacks.threaded.get(&call.site) {
+            for callback in given {
+                let (data, kind) = (restate(callback.data), Kind::Library(*library));
+                let thread = self.start(callback.function, data, running(&unjoined), kind);
+                self.threads.all[thread].starts_beside |= bit(thread);
+                if running(&unjoined) & bit(thread) == 0 {
+                    add_started(&mut unjoined, bit(thread));
                 }
-            } else if self.spawns[callee as usize] || self.joins[callee as usize] {
-                unjoined = self.walk(callee, call.arguments.map(restate), unjoined, depth + 1);
             }
         }
-        if unjoined.len() < before && self.is_in_loop(function, node, false) {
-            unjoined.clear();
+        if let Some(&library) = self.callbacks.waits.get(&call.site) {
+            let done = self.threads.of_kind(Kind::Library(library));
+            unjoined.retain(|set| *set & done == 0);
+            return unjoined;
+        }
+        let before = unjoined.clone();
+        if call.callees.iter().any(|&callee| program.function(callee).role == Role::ReleasesAsync) {
+            if running(&unjoined) & JUST_STARTED == 0 {
+                self.join(&mut unjoined, Kind::Async, self.is_in_loop(function, node, true));
+            }
+            unjoined.iter_mut().for_each(|set| *set &= !JUST_STARTED);
+        }
+        for &callee in &call.callees {
+            match program.function(callee).role {
+                Role::ReleasesAsync => {}
+                role @ (Role::Joins | Role::JoinsAsync) => {
+                    let kind = if role == Role::Joins { Kind::Plain } else { Kind::Async };
+                    self.join(&mut unjoined, kind, self.is_in_loop(function, node, true));
+                }
+                _ if self.spawns[callee as usize] || self.joins[callee as usize] => {
+                    unjoined = self.walk(callee, call.arguments.map(restate), unjoined, depth + 1);
+                }
+                _ => {}
+            }
+        }
+        // A loop that joins threads, and starts none, joins all of their kind.
+        if unjoined.len() < before.len() && self.is_in_loop(function, node, false) {
+            for kind in [Kind::Plain, Kind::Async] {
+                let count = |sets: &Unjoined| self.positions(sets, kind).len();
+                if count(&unjoined) < count(&before) {
+                    for position in self.positions(&unjoined, kind).into_iter().rev() {
+                        unjoined.remove(position);
+                    }
+                }
+            }
         }
         unjoined
+    }
+
+    /// Where the threads of one kind are in `unjoined`. One whose function is unknown is plain.
+    fn positions(&self, unjoined: &Unjoined, kind: Kind) -> Vec<usize> {
+        let own = self.threads.of_kind(kind);
+        let fits = |set: ThreadSet| set & own != 0 || set == 0 && kind == Kind::Plain;
+        (0..unjoined.len()).filter(|&position| fits(unjoined[position])).collect()
+    }
+
+    fn join(&self, unjoined: &mut Unjoined, kind: Kind, is_in_loop: bool) {
+        let mut positions = self.positions(unjoined, kind);
+        let Some(newest) = positions.pop().map(|position| unjoined.remove(position)) else {
+            return;
+        };
+        // Outside a loop that starts threads, there is no telling which one was joined.
+        if let Some(other) = positions.pop().filter(|_| !is_in_loop) {
+            unjoined[other] |= newest;
+        }
     }
 
     fn is_in_loop(&self, function: &Function, node: u32, may_spawn: bool) -> bool {
@@ -332,7 +436,13 @@ impl Finder<'_> {
         postorder(function.nodes.len(), next(node), next).contains(&node)
     }
 
-    fn start(&mut self, entry: FunctionIndex, argument: Term, beside: ThreadSet) -> ThreadIndex {
+    fn start(
+        &mut self,
+        entry: FunctionIndex,
+        argument: Term,
+        beside: ThreadSet,
+        kind: Kind,
+    ) -> ThreadIndex {
         let (parent, all) = (self.walked, &mut self.threads.all);
         let ancestor = std::iter::successors(Some(parent), |&thread| all[thread].parent)
             .find(|&thread| all[thread].entry == entry);
@@ -342,7 +452,7 @@ impl Finder<'_> {
                 && (is_crowded || (thread.parent, thread.argument) == (Some(parent), argument))
         });
         let index = ancestor.or(earlier).unwrap_or_else(|| {
-            all.push(Thread { entry, argument, parent: Some(parent), starts_beside: 0 });
+            all.push(Thread { entry, argument, parent: Some(parent), starts_beside: 0, kind });
             all.len() - 1
         });
         let thread = &mut all[index];
@@ -356,6 +466,8 @@ impl Finder<'_> {
 
 impl Thread {
     pub(super) fn arguments(&self) -> Arguments {
-        std::array::from_fn(|index| if index == 0 { self.argument } else { Term::UNKNOWN })
+        // Which parameter brings a callback its data is up to the library.
+        let is_given = |index| index == 0 || matches!(self.kind, Kind::Library(_));
+        std::array::from_fn(|index| if is_given(index) { self.argument } else { Term::UNKNOWN })
     }
 }

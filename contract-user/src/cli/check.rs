@@ -15,7 +15,11 @@ use super::{
 use crate::{
     binary::{Binary, DebugSearch, open_regular},
     check::{self, Options, Scope},
-    report::static_analysis::{self, baseline::Baseline, sarif, text},
+    contract::Contracts,
+    report::{
+        Verdict,
+        static_analysis::{self, Summary, baseline::Baseline, sarif, text},
+    },
 };
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -29,7 +33,7 @@ enum Format {
 
 /// Check a binary on all of its paths, without running it
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 0 clean, 1 findings, 2 error.")]
+#[command(after_help = "Exit status: 0 no findings, 1 findings, 2 error or --strict not met.")]
 pub struct Args {
     #[command(flatten)]
     contracts: ContractFlags,
@@ -42,6 +46,9 @@ pub struct Args {
     /// An earlier report in JSON; its findings are left out and do not fail the check
     #[arg(long, value_name = "FILE")]
     baseline: Option<PathBuf>,
+    /// Fail with status 2 if a clause of your own files is inconclusive or not_run
+    #[arg(long)]
+    strict: bool,
     /// The form of the report
     #[arg(long, value_enum, default_value = "text")]
     format: Format,
@@ -105,7 +112,24 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         Format::Sarif => sarif::write,
     };
     args.files.write(&inputs, |output| write(output, &findings, &summary))?;
+    if args.strict {
+        require_answers(&contracts, &summary)?;
+    }
     Ok(if findings.is_empty() { CLEAN } else { FINDINGS })
+}
+
+/// Fails if one of the user's own clauses is neither clean nor violated.
+fn require_answers(contracts: &Contracts, summary: &Summary) -> anyhow::Result<()> {
+    let is_own = |name: &str| {
+        contracts.clauses.iter().any(|clause| clause.name == name && !clause.place.source.is_pack)
+    };
+    let unanswered: Vec<String> = (summary.contracts.iter())
+        .filter(|clause| matches!(clause.verdict, Verdict::Inconclusive | Verdict::NotRun))
+        .filter(|clause| is_own(&clause.name))
+        .map(|clause| format!("{} is {}", clause.name, clause.verdict.as_str()))
+        .collect();
+    anyhow::ensure!(unanswered.is_empty(), "--strict: {}", unanswered.join(", "));
+    Ok(())
 }
 
 fn read_baseline(path: &Path) -> anyhow::Result<Baseline> {

@@ -26,25 +26,38 @@ pub fn with_libraries(
     program: &Path,
     search: &DebugSearch,
 ) -> Result<(Vec<Module>, Vec<String>), BinaryError> {
-    let module = |binary| Module { binary: Arc::new(binary), bias: 0 };
-    let mut modules = vec![module(Binary::open(program, search)?)];
-    let (mut asked, mut missing) = (Vec::new(), Vec::new());
-    let mut next = 0;
-    while let Some(user) = modules.get(next).map(|module| module.binary.clone()) {
+    let program = Binary::open(program, search)?;
+    let (libraries, missing) = libraries_of(&program, search);
+    let binaries = [Arc::new(program)].into_iter().chain(libraries);
+    Ok((binaries.map(|binary| Module { binary, bias: 0 }).collect(), missing))
+}
+
+/// The libraries in the loader's order, and the names of those that were not found.
+pub(crate) fn libraries_of(
+    program: &Binary,
+    search: &DebugSearch,
+) -> (Vec<Arc<Binary>>, Vec<String>) {
+    let (mut found, mut asked, mut missing) = (Vec::new(), Vec::new(), Vec::new());
+    let mut library: Option<Arc<Binary>> = None;
+    for next in 0.. {
+        let user = library.as_deref().unwrap_or(program);
         for name in &user.needed {
             if asked.contains(name) || asked.len() == MAX_MODULES {
                 continue;
             }
             asked.push(name.clone());
             let open = |directory: &PathBuf| Binary::open(&directory.join(name), search).ok();
-            match directories(&user).iter().find_map(open) {
-                Some(library) => modules.push(module(library)),
+            match directories(user).iter().find_map(open) {
+                Some(library) => found.push(Arc::new(library)),
                 None => missing.push(name.clone()),
             }
         }
-        next += 1;
+        library = found.get(next).cloned();
+        if library.is_none() {
+            break;
+        }
     }
-    Ok((modules, missing))
+    (found, missing)
 }
 
 fn directories(user: &Binary) -> Vec<PathBuf> {

@@ -9,6 +9,7 @@ use std::io;
 
 use serde::Serialize;
 
+pub(crate) use libraries::libraries_of;
 pub use libraries::with_libraries;
 
 use self::program::{Resolved, Unmentioned};

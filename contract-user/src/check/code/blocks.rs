@@ -20,6 +20,8 @@ pub(super) struct Blocks {
     /// Those that can be reached, in reverse postorder.
     pub(super) blocks: Vec<Block>,
     pub(super) jump_tables: usize,
+    /// Some path runs into bytes that are no instruction, or into the middle of one.
+    pub(super) has_undecoded_code: bool,
 }
 
 #[derive(Default)]
@@ -58,12 +60,33 @@ pub(super) fn of(
         target.and_then(|target| program.function_at(target)).is_some_and(&never_returns)
     };
     let blocks = builder.split(entry, stops);
-    Blocks { code: builder.code, blocks, jump_tables: builder.tables.len() }
+    let has_undecoded_code =
+        blocks.iter().any(|block| builder.leads_astray(&builder.code[block.code.end - 1]));
+    Blocks { code: builder.code, blocks, jump_tables: builder.tables.len(), has_undecoded_code }
+}
+
+/// The functions that any four bytes of `function` would lead to, if they ended a call or a jump.
+pub(super) fn possible_callees(program: &Program, function: FunctionIndex) -> Vec<FunctionIndex> {
+    let code = &program.function(function).code;
+    let bytes = program.binary.read(code.start, code.end.saturating_sub(code.start));
+    let callees = bytes.array_windows().zip(code.start + 4..).filter_map(|(distance, end)| {
+        let target = end.wrapping_add_signed(i32::from_le_bytes(*distance).into());
+        program.function_at(program.slots.get(&target).copied().unwrap_or(Term::global(target)))
+    });
+    callees.collect()
 }
 
 impl Builder<'_> {
     fn index_of(&self, address: u64) -> Option<usize> {
         self.code.binary_search_by_key(&address, Instruction::ip).ok()
+    }
+
+    fn leads_astray(&self, last: &Instruction) -> bool {
+        let target = last.near_branch64();
+        last.is_invalid()
+            || last.op0_kind() == OpKind::NearBranch64
+                && self.parts.iter().any(|part| part.contains(&target))
+                && self.index_of(target).is_none()
     }
 
     /// The code around `target`, if a jump there stays in this function and leaves the known parts.

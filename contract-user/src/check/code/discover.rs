@@ -17,6 +17,9 @@ use crate::{
     },
 };
 
+/// Where a program that is linked at a fixed address keeps pointers, with no relocation to show them.
+const DATA_SECTIONS: [&str; 5] = [".data", ".rodata", ".data.rel.ro", ".init_array", ".fini_array"];
+
 pub(super) fn functions(binary: &Binary) -> (Program<'_>, Vec<FunctionIndex>) {
     let mut program = Program {
         binary,
@@ -25,6 +28,7 @@ pub(super) fn functions(binary: &Binary) -> (Program<'_>, Vec<FunctionIndex>) {
         merges: FxHashMap::default(),
         stores: Vec::new(),
         jump_tables: 0,
+        undecoded: Vec::new(),
         by_address: FxHashMap::default(),
         slots: FxHashMap::default(),
     };
@@ -176,6 +180,28 @@ impl Program<'_> {
         Some(self.add_function(start..next.min(start + LONGEST_GUESS)))
     }
 
+    /// Each word of data that holds a pointer when the program starts, and then the pointer.
+    pub(in crate::check) fn initial_pointers(&self) -> Vec<(Term, Term)> {
+        let binary = self.binary;
+        let mut words: Vec<u64> =
+            binary.pointers.keys().chain(self.slots.keys()).copied().collect();
+        if !binary.is_position_independent {
+            let sections = DATA_SECTIONS.iter().filter_map(|name| binary.sections.get(*name));
+            let all = sections.flat_map(|section| {
+                let bytes = binary.read(section.start, section.end - section.start);
+                let values =
+                    Vec::from_iter(bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes));
+                (section.start..).step_by(8).zip(values)
+            });
+            words.extend(
+                all.filter(|&(_, value)| binary.segment_at(value).is_some()).map(|(at, _)| at),
+            );
+        }
+        words.retain(|&word| !code::in_section(binary, word, &[".got", ".got.plt"]));
+        let pointer = |word| Some((Term::global(word), self.initial_pointer(word)?));
+        words.into_iter().filter_map(pointer).collect()
+    }
+
     fn note_pointers_in_data(&mut self) {
         let binary = self.binary;
         let mut pointers: Vec<Term> = binary.pointers.values().copied().map(Term::global).collect();
@@ -183,8 +209,7 @@ impl Program<'_> {
         pointers
             .extend(self.slots.iter().filter(|(slot, _)| in_data(**slot)).map(|(_, term)| term));
         if !binary.is_position_independent {
-            let names = [".data", ".rodata", ".data.rel.ro", ".init_array"];
-            for section in names.iter().filter_map(|name| binary.sections.get(*name)) {
+            for section in DATA_SECTIONS.iter().filter_map(|name| binary.sections.get(*name)) {
                 let bytes = binary.read(section.start, section.end - section.start);
                 let words = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
                 pointers.extend(words.map(Term::global));

@@ -56,6 +56,9 @@ pub(super) fn all(program: &mut Program, order: &[FunctionIndex], progress: &Pro
         }
         let blocks =
             blocks::of(program, function, |callee| summaries[callee as usize].never_returns);
+        if blocks.has_undecoded_code {
+            program.undecoded.push((function, blocks::possible_callees(program, function)));
+        }
         if blocks.blocks.is_empty() {
             continue;
         }
@@ -308,7 +311,7 @@ impl Lifter<'_> {
             }
         }
         call.result = result;
-        if function.is_named || matches!(function.role, Role::Locks { can_fail: true, .. }) {
+        if function.is_named || matches!(function.role, Role::Locks { success: Some(_), .. }) {
             self.results.insert(result, call.site);
         } else if let Base::Result(inner) = result.base
             && inner != call.site

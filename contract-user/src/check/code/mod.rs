@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{
-    known::Role,
+    known::{Role, libcxx},
     progress::Progress,
     term::{Arguments, Base, FunctionIndex, Loads, Site, Term},
 };
@@ -28,6 +28,8 @@ pub(super) struct Program<'a> {
     /// Every store of what may be a pointer: the address, then the value.
     pub(super) stores: Vec<(Term, Term)>,
     pub(super) jump_tables: usize,
+    /// The functions that could not be decoded throughout, each with those that it may call.
+    pub(super) undecoded: Vec<(FunctionIndex, Vec<FunctionIndex>)>,
     /// Functions by their address, or by that of their PLT stub.
     by_address: FxHashMap<u64, FunctionIndex>,
     /// What the loader puts in each word that names a symbol.
@@ -175,7 +177,14 @@ impl<'a> Program<'a> {
     /// If `call` starts a thread: the address of the thread's function, and its argument.
     pub(super) fn thread_started_by(&self, call: &Call) -> Option<(Term, Term)> {
         const RUN_METHOD: i32 = 16;
+        // libc++ gives the thread a tuple, with a pointer to a virtual method and then its object.
+        const ASYNC_STATE: i32 = 24;
+        const EXECUTE_METHOD: i32 = 24;
         match self.role_of(call) {
+            Role::Spawns { argument, .. } if self.starts_async(call) => {
+                let state = self.load_at(call, call.arguments[argument].plus(ASYNC_STATE));
+                Some((self.loads.load(self.loads.load(state).plus(EXECUTE_METHOD)), state))
+            }
             Role::Spawns { entry, argument } => {
                 Some((call.arguments[entry], call.arguments[argument]))
             }
@@ -187,6 +196,14 @@ impl<'a> Program<'a> {
         }
     }
 
+    /// Whether `call` starts the thread of a `std::async`, which its future waits for.
+    pub(super) fn starts_async(&self, call: &Call) -> bool {
+        let Role::Spawns { entry, .. } = self.role_of(call) else { return false };
+        self.function_at(call.arguments[entry]).is_some_and(|entry| {
+            self.function(entry).symbols.iter().any(|symbol| libcxx::starts_async(symbol))
+        })
+    }
+
     /// Restates a term of `function` for a run of it with these arguments.
     pub(super) fn given(&self, term: Term, function: FunctionIndex, arguments: &Arguments) -> Term {
         self.loads.substitute(term, function, arguments, &|_| None)
@@ -194,9 +211,7 @@ impl<'a> Program<'a> {
 
     /// Every function, callees before their callers as far as recursion allows.
     pub(super) fn bottom_up(&self) -> Vec<FunctionIndex> {
-        postorder(self.functions.len(), self.indices(), |index| {
-            self.function(index).calls.iter().flat_map(|call| call.callees.iter().copied())
-        })
+        postorder(self.functions.len(), self.indices(), |index| self.function(index).callees())
     }
 }
 
@@ -206,6 +221,10 @@ impl Function<'_> {
             Step::Call(index) => Some(&self.calls[index as usize]),
             _ => None,
         }
+    }
+
+    pub(super) fn callees(&self) -> impl Iterator<Item = FunctionIndex> {
+        self.calls.iter().flat_map(|call| call.callees.iter().copied())
     }
 
     /// Each call with its node.

@@ -47,6 +47,11 @@ impl Baseline {
             }
             _ => true,
         });
+        for clause in summary.contracts.iter_mut().filter(|clause| clause.findings > 0) {
+            if findings.iter().all(|finding| finding.contract != clause.name) {
+                clause.reason = Some("all of its findings are in the baseline".to_owned());
+            }
+        }
         summary.in_baseline = summary.findings - findings.len();
         summary.findings = findings.len();
     }

@@ -13,7 +13,7 @@ use std::{
 pub use proposals::{Pair, Proposal};
 use serde::Serialize;
 
-use super::json::write_line;
+use super::{Verdict, json::write_line};
 use crate::{check::Scope, contract::short_name, trace::Location};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -111,6 +111,10 @@ pub struct Summary {
 #[derive(Debug, Default, Serialize)]
 pub struct ClauseSummary {
     pub name: String,
+    /// A finding that a baseline hides still makes it [`Verdict::Violated`].
+    pub verdict: Verdict,
+    /// Why it is inconclusive and what to do next, or that its findings are in the baseline.
+    pub reason: Option<String>,
     pub status: Status,
     /// Places in the code, as are `spoilers`.
     pub targets: usize,

@@ -7,8 +7,8 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{CallReport, Certainty, Finding, Summary};
-use crate::{contract::short_name, text::printable, trace::Location};
+use super::{CallReport, Certainty, ClauseSummary, Finding, Summary};
+use crate::{contract::short_name, report::Verdict, text::printable, trace::Location};
 
 pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) -> io::Result<()> {
     let clauses: BTreeMap<&str, &str> =
@@ -26,11 +26,28 @@ pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) ->
                 "version": env!("CARGO_PKG_VERSION"),
                 "rules": Vec::from_iter(rules),
             }},
+            "invocations": [{
+                "executionSuccessful": true,
+                "toolExecutionNotifications": Vec::from_iter(summary.contracts.iter().filter_map(notification)),
+            }],
             "results": Vec::from_iter(results),
             "properties": summary,
         }],
     });
     writeln!(output, "{:#}", made_printable(log))
+}
+
+/// A log with no result looks clean, so a clause that has none and is not clean says so here.
+fn notification(clause: &ClauseSummary) -> Option<Value> {
+    let (level, reason) = match clause.verdict {
+        Verdict::NotRun => ("note", "no path runs its target"),
+        _ => ("warning", clause.reason.as_deref()?),
+    };
+    Some(json!({
+        "level": level,
+        "message": message(&format!("{} is {}: {reason}.", clause.name, clause.verdict.as_str())),
+        "properties": {"contract": clause.name, "verdict": clause.verdict},
+    }))
 }
 
 fn made_printable(value: Value) -> Value {

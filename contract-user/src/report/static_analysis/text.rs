@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::{Certainty, ClauseSummary, Finding, Side, Status, Summary};
-use crate::{check::Scope, contract::short_name, text::printable};
+use crate::{check::Scope, contract::short_name, report::Verdict, text::printable};
 
 pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) -> io::Result<()> {
     let lines = findings.iter().flat_map(finding_lines).chain(summary_lines(summary));
@@ -72,33 +72,43 @@ fn verdict(clause: &ClauseSummary) -> String {
         Some(spoilers) => {
             format!("{}, {}", count(clause.targets, "target"), count(spoilers, "spoiler"))
         }
+        None if clause.status == Status::NoRival => count(clause.targets, "target"),
         None => count(clause.targets, "call"),
     };
-    let mut verdict = match (clause.status, clause.findings, clause.targets) {
-        (Status::Absent, ..) => return "skipped: the file does not have its functions".to_owned(),
-        (Status::LiveOnly, ..) => {
-            return "skipped: only a run can check this kind of clause".to_owned();
+    let verdict = match (clause.verdict, clause.status) {
+        (Verdict::Violated, _) => {
+            format!("{found}: VIOLATED in {}", count(clause.findings, "place"))
         }
-        (Status::NoRival, ..) => "clean: no two threads are at its calls at once".to_owned(),
-        (_, 0, 0) => format!("{found}: no path runs its target"),
-        (_, 0, _) => format!("{found}: clean"),
-        (_, findings, _) => format!("{found}: VIOLATED in {}", count(findings, "place")),
+        (Verdict::Inconclusive, Status::Absent | Status::LiveOnly) => {
+            "skipped, so inconclusive".to_owned()
+        }
+        (Verdict::Inconclusive, _) => format!("{found}: inconclusive"),
+        (Verdict::NotRun, Status::Absent) => {
+            "not_run: skipped, as the file does not have its functions".to_owned()
+        }
+        (Verdict::NotRun, _) => format!("{found}: not_run: no path runs its target"),
+        (Verdict::Clean, Status::NoRival) => {
+            format!("{found}: clean: no two threads are at its calls at once")
+        }
+        (Verdict::Clean, _) => format!("{found}: clean"),
     };
-    if clause.unreached_calls > 0 {
-        verdict +=
-            &format!("; no thread was seen to reach {}", count(clause.unreached_calls, "call"));
+    match &clause.reason {
+        Some(reason) => format!("{verdict}: {reason}"),
+        None => verdict,
     }
-    if clause.cut_short {
-        verdict += "; its longest sequences were left out";
-    }
-    verdict
 }
 
 fn summary_lines(summary: &Summary) -> Vec<String> {
-    let findings = match summary.in_baseline {
+    let mut findings = match summary.in_baseline {
         0 => count(summary.findings, "finding"),
         known => format!("{} and {known} in the baseline", count(summary.findings, "new finding")),
     };
+    for verdict in [Verdict::Inconclusive, Verdict::NotRun] {
+        let clauses = summary.contracts.iter().filter(|clause| clause.verdict == verdict).count();
+        if clauses > 0 {
+            findings += &format!(", {} {}", count(clauses, "clause"), verdict.as_str());
+        }
+    }
     let scope = match summary.scope {
         Scope::Function => "function scope".to_owned(),
         Scope::Unit => "unit scope".to_owned(),

@@ -164,7 +164,7 @@ fn killing_run_at_any_moment_leaves_its_program_running() {
 #[test]
 fn an_unwatched_child_does_not_keep_its_parents_breakpoints() {
     let mut program = busy().start();
-    let monitor = busy().attach_to(program.pid());
+    let monitor = busy().flag("--no-follow").attach_to(program.pid());
     monitor.wait_for("attached");
     program.send("fork\n");
     let child = program.wait_for("child ").parse().unwrap();

@@ -9,7 +9,7 @@ pub(crate) fn replay(contract: &Path, trace: &Path) -> Outcome {
 }
 
 /// Replays steps like `1a` (a whole call by thread 1), `1a(` and `1a)` (its entry and exit), `1+`
-/// and `1-` (acquire and release), and `gap`.
+/// and `1-` (acquire and release), `gap`, `blind` (a window without locks), `withhold` and `finish`.
 fn replay_steps(steps: &str) -> Outcome {
     let mut trace = HEADER.to_owned();
     for step in steps.split_whitespace() {
@@ -19,6 +19,11 @@ fn replay_steps(steps: &str) -> Outcome {
         let lock = |op| format!("{{\"tid\":{tid},\"op\":\"{op}\",\"lock\":9}}\n");
         trace += &match (name, part) {
             _ if step == "gap" => "{\"op\":\"gap\"}\n".to_owned(),
+            _ if step == "blind" => "{\"op\":\"gap\",\"locks\":false,\"stacks\":true}\n".to_owned(),
+            _ if step == "withhold" => {
+                "{\"op\":\"unchecked\",\"reason\":\"as told\",\"withholds\":true}\n".to_owned()
+            }
+            _ if step == "finish" => "{\"op\":\"process_end\"}\n".to_owned(),
             ("+", _) => lock("acquire"),
             ("-", _) => lock("release"),
             (_, "(") => enter,
@@ -54,6 +59,31 @@ fn every_example_trace_has_its_verdict() {
             outcome.findings().iter().map(|finding| finding["evidence"].clone()).collect();
         let (status, wanted) = if expected == "none" { (0, vec![]) } else { (1, vec![expected]) };
         assert!(outcome.status == status && evidence == wanted, "{contract:?}: {outcome:#?}");
+    }
+}
+
+#[test]
+fn only_what_was_checked_is_clean() {
+    let whole = "1a 1b 2c";
+    for (steps, verdict, words) in [
+        ("1+ 1a 1b 1- 2+ 2c 2-", "clean", ""),
+        ("2c", "not_run", ""),
+        (&format!("blind {whole}"), "clean", ""),
+        (&format!("blind {whole} 1a blind 1b 1a("), "clean", ""),
+        ("blind 2c( 1a 2c) 1b", "inconclusive", "overlapped"),
+        ("blind 1a 2c( 1b 2c)", "inconclusive", "overlapped"),
+        ("blind 2c( 1a 1b 2c)", "inconclusive", "overlapped"),
+        ("blind 2c 2c( 1a 1b", "inconclusive", "overlapped"),
+        ("blind 2c 2c( 1a 1b blind", "inconclusive", "overlapped"),
+        ("blind 1a blind 1b 2c", "inconclusive", "none was seen whole"),
+        ("1a 1b 1a(", "inconclusive", "1 call in doubt"),
+        ("1a 1b gap", "inconclusive", "events missing"),
+        ("withhold blind 1a 2c 1b", "inconclusive", "as told"),
+        ("withhold finish 1a 2c 1b", "violated", ""),
+    ] {
+        let clause = replay_steps(steps).summary()["contracts"][0].clone();
+        let reason = clause["reason"].as_str().unwrap_or_default();
+        assert!(clause["verdict"] == verdict && reason.contains(words), "{steps}: {clause}");
     }
 }
 

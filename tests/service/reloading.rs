@@ -3,13 +3,14 @@
 use std::{
     fs,
     net::{TcpListener, TcpStream},
+    process::Command,
 };
 
 use crate::{
     harness::{
         ANY_PORT, Daemon, install, sample, shop_contract, shop_source, tell, watch, watch_for,
     },
-    support::Scratch,
+    support::{Process, Scratch, wait_until},
 };
 
 #[test]
@@ -80,4 +81,41 @@ fn a_reload_moves_the_server() {
     assert!(TcpStream::connect(&daemon.address).is_err());
     daemon.address = format!("127.0.0.2{}", daemon.process.wait_for("listening on 127.0.0.2"));
     assert_eq!(daemon.get("/healthz"), "ok\n");
+}
+
+#[test]
+fn a_reload_that_would_break_a_working_watch_keeps_the_old_one() {
+    let scratch = Scratch::new();
+    let program = install(&shop_source(), &scratch, "shop");
+    let text = fs::read_to_string(shop_contract()).unwrap();
+    let table = watch_for(scratch.write("own.contract", &text), &program);
+    let daemon = Daemon::start(&scratch, &table);
+    assert_eq!(daemon.watch("shop")["contracts"][0]["verdict"], "inconclusive");
+    let mut shop = daemon.launch("shop", &program);
+    assert_eq!(daemon.metric("verdict", "shop", "not_run"), Some(1.0));
+
+    scratch.write("own.contract", text.replace("stock_take", "stock_tkae"));
+    assert!(!daemon.reload(&format!("{ANY_PORT}{table}")));
+    assert_eq!(sample(&daemon.get("/metrics"), &["config_last_reload_successful"]), Some(0.0));
+    tell(&mut shop, "sell pears");
+    daemon.await_observed("shop", 1);
+    assert_eq!(daemon.metric("verdict", "shop", "violated"), Some(1.0));
+    daemon.stop().assert_says(0, &["did you mean `stock_take`"]);
+}
+
+#[test]
+fn a_reload_turns_following_on() {
+    let scratch = Scratch::new();
+    let program = install(&shop_source(), &scratch, "shop");
+    let script = format!("{}; true", program.display());
+    let mut shell = Process::start(Command::new("sh").args(["-c", &script]));
+    tell(&mut shell, "calls 1");
+    let table = watch("shop", "pid", shell.pid());
+    let daemon = Daemon::start(&scratch, &format!("{table}follow = false"));
+    wait_until("it fails", || daemon.watch("shop")["state"] == "failed");
+    assert!(daemon.reload(&format!("{ANY_PORT}{table}")));
+    let children: Vec<u64> = shell.children().into_iter().map(u64::from).collect();
+    wait_until("it is followed", || daemon.watched_pids("shop") == children);
+    tell(&mut shell, "sell pears");
+    daemon.await_observed("shop", 1);
 }

@@ -6,7 +6,10 @@ use super::{
     CLEAN, FINDINGS,
     live::{self, Live, LiveFlags, Mode},
 };
-use crate::probe::{Budget, signals::Signals};
+use crate::probe::{
+    Budget,
+    signals::{Signals, Stops},
+};
 
 /// Watch a running process until it exits, the time is up or a signal comes
 #[derive(clap::Args)]
@@ -21,6 +24,9 @@ pub struct Args {
     /// Stop after this long, such as 10s or 5m
     #[arg(short, long, value_name = "TIME", value_parser = duration)]
     duration: Option<Duration>,
+    /// Watch only this process, and not its descendants
+    #[arg(long)]
+    no_follow: bool,
     #[command(flatten)]
     live: LiveFlags,
 }
@@ -39,8 +45,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
                 .map(|name| name.trim_end().into())
         })
         .unwrap_or_default();
+    live::raise_descriptor_limit()?;
     live::runtime()?.block_on(async {
         let signals = signals.listen()?;
+        let stops = Stops::hold()?;
         let mode = Mode {
             default_budget: Budget::DEFAULT,
             follows_children: false,
@@ -51,14 +59,24 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         };
         let mut live = Live::start(&args.live, mode)?;
         live.sink.first_pid = args.pid;
+        if !args.no_follow {
+            live.monitor.follow_descendants(live.watch);
+        }
         live.monitor.attach(live.watch, args.pid, &mut live.sink)?;
+        live.announce();
         let mut time_up =
             std::pin::pin!(tokio::time::sleep(args.duration.unwrap_or(Duration::MAX)));
-        while !live.monitor.pids(live.watch).is_empty() {
+        while live.monitor.has_work(live.watch) {
             tokio::select! {
                 () = live.monitor.wait() => live.step(),
                 () = &mut time_up => break,
                 _ = signals.next() => break,
+                asked = stops.asked() => {
+                    asked?;
+                    live.monitor.pause(&mut live.sink);
+                    stops.obey();
+                    live.monitor.resume();
+                }
             }
         }
         Ok(if live.finish()? { FINDINGS } else { CLEAN })

@@ -14,7 +14,7 @@ use crate::{
     contract::Contracts,
     detect::{self, Evidence},
     load,
-    report::{self, Finding, Summary},
+    report::{self, Finding, Summary, Verdict},
 };
 
 #[derive(clap::Args)]
@@ -75,6 +75,28 @@ impl DetectorFlags {
             state_bytes: (self.state_mib as usize) << 20,
             ..detect::Options::default()
         }
+    }
+}
+
+#[derive(Clone, Copy, clap::Args)]
+pub(super) struct StrictFlag {
+    /// Fail as on an error unless every clause of your own files is clean or violated
+    #[arg(long)]
+    strict: bool,
+}
+
+impl StrictFlag {
+    /// For a run with no findings. Packs, and clauses that only describe the program, are exempt.
+    pub(super) fn enforce(self, contracts: &Contracts, summary: &Summary) -> anyhow::Result<()> {
+        let own = contracts.clauses.iter().zip(&summary.contracts).filter(|(clause, _)| {
+            self.strict && !clause.place.source.is_pack && clause.rule.can_be_violated()
+        });
+        let open: Vec<String> = own
+            .filter(|(_, summary)| summary.verdict != Verdict::Clean)
+            .map(|(clause, summary)| format!("`{}` is {}", clause.name, summary.verdict.as_str()))
+            .collect();
+        anyhow::ensure!(open.is_empty(), "--strict: {}", open.join(", "));
+        Ok(())
     }
 }
 

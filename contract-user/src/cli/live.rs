@@ -3,18 +3,21 @@
 use std::{
     io::{self, Write},
     path::{Path, PathBuf},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::Context;
+use rustix::process::{Resource, Rlimit};
 
 use super::{
-    flags::{self, ContractFlags, DetectorFlags, ReportFlags, ReportWriter},
+    flags::{self, ContractFlags, DetectorFlags, ReportFlags, ReportWriter, StrictFlag},
     output::Recording,
 };
 use crate::{
     analysis::Analysis,
     binary::plan::{Note, Unresolved},
+    contract::Contracts,
     probe::{
         Budget, Monitor, Notice, ProbeError, Settings, Sink, WatchId, WatchSpec, launch::Verdict,
     },
@@ -25,6 +28,8 @@ use crate::{
 };
 
 const PUBLISH_PAUSE: Duration = Duration::from_millis(100);
+/// A server may start children without end, and each would have its line.
+const MAX_ANNOUNCED_CHILDREN: usize = 16;
 
 #[derive(clap::Args)]
 pub(super) struct LiveFlags {
@@ -34,6 +39,8 @@ pub(super) struct LiveFlags {
     detector: DetectorFlags,
     #[command(flatten)]
     report: ReportFlags,
+    #[command(flatten)]
+    strict: StrictFlag,
     /// Save the events, for `replay`; they include the strings that contracts compare
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
@@ -69,6 +76,8 @@ pub(super) struct Live {
     pub(super) monitor: Monitor,
     pub(super) watch: WatchId,
     pub(super) sink: LiveSink,
+    contracts: Arc<Contracts>,
+    strict: StrictFlag,
     report: ReportWriter,
     metrics: Option<Metrics>,
     process: String,
@@ -82,11 +91,22 @@ pub(super) struct LiveSink {
     announces: bool,
     budget: Budget,
     has_resolved: bool,
+    is_waiting: bool,
     /// Of the programs that lacked some names, the one that lacked fewest.
     unresolved: Option<Unresolved>,
     /// The first process that could not be watched.
-    pub(super) failure: Option<(u32, ProbeError)>,
+    failure: Option<(u32, ProbeError)>,
+    /// Lines that say `attached`. They wait until all that is being attached now is live.
+    announcements: Vec<String>,
+    announced_children: usize,
+    has_warned_of_child: bool,
     pub(super) first_pid: u32,
+}
+
+/// Each process takes several descriptors, and the usual soft limit is 1024.
+pub(super) fn raise_descriptor_limit() -> io::Result<()> {
+    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+    Ok(rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
 }
 
 pub(super) fn runtime() -> io::Result<tokio::runtime::Runtime> {
@@ -124,7 +144,7 @@ impl Live {
             flags.record.as_ref().map(|path| Recording::open(path, &in_use)).transpose()?;
         let budget = flags.budget.unwrap_or(mode.default_budget);
         let watch = monitor.add_watch(WatchSpec {
-            contracts,
+            contracts: contracts.clone(),
             evidence: flags.detector.evidence(),
             budget,
             debug_directories: flags.debug_dir.clone(),
@@ -137,14 +157,20 @@ impl Live {
             announces: mode.announces,
             budget,
             has_resolved: false,
+            is_waiting: false,
             unresolved: None,
             failure: None,
+            announcements: Vec::new(),
+            announced_children: 0,
+            has_warned_of_child: false,
             first_pid: 0,
         };
         Ok(Self {
             monitor,
             watch,
             sink,
+            contracts,
+            strict: flags.strict,
             report,
             metrics,
             process,
@@ -152,8 +178,16 @@ impl Live {
         })
     }
 
+    /// Scripts wait for these lines, so they have no prefix and no log level.
+    pub(super) fn announce(&mut self) {
+        for line in self.sink.announcements.drain(..) {
+            let _ = writeln!(io::stderr(), "{line}");
+        }
+    }
+
     pub(super) fn step(&mut self) {
         self.monitor.step(&mut self.sink);
+        self.announce();
         // A count is final only at the end, so the report waits; a long watch should not be mute.
         for finding in self.sink.analysis.findings.take_news().filter(|_| self.sink.announces) {
             log::info!(
@@ -174,7 +208,8 @@ impl Live {
     }
 
     fn summary(&self, probing: Probing) -> Summary {
-        Summary { probing: Some(probing), ..self.sink.analysis.summary() }
+        let pending = self.monitor.never_watched(self.watch);
+        Summary { probing: Some(probing), ..self.sink.analysis.summary_with(&pending) }
     }
 
     /// Takes the probes out and writes the report. Returns whether there were findings.
@@ -186,6 +221,8 @@ impl Live {
         let LiveSink { analysis, recording_error, has_resolved, unresolved, failure, .. } =
             self.sink;
         let unwatched = match failure {
+            // A program may end by running one that has nothing to do with the contracts.
+            Some((_, error)) if !matches!(error, ProbeError::Unresolved(_)) => Some(error.into()),
             Some((_, error)) if !has_resolved || self.sink.announces => Some(error.into()),
             _ if has_resolved => None,
             _ => unresolved.map(anyhow::Error::from),
@@ -195,13 +232,14 @@ impl Live {
         }
         let has_findings = !analysis.findings.all().is_empty();
         // A report of nothing would look like a clean one.
-        if unwatched.is_none() || summary.events > 0 {
+        if unwatched.is_none() || summary.events > 0 || has_resolved && !self.sink.announces {
             self.report.write(analysis.findings.all(), &summary)?;
         }
         match unwatched.or(recording_error) {
             Some(error) if has_findings => log::error!("{error:#}"),
             Some(error) => return Err(error),
-            None => {}
+            None if has_findings => {}
+            None => self.strict.enforce(&self.contracts, &summary)?,
         }
         Ok(has_findings)
     }
@@ -251,19 +289,24 @@ impl Sink for LiveSink {
                     printable(&program),
                     self.budget
                 );
-                // Scripts wait for this line, so it has no prefix and no log level.
-                if self.announces {
-                    drop(writeln!(io::stderr(), "{line}"))
+                self.announced_children += usize::from(pid != self.first_pid);
+                if self.announces && pid == self.first_pid {
+                    self.announcements.insert(0, line)
+                } else if self.announces && self.announced_children <= MAX_ANNOUNCED_CHILDREN {
+                    self.announcements.push(line)
                 } else {
                     log::debug!("{line}")
                 }
             }
             Notice::Waiting(names) => {
-                if self.announces && self.unresolved.is_none() {
-                    let _ = writeln!(
-                        io::stderr(),
-                        "attached to {pid}: waiting for it to load the contracts' library"
-                    );
+                if self.announces && pid == self.first_pid && !self.has_resolved && !self.is_waiting
+                {
+                    let what = match names.awaits_library {
+                        true => "load the contracts' library",
+                        false => "start a program that has the contracts' functions",
+                    };
+                    self.announcements.push(format!("attached to {pid}: waiting for it to {what}"));
+                    self.is_waiting = true;
                 }
                 self.lacks(names);
             }
@@ -276,10 +319,18 @@ impl Sink for LiveSink {
                 self.lacks(names)
             }
             Notice::Failed(ProbeError::NoProcess(_)) | Notice::Exited => {}
+            // The verdicts say that a child of an attached process went unwatched.
+            Notice::Failed(error) if self.announces && pid != self.first_pid => {
+                if !std::mem::replace(&mut self.has_warned_of_child, true) {
+                    log::warn!("a child is not watched: {error}");
+                }
+            }
             Notice::Failed(error) => {
                 if !self.announces && (pid != self.first_pid || self.has_resolved) {
                     log::warn!("no longer watched: {error}");
                 }
+                // A refusal matters more than an earlier lack of names.
+                self.failure.take_if(|(_, first)| matches!(first, ProbeError::Unresolved(_)));
                 self.failure.get_or_insert((pid, error));
             }
         }

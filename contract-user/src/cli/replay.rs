@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow};
 
 use super::{
     CLEAN, FINDINGS,
-    flags::{ContractFlags, DetectorFlags, ReportFlags, source_paths},
+    flags::{ContractFlags, DetectorFlags, ReportFlags, StrictFlag, source_paths},
 };
 use crate::{analysis::Analysis, trace::Reader};
 
@@ -24,6 +24,8 @@ pub struct Args {
     detector: DetectorFlags,
     #[command(flatten)]
     report: ReportFlags,
+    #[command(flatten)]
+    strict: StrictFlag,
     /// The trace, or `-` for standard input
     trace: PathBuf,
 }
@@ -41,7 +43,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     inputs.push(if args.trace.as_os_str() == "-" { Path::new("/dev/stdin") } else { &args.trace });
     let report = args.report.open(io::stdout(), &inputs)?;
 
-    let mut analysis = Analysis::new(contracts, args.detector.options());
+    let mut analysis = Analysis::new(contracts.clone(), args.detector.options());
     let mut reader = Reader::default();
     let outcome =
         reader.read(BufReader::with_capacity(1 << 18, input), &mut |event| analysis.apply(event));
@@ -50,6 +52,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     }
     outcome.map_err(|error| anyhow!("{name}: {error}"))?;
     analysis.finish();
-    report.write(analysis.findings.all(), &analysis.summary())?;
-    Ok(if analysis.findings.all().is_empty() { CLEAN } else { FINDINGS })
+    let summary = analysis.summary();
+    report.write(analysis.findings.all(), &summary)?;
+    if !analysis.findings.all().is_empty() {
+        return Ok(FINDINGS);
+    }
+    args.strict.enforce(&contracts, &summary).map(|()| CLEAN)
 }

@@ -14,7 +14,11 @@ use anyhow::Context;
 use rustix::fs::Access;
 
 use super::live::{self, Live, LiveFlags, Mode};
-use crate::probe::{Budget, launch::Launched, signals::Signals};
+use crate::probe::{
+    Budget,
+    launch::Launched,
+    signals::{Signals, Stops},
+};
 
 const VIOLATIONS: u8 = 66;
 pub(super) const OWN_ERROR: u8 = 125;
@@ -63,6 +67,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     let program = Path::new(&args.command[0]);
     live::runtime()?.block_on(async {
         let signals = signals.listen()?;
+        let stops = Stops::hold()?;
         let follows_children = !args.no_follow;
         let mode = Mode {
             default_budget: Budget::OFF,
@@ -87,6 +92,13 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
             }
             tokio::select! {
                 () = live.monitor.wait() => {}
+                asked = stops.asked() => {
+                    asked?;
+                    live.monitor.pause(&mut live.sink);
+                    child.await_stop(&mut live.monitor, &mut live.sink);
+                    stops.obey();
+                    live.monitor.resume();
+                }
                 signal = signals.next() => {
                     let signal = signal?;
                     if signal.number != libc::SIGCHLD {

@@ -2,8 +2,6 @@
 
 use std::{io::Write, path::PathBuf};
 
-use rustix::process::{Resource, Rlimit};
-
 use super::{CLEAN, live};
 use crate::{
     probe::signals::Signals,
@@ -32,9 +30,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     }
     let (signals, _) = Signals::take(&[libc::SIGHUP, libc::SIGINT, libc::SIGTERM])?;
     let config = Config::load(&args.config)?;
-    // Each process takes several descriptors, and the usual soft limit is 1024.
-    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
-    rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+    live::raise_descriptor_limit()?;
     live::runtime()?.block_on(async {
         Daemon::start(args.config.clone(), config)?.run(&signals.listen()?).await?;
         Ok(CLEAN)

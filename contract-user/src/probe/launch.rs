@@ -10,6 +10,7 @@ use std::{
     mem::MaybeUninit,
     os::{fd::AsRawFd, unix::process::CommandExt},
     process::Command,
+    time::{Duration, Instant},
 };
 
 use contract_common::PAUSE_SIGNAL;
@@ -38,6 +39,7 @@ pub struct Launched {
     pub status: Option<u8>,
     /// The program has been let go past its start-up, and may have done something.
     pub has_run: bool,
+    is_stopped: bool,
 }
 
 /// What a sink tells the launcher.
@@ -95,6 +97,7 @@ impl Launched {
             tracees: HashMap::from([(pid, Tracee::Running)]),
             status: None,
             has_run: false,
+            is_stopped: false,
         };
         if seized.is_err() && pid != 0 {
             launched.signal(libc::SIGKILL);
@@ -119,6 +122,23 @@ impl Launched {
     pub fn is_in_our_group(&self) -> bool {
         let pid = rustix::process::Pid::from_raw(self.pid as i32);
         rustix::process::getpgid(pid) == Ok(rustix::process::getpgrp())
+    }
+
+    /// Lets the program take a stop signal that came for the whole job, before the monitor stops
+    /// too: until its tracer passes the signal on, it can neither stop nor run its handler.
+    pub fn await_stop(&mut self, monitor: &mut Monitor, sink: &mut impl Verdict) {
+        /// It may ignore the signal, or not have been sent it.
+        const PATIENCE: Duration = Duration::from_secs(1);
+        let start = Instant::now();
+        loop {
+            let was_stopped = self.is_stopped;
+            self.tend(monitor, sink);
+            let is_traced = self.follows || !self.has_run;
+            if was_stopped || !is_traced || self.status.is_some() || start.elapsed() > PATIENCE {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 
     /// Handles every stop and exit that is waiting. Call it on each SIGCHLD.
@@ -154,6 +174,9 @@ impl Launched {
         monitor: &mut Monitor,
         sink: &mut impl Verdict,
     ) {
+        if pid == self.pid {
+            self.is_stopped = event == libc::PTRACE_EVENT_STOP && signal != libc::SIGTRAP;
+        }
         match (event, self.tracees.get(&pid).copied()) {
             _ if self.is_refused(pid, sink) => self.signal(libc::SIGKILL),
             (_, None) => drop(self.tracees.insert(pid, Tracee::Early)),

@@ -30,7 +30,7 @@ pub use baseline::{count_hits, with_empty_probes};
 pub use budget::Budget;
 pub use calibrate::Costs;
 pub use kernel::{OBJECT, Settings};
-pub use monitor::Monitor;
+pub use monitor::{Monitor, ProcessTree};
 pub use process::{modules_of, pending_signals};
 
 use crate::{
@@ -63,6 +63,8 @@ pub struct WatchSpec {
 pub trait Sink {
     fn event(&mut self, watch: WatchId, event: Event);
     fn notice(&mut self, watch: WatchId, pid: u32, notice: Notice);
+    /// The process has joined the watch as a descendant of a selected one. Its notices come after.
+    fn followed(&mut self, _watch: WatchId, _pid: u32) {}
 }
 
 #[derive(Debug)]

@@ -1,5 +1,8 @@
 //! All watches of one program: drains the ring for them, and tends their processes.
 
+mod family;
+mod unchecked;
+
 use std::{
     collections::HashMap,
     os::fd::{AsFd, OwnedFd},
@@ -22,7 +25,9 @@ use super::{
     target::{Plans, Surroundings, Target},
     translate::{Catalog, Output},
 };
-use crate::report::Probing;
+use crate::{report::Probing, trace::Event};
+
+pub use family::ProcessTree;
 
 /// Records taken between two looks at the budgets.
 const BATCH: usize = 8192;
@@ -33,6 +38,9 @@ const MIN_PAUSE: Duration = Duration::from_millis(1);
 
 struct Watch {
     spec: WatchSpec,
+    /// The same for descendants, which may be launchers, or load the functions later.
+    lenient_spec: WatchSpec,
+    follows_descendants: bool,
     catalog: Catalog,
     plans: Plans,
     recent: Usage,
@@ -46,6 +54,18 @@ struct Watched {
     /// When it next needs tending, unless it has records.
     due: Instant,
     records_tended: u64,
+    /// The selected process that it descends from, or its own id.
+    root: u32,
+    /// Its program has been looked at for the contracts' functions.
+    was_examined: bool,
+    /// It has none of them, and is kept for what it may load or start.
+    is_bystander: bool,
+}
+
+impl Watched {
+    fn is_followed(&self) -> bool {
+        self.root != self.target.translator.pid
+    }
 }
 
 /// Call [`step`](Self::step) whenever [`wait`](Self::wait) returns. It belongs to one thread of a
@@ -63,6 +83,7 @@ pub struct Monitor {
     targets: Vec<Option<Box<Watched>>>,
     slots: HashMap<u32, usize>,
     has_backlog: bool,
+    is_paused: bool,
     closing: Closing,
 }
 
@@ -88,6 +109,7 @@ impl Monitor {
             targets: (0..MAX_WATCHES).map(|_| None).collect(),
             slots: HashMap::new(),
             has_backlog: false,
+            is_paused: false,
             closing,
         })
     }
@@ -103,6 +125,8 @@ impl Monitor {
     pub fn add_watch(&mut self, spec: WatchSpec) -> WatchId {
         self.last_watch += 1;
         let watch = Watch {
+            lenient_spec: WatchSpec { follows_children: true, ..spec.clone() },
+            follows_descendants: false,
             spec,
             catalog: Catalog::default(),
             plans: Plans::default(),
@@ -117,6 +141,9 @@ impl Monitor {
     /// Hands over the watch's last events, takes its probes out, and returns its overall shares.
     pub fn remove_watch(&mut self, watch: WatchId, sink: &mut dyn Sink) -> Probing {
         self.release(&self.pids(watch), sink);
+        for unchecked in self.never_watched(watch) {
+            sink.event(watch, Event::Unchecked(Box::new(unchecked)));
+        }
         self.watches
             .remove(&watch)
             .map(|watch| watch.overall.shares(watch.most_probes))
@@ -157,8 +184,44 @@ impl Monitor {
         pid: u32,
         sink: &mut dyn Sink,
     ) -> Result<(), ProbeError> {
-        let slot = self.admit(watch, pid)?;
-        self.tend(slot, sink).inspect_err(|_| self.remove(slot, sink))
+        self.reclaim(pid, sink);
+        let slot =
+            self.admit(watch, pid).inspect_err(|e| self.note_failure(watch, pid, e, sink))?;
+        // Descendants come first, since their parent may lack the functions if they have them.
+        let family = self.follow_existing(slot, sink);
+        family.into_iter().for_each(|child| self.tend_or_fail(child, sink));
+        self.tend(slot, sink).inspect_err(|error| {
+            self.remove(slot, sink);
+            let family = self.watched().filter(|own| own.root == pid);
+            let family: Vec<u32> = family.map(|own| own.target.translator.pid).collect();
+            self.release(&family, sink);
+            self.note_failure(watch, pid, error, sink);
+        })
+    }
+
+    /// Takes every probe out until [`resume`](Self::resume), and returns once they are out. A
+    /// monitor that is stopped can keep no budget, so this comes first.
+    pub fn pause(&mut self, sink: &mut dyn Sink) {
+        let slots: Vec<usize> = self.slots.values().copied().collect();
+        let mut closing = std::mem::take(&mut self.closing);
+        for slot in slots {
+            self.account(slot, false, sink);
+            self.with(slot, sink, |target, around| target.pause(&mut closing, around.kernel));
+        }
+        // Only attaching can fail.
+        let _ = self.kernel.watch_futexes(false);
+        self.is_paused = true;
+        drop(closing);
+        self.drain(self.ring_records, sink);
+    }
+
+    /// The next [`step`](Self::step) puts the probes back, in a new window.
+    pub fn resume(&mut self) {
+        self.is_paused = false;
+        for watched in self.targets.iter_mut().flatten() {
+            watched.target.resume();
+            watched.due = Instant::now();
+        }
     }
 
     fn admit(&mut self, watch: WatchId, pid: u32) -> Result<usize, ProbeError> {
@@ -177,6 +240,9 @@ impl Monitor {
                     target,
                     due: Instant::now(),
                     records_tended: 0,
+                    root: pid,
+                    was_examined: false,
+                    is_bystander: false,
                 }));
                 self.slots.insert(pid, slot);
                 Ok(slot)
@@ -219,6 +285,12 @@ impl Monitor {
                 .iter()
                 .filter_map(|pid| Some((self.targets[self.slots[pid]].as_ref()?.watch, *pid)))
                 .collect();
+            // A daemon's parent exits at once, and its last records name the child.
+            self.drain(self.ring_records, sink);
+            for pid in &exited {
+                self.follow_new(self.slots[pid], sink);
+                self.note_if_missed(self.slots[pid], sink);
+            }
             self.release(&exited, sink);
             watches.into_iter().for_each(|(watch, pid)| sink.notice(watch, pid, Notice::Exited));
         }
@@ -252,7 +324,7 @@ impl Monitor {
             Some(&slot) => slot,
             None => match self.admit(watch, pid) {
                 Ok(slot) => slot,
-                Err(error) => return sink.notice(watch, pid, Notice::Failed(error)),
+                Err(error) => return self.report_failure(watch, pid, error, sink),
             },
         };
         let traced = self.with(slot, sink, |target, around| {
@@ -260,7 +332,7 @@ impl Monitor {
             target.set_traced(true, around.kernel)
         });
         if let Some(Err(error)) = traced {
-            sink.notice(watch, pid, Notice::Failed(error));
+            self.report_failure(watch, pid, error, sink);
         }
         self.tend_or_fail(slot, sink);
     }
@@ -336,7 +408,9 @@ impl Monitor {
         work: impl FnOnce(&mut Target, &mut Surroundings) -> T,
     ) -> Option<T> {
         let watched = self.targets[slot].as_mut()?;
-        let Watch { spec, catalog, plans, .. } = self.watches.get_mut(&watched.watch)?;
+        let Watch { spec, lenient_spec, catalog, plans, .. } =
+            self.watches.get_mut(&watched.watch)?;
+        let spec = if watched.is_followed() { lenient_spec } else { spec };
         let output = Output { watch: watched.watch, catalog, sink };
         Some(work(
             &mut watched.target,
@@ -365,6 +439,9 @@ impl Monitor {
     }
 
     fn tend(&mut self, slot: usize, sink: &mut dyn Sink) -> Result<(), ProbeError> {
+        if self.is_paused {
+            return Ok(());
+        }
         self.account(slot, !self.has_backlog, sink);
         let outcome = self.with(slot, sink, Target::tend).unwrap_or(Ok(()));
         let Some(watched) = &mut self.targets[slot] else { return outcome };
@@ -377,15 +454,21 @@ impl Monitor {
         let now = Instant::now();
         watched.due = now + watched.target.patience(now).min(longest);
 
-        let (watch, children) =
-            (watched.watch, std::mem::take(&mut watched.target.translator.requests.children));
-        if self.watches.get(&watch).is_some_and(|watch| watch.spec.follows_children) {
-            // A child that has gone, or that the tracer has brought already, needs nothing.
-            children.into_iter().for_each(|child| drop(self.admit(watch, child)));
-        } else if !children.is_empty() {
-            watched.target.note_unwatched_child();
+        if watched.target.has_plan() {
+            (watched.was_examined, watched.is_bystander) = (true, !watched.target.has_probes());
         }
-        outcome
+        self.follow_new(slot, sink);
+        match outcome {
+            Err(ProbeError::Unresolved(names)) if self.may_stand_by(slot, &names) => {
+                self.targets[slot]
+                    .iter_mut()
+                    .for_each(|own| (own.was_examined, own.is_bystander) = (true, true));
+                let stand_by =
+                    |target: &mut Target, around: &mut Surroundings| target.stand_by(names, around);
+                self.with(slot, sink, stand_by).unwrap_or(Ok(()))
+            }
+            outcome => outcome,
+        }
     }
 
     fn tend_or_fail(&mut self, slot: usize, sink: &mut dyn Sink) {
@@ -395,7 +478,7 @@ impl Monitor {
         if !watched.target.process.is_exiting() {
             let (watch, pid) = (watched.watch, watched.target.translator.pid);
             self.remove(slot, sink);
-            sink.notice(watch, pid, Notice::Failed(error));
+            self.report_failure(watch, pid, error, sink);
         }
     }
 

@@ -284,6 +284,14 @@ impl Probes {
         outcome
     }
 
+    /// Takes all probes out but keeps their descriptions. `closing` waits for the kernel.
+    pub(super) fn detach_all(&mut self, translator: &Translator, closing: &mut Closing) {
+        for tier in [tier::LOCKS, tier::CALLS, ALWAYS] {
+            self.detach(tier, translator);
+            self.groups(tier).for_each(|group| closing.absorb(&mut group.closing));
+        }
+    }
+
     pub(super) fn remove_all(
         &mut self,
         kernel: &mut Kernel,

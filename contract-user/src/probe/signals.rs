@@ -131,3 +131,42 @@ impl Listening {
         })
     }
 }
+
+/// The signals of job control. Each is left pending while the monitor takes its probes out, so a
+/// SIGCONT that comes meanwhile still cancels it.
+pub struct Stops {
+    set: libc::sigset_t,
+    pending: AsyncFd<OwnedFd>,
+}
+
+impl Stops {
+    /// Needs a tokio runtime, and must come after [`Signals::take`] and before any thread is started.
+    pub fn hold() -> io::Result<Self> {
+        let stops = [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU];
+        let numbers: Vec<i32> = stops.into_iter().filter(|&number| !is_ignored(number)).collect();
+        let (Signals(descriptor), _) = Signals::take(&numbers)?;
+        let mut set = MaybeUninit::uninit();
+        // SAFETY: `sigemptyset` initialises the set before its other uses.
+        let set = unsafe {
+            libc::sigemptyset(set.as_mut_ptr());
+            for &number in &numbers {
+                libc::sigaddset(set.as_mut_ptr(), number);
+            }
+            set.assume_init()
+        };
+        Ok(Self { set, pending: readiness(descriptor)? })
+    }
+
+    /// Returns when the monitor has been asked to stop. Safe to cancel.
+    pub async fn asked(&self) -> io::Result<()> {
+        self.pending.readable().await.map(|mut ready| ready.clear_ready())
+    }
+
+    /// Stops the monitor as it was asked to, and returns when it is continued.
+    pub fn obey(&self) {
+        for how in [libc::SIG_UNBLOCK, libc::SIG_BLOCK] {
+            // SAFETY: the set is initialised, and no old set is asked for.
+            unsafe { libc::pthread_sigmask(how, &raw const self.set, std::ptr::null_mut()) };
+        }
+    }
+}

@@ -15,12 +15,16 @@ use super::{
     config::{self, Config, WatchConfig},
     http::Server,
     recorder::Recorder,
+    rehearsal::rehearse,
     routes,
     select::Census,
     watch::Watch,
 };
 use crate::{
-    probe::{Monitor, Notice, Settings, Sink, WatchId, WatchSpec, signals::Listening},
+    probe::{
+        Monitor, Notice, Settings, Sink, WatchId, WatchSpec,
+        signals::{Listening, Stops},
+    },
     report::{Probing, metrics::Metrics},
     trace::Event,
 };
@@ -30,6 +34,7 @@ const TICK: Duration = Duration::from_millis(250);
 
 pub struct Daemon {
     path: PathBuf,
+    stops: Stops,
     monitor: Monitor,
     watches: Watches,
     census: Census,
@@ -60,6 +65,12 @@ impl Sink for Watches {
             watch.notice(pid, notice);
         }
     }
+
+    fn followed(&mut self, id: WatchId, pid: u32) {
+        if let Some(watch) = self.all.iter_mut().find(|watch| watch.id == id) {
+            watch.follow(pid);
+        }
+    }
 }
 
 /// Does nothing unless systemd started us.
@@ -75,6 +86,8 @@ impl Daemon {
         let metrics = Metrics::new()?;
         let mut daemon = Self {
             path,
+            // Before the monitor and the server start their threads.
+            stops: Stops::hold()?,
             monitor: Monitor::new(Settings::default())?,
             watches: Watches::default(),
             census: Census::default(),
@@ -105,6 +118,12 @@ impl Daemon {
                     libc::SIGHUP => self.reload(),
                     _ => break,
                 },
+                asked = self.stops.asked() => {
+                    asked?;
+                    self.monitor.pause(&mut self.watches);
+                    self.stops.obey();
+                    self.monitor.resume();
+                }
                 () = tokio::task::yield_now(), if has_queue => {}
                 () = self.monitor.wait() => {}
                 () = tokio::time::sleep_until(next_tick.into()) => {}
@@ -130,6 +149,9 @@ impl Daemon {
 
     fn survey(&mut self) {
         self.census.renew();
+        for watch in &mut self.watches.all {
+            watch.keep_followed(&self.monitor.pids(watch.id));
+        }
         let strangers: Vec<u32> =
             self.watches.all.iter_mut().flat_map(|watch| watch.survey(&mut self.census)).collect();
         if !strangers.is_empty() {
@@ -154,7 +176,8 @@ impl Daemon {
     fn publish(&mut self) {
         let (mut views, mut findings) = (Vec::new(), Vec::new());
         for watch in &mut self.watches.all {
-            views.push(watch.publish(self.monitor.probing(watch.id), &self.metrics));
+            let pending = self.monitor.never_watched(watch.id);
+            views.push(watch.publish(self.monitor.probing(watch.id), &pending, &self.metrics));
             findings.extend(watch.ledger.views(watch.analysis.findings.all()));
             watch.ledger.log();
         }
@@ -181,6 +204,7 @@ impl Daemon {
 
     /// Changes nothing if it fails. Returns a line that says what is configured.
     fn configure(&mut self, config: Config) -> anyhow::Result<String> {
+        self.rehearse(&config.watches)?;
         let mut status = config.describe();
         if config.watches.is_empty() {
             let directory = config::drop_in_directory(&self.path);
@@ -197,6 +221,24 @@ impl Daemon {
         self.publish();
         new_address.inspect(|address| log::info!("listening on {address}"));
         Ok(status)
+    }
+
+    /// Fails if one of `configs` would replace a working watch, and not work itself.
+    fn rehearse(&mut self, configs: &[WatchConfig]) -> anyhow::Result<()> {
+        self.census.renew();
+        for config in configs {
+            let is_replaced = |old: &&Watch| {
+                old.config.probing != config.probing
+                    && (old.config.name == config.name
+                        || old.config.probing.selector == config.probing.selector)
+            };
+            let replaced = self.watches.all.iter().filter(is_replaced);
+            let watched: Vec<u32> = replaced.flat_map(Watch::watched_pids).collect();
+            if !watched.is_empty() {
+                rehearse(config, &watched, &mut self.census)?;
+            }
+        }
+        Ok(())
     }
 
     /// Returns the address that it is bound to, if that is new.
@@ -245,7 +287,13 @@ impl Daemon {
                     kept[index].reconfigure(config);
                     kept.swap_remove(index)
                 }
-                None => Watch::new(self.monitor.add_watch(spec(&config)), config),
+                None => {
+                    let id = self.monitor.add_watch(spec(&config));
+                    if config.probing.follows {
+                        self.monitor.follow_descendants(id);
+                    }
+                    Watch::new(id, config)
+                }
             };
             watch.history.resize(if watch.config.records { events } else { 0 });
             self.watches.all.push(watch);
@@ -258,7 +306,7 @@ impl Daemon {
         let mut watch = self.watches.all.remove(index);
         watch.analysis.finish();
         watch.announce(self.watches.recorder.as_mut());
-        watch.publish(Probing::default(), &self.metrics);
+        watch.publish(Probing::default(), &[], &self.metrics);
         watch
     }
 }
@@ -269,7 +317,7 @@ fn spec(config: &WatchConfig) -> WatchSpec {
         evidence: config.probing.evidence,
         budget: config.probing.budget,
         debug_directories: config.probing.debug_directories.clone(),
-        // A child that the selector matches is found like any other process.
+        // That is for a tracer. The daemon has the monitor follow descendants instead.
         follows_children: false,
     }
 }

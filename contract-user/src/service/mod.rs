@@ -8,6 +8,7 @@ mod ledger;
 mod limit;
 mod recorder;
 mod redact;
+mod rehearsal;
 mod routes;
 mod select;
 mod watch;

@@ -21,7 +21,7 @@ use crate::{
     binary::plan::Note,
     probe::{Notice, ProbeError, WatchId},
     report::{Probing, Summary, metrics::Metrics},
-    trace::Event,
+    trace::{Event, Unchecked},
 };
 
 /// After a failure. It doubles each time, since trying means reading the whole program again.
@@ -42,6 +42,7 @@ pub(super) struct Watch {
     absence: Option<String>,
     /// Workers and restarts fail alike, and one line says it for all.
     last_complaint: String,
+    has_warned_of_child: bool,
     /// What the metrics have been told so far.
     published: Summary,
     limit: RateLimit,
@@ -53,6 +54,8 @@ struct Member {
     state: State,
     detail: String,
     was_attached: bool,
+    /// It is here as a descendant of a selected process, and its comings and goings are not logged.
+    is_followed: bool,
     patience: Duration,
     /// Set while the monitor does not have the process.
     retry_at: Option<Instant>,
@@ -70,6 +73,7 @@ impl Watch {
             members: BTreeMap::new(),
             absence: None,
             last_complaint: String::new(),
+            has_warned_of_child: false,
             published: Summary::default(),
             limit: RateLimit::default(),
         }
@@ -97,6 +101,7 @@ impl Watch {
                 return is_selected && Identity::of(*pid).as_ref() == Some(&member.identity);
             }
             let has_left = !is_selected
+                && !member.is_followed
                 && Identity::of(*pid)
                     .is_some_and(|now| now.program.is_some() && now != member.identity);
             strangers.extend(has_left.then_some(*pid));
@@ -108,6 +113,31 @@ impl Watch {
         };
         self.queue = selected.into_iter().filter(is_due).collect();
         strangers
+    }
+
+    /// The monitor has taken in a descendant of one of the watch's processes.
+    pub(super) fn follow(&mut self, pid: u32) {
+        self.queue.retain(|&queued| queued != pid);
+        let member = Identity::of(pid).map(|identity| Member {
+            identity,
+            state: State::Waiting,
+            detail: STARTING.to_owned(),
+            was_attached: false,
+            is_followed: true,
+            patience: FIRST_RETRY,
+            retry_at: None,
+        });
+        self.members.extend(member.map(|member| (pid, member)));
+    }
+
+    /// Forgets the descendants that the monitor no longer holds for this watch.
+    pub(super) fn keep_followed(&mut self, held: &[u32]) {
+        self.members.retain(|pid, member| !member.is_followed || held.contains(pid));
+    }
+
+    /// The processes that have its probes.
+    pub(super) fn watched_pids(&self) -> impl Iterator<Item = u32> {
+        self.members.keys().copied().filter(|&pid| self.is_watching(pid))
     }
 
     pub(super) fn has_queue(&self) -> bool {
@@ -122,6 +152,7 @@ impl Watch {
             state: State::Waiting,
             detail: STARTING.to_owned(),
             was_attached: false,
+            is_followed: false,
             patience: (self.members.get(&pid))
                 .map_or(FIRST_RETRY, |tried| LONGEST_RETRY.min(2 * tried.patience)),
             retry_at: None,
@@ -155,16 +186,25 @@ impl Watch {
     }
 
     pub(super) fn notice(&mut self, pid: u32, notice: Notice) {
+        let is_followed = self.members.get(&pid).is_none_or(|member| member.is_followed);
+        let level = if is_followed { Level::Debug } else { Level::Info };
         match notice {
             Notice::Attached { program, probes, predicts } => {
                 let evidence = if predicts { "observed and predicted" } else { "observed" };
                 let detail = format!("{probes} probes, {evidence} evidence");
-                self.say(Level::Info, &format!("attached to {program} ({pid}): {detail}"));
+                self.say(level, &format!("attached to {program} ({pid}): {detail}"));
                 self.set_state(pid, State::Watching, detail);
             }
             Notice::Waiting(_) if self.is_watching(pid) => {}
             Notice::Waiting(names) => {
-                self.complain(Level::Info, pid, "waits for a library", &names.to_string());
+                if !is_followed {
+                    let what = if names.awaits_library {
+                        "waits for a library"
+                    } else {
+                        "waits for its children"
+                    };
+                    self.complain(Level::Info, pid, what, &names.to_string());
+                }
                 self.set_state(pid, State::Waiting, names.to_string());
             }
             Notice::Resolved => {}
@@ -173,7 +213,13 @@ impl Watch {
             Notice::Regime(regime) => self.say(Level::Info, &format!("process {pid}: {regime}")),
             Notice::Exited => {
                 if self.members.remove(&pid).is_some_and(|member| member.was_attached) {
-                    self.say(Level::Info, &format!("process {pid} has exited"));
+                    self.say(level, &format!("process {pid} has exited"));
+                }
+            }
+            Notice::Failed(error) if is_followed => {
+                self.members.remove(&pid);
+                if !std::mem::replace(&mut self.has_warned_of_child, true) {
+                    self.say(Level::Warn, &format!("a child is not watched: {error}"));
                 }
             }
             Notice::Failed(error) => self.fail(pid, &error),
@@ -211,13 +257,21 @@ impl Watch {
     }
 
     fn say(&mut self, level: Level, text: &str) {
-        self.limit.log(level, format_args!("{}: {text}", self.config.name));
+        // A line that nobody sees must not use up the limit.
+        if log::log_enabled!(level) {
+            self.limit.log(level, format_args!("{}: {text}", self.config.name));
+        }
     }
 
     /// Brings the metrics up to date, and describes the watch.
-    pub(super) fn publish(&mut self, probing: Probing, metrics: &Metrics) -> WatchView {
+    pub(super) fn publish(
+        &mut self,
+        probing: Probing,
+        pending: &[Unchecked],
+        metrics: &Metrics,
+    ) -> WatchView {
         let WatchConfig { name, contract_names, probing: config, .. } = &self.config;
-        let mut summary = Summary { probing: Some(probing), ..self.analysis.summary() };
+        let mut summary = Summary { probing: Some(probing), ..self.analysis.summary_with(pending) };
         if !self.config.shows_strings {
             redact::hash_overlaps(&mut summary);
         }

@@ -24,9 +24,10 @@ use super::{
 use crate::{
     binary::{
         Module,
-        plan::{Conditions, Note, Plan},
+        plan::{Conditions, Note, Plan, Unresolved},
     },
-    trace::Event,
+    report::judge::LOCKS_OFF,
+    trace::{Event, Unchecked},
 };
 
 const RETRY: Duration = Duration::from_millis(5);
@@ -46,6 +47,8 @@ pub(super) struct Surroundings<'a> {
 pub(super) struct Plans {
     last: Option<(Vec<Module>, Conditions, Arc<Plan>)>,
     noted: HashSet<Note>,
+    /// The clauses that some process has had probes for.
+    pub(super) watched: HashSet<usize>,
 }
 
 pub(super) struct Target {
@@ -62,6 +65,8 @@ pub(super) struct Target {
     is_announced: bool,
     /// The current program has had a window.
     has_history: bool,
+    /// It has run unwatched while the monitor was stopped.
+    was_paused: bool,
     loading_since: Option<Instant>,
     refresh_at: Option<Instant>,
     sweep_at: Option<Instant>,
@@ -99,6 +104,7 @@ impl Target {
             tiers: 0,
             is_announced: false,
             has_history: false,
+            was_paused: false,
             loading_since: None,
             refresh_at: Some(Instant::now()),
             sweep_at: None,
@@ -119,6 +125,58 @@ impl Target {
 
     pub(super) fn has_plan(&self) -> bool {
         self.plan.is_some()
+    }
+
+    pub(super) fn has_probes(&self) -> bool {
+        self.available() != 0
+    }
+
+    pub(super) fn has_all_names(&self) -> bool {
+        self.plan.as_ref().is_some_and(|plan| plan.unresolved.is_none())
+    }
+
+    /// Its program lacks `names`, so it gets no probes until it runs another.
+    pub(super) fn stand_by(
+        &mut self,
+        names: Unresolved,
+        around: &mut Surroundings,
+    ) -> Result<(), ProbeError> {
+        self.forget_program(around)?;
+        self.notice(Notice::Waiting(names), around);
+        Ok(())
+    }
+
+    /// Notes which clauses the plan's probes are for, and which of those lack their lock probes.
+    fn note_clauses(&self, has_locks: bool, around: &mut Surroundings) {
+        let Some(plan) = &self.plan else { return };
+        let is_present =
+            |id| plan.callees.iter().any(|callee| callee.definition.functions.contains(&id));
+        for (index, clause) in around.spec.contracts.clauses.iter().enumerate() {
+            let is_whole = clause.place.source.is_pack
+                || plan.unresolved.is_none()
+                || clause.calls().iter().all(|call| is_present(call.function));
+            if !is_whole || !clause.applies(is_present) {
+                continue;
+            }
+            around.plans.watched.insert(index);
+            if clause.rule.needs_locks() && !has_locks {
+                let (clause, reason) = (Some(clause.name.clone()), LOCKS_OFF.to_owned());
+                let unchecked = Unchecked { clause, reason, withholds: false };
+                around.output.event(self.translator.pid, Event::Unchecked(Box::new(unchecked)));
+            }
+        }
+    }
+
+    /// Takes out every probe, the loader's too.
+    pub(super) fn pause(&mut self, closing: &mut Closing, kernel: &mut Kernel) {
+        // If the kernel side cannot be told, the probes still come out below.
+        let _ = self.turn_off(tier::ALL, kernel);
+        self.probes.detach_all(&self.translator, closing);
+    }
+
+    /// It may have loaded code meanwhile, so it is looked at afresh.
+    pub(super) fn resume(&mut self) {
+        (self.was_paused, self.translator.requests.refresh) = (true, true);
     }
 
     pub(super) fn probe_count(&self) -> usize {

@@ -142,12 +142,14 @@ impl Target {
         }
         self.tiers = tiers;
         let window = around.kernel.set_window(self.slot, tiers, self.translator.is_traced)?;
-        let is_first = !std::mem::replace(&mut self.has_history, true);
+        let is_first =
+            !std::mem::replace(&mut self.has_history, true) & !std::mem::take(&mut self.was_paused);
         self.translator.resume(
             window,
             is_first && self.translator.is_traced && self.process.threads().len() == 1,
         );
         if !std::mem::replace(&mut self.is_announced, true) {
+            self.note_clauses(self.available() == tier::ALL, around);
             let program = self
                 .modules
                 .first()
@@ -184,6 +186,7 @@ impl Target {
             && let Some(governor) = &mut self.governor
         {
             governor.give_up_locks();
+            self.note_clauses(false, around);
             let note = Note::Warning(format!(
                 "lock probes do not fit the budget, and {WHY}, so only observed violations are reported"
             ));

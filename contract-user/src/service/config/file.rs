@@ -53,6 +53,7 @@ pub(super) struct WatchTable {
     #[serde(default)]
     pub(super) show_strings: bool,
     pub(super) record: Option<bool>,
+    pub(super) follow: Option<bool>,
 }
 
 pub(super) struct File {

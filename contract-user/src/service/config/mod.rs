@@ -61,6 +61,8 @@ pub(super) struct ProbingConfig {
     pub(super) budget: Budget,
     pub(super) evidence: Option<Evidence>,
     pub(super) debug_directories: Vec<PathBuf>,
+    /// Whether the descendants of selected processes are watched too.
+    pub(super) follows: bool,
     state_bytes: usize,
     contracts_digest: u64,
 }
@@ -195,6 +197,7 @@ fn watch(file: &File, spanned: &Spanned<WatchTable>) -> anyhow::Result<WatchConf
             budget: file.parse_or(table.budget.as_ref(), Budget::DEFAULT, |text| text.parse())?,
             evidence: table.evidence,
             debug_directories: debug_directories.collect::<anyhow::Result<_>>()?,
+            follows: table.follow.unwrap_or(true),
             state_bytes: state_mib << 20,
             contracts_digest: digest(&contracts),
         },

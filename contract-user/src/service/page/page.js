@@ -60,10 +60,26 @@ function watchRow(watch) {
   return element("tr", "", cells.map((cell) => element("td", "", cell)));
 }
 
+// Clauses with the same verdict and reason share a line.
+function verdictRow(watch) {
+  const groups = new Map();
+  for (const clause of watch.contracts.filter(({ kind }) => !["sync", "lock", "drop"].includes(kind))) {
+    const key = `${clause.verdict} ${clause.reason}`;
+    groups.set(key, [...(groups.get(key) ?? []), clause]);
+  }
+  const cell = element("td", "verdicts", [...groups.values()].map((clauses) => element("div", "",
+    badge(clauses[0].verdict), ` ${clauses.map(({ name }) => name).join(", ")}`,
+    clauses[0].reason && faint(clauses[0].reason),
+    clauses.filter(({ overlap }) => overlap).map(({ kind, overlap }) => timeline({ kind, ...overlap })))));
+  cell.colSpan = 7;
+  return element("tr", "", cell);
+}
+
 function watchTable(watches) {
   if (!watches.length) return faint("No watch is configured. Add one to the configuration, and reload the daemon.");
   const titles = ["Watch", "State", "Processes", "Coverage", "Overhead", "Events", "Findings"];
-  return element("table", "", element("tr", "", titles.map((title) => element("th", "", title))), watches.map(watchRow));
+  return element("table", "", element("tr", "", titles.map((title) => element("th", "", title))),
+    watches.flatMap((watch) => [watchRow(watch), verdictRow(watch)]));
 }
 
 function callBox(call) {
@@ -126,7 +142,7 @@ function findingCard(finding) {
 }
 
 function findingCards(findings) {
-  if (!findings.length) return faint("No violation has been found.");
+  if (!findings.length) return faint("No violation has been found. The verdicts above say what was checked.");
   const observedFirst = findings.toSorted((a, b) => a.evidence.localeCompare(b.evidence));
   const hidden = findings.length - MAX_FINDINGS;
   return element("div", "", observedFirst.slice(0, MAX_FINDINGS).map(findingCard),

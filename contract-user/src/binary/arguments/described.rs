@@ -162,7 +162,11 @@ fn result(
         || function.dialect == Dialect::Other && !subject.is_global;
     let is_number = matches!(result.shape, Shape::Number(_));
     let returns_pointer = || subject.usage().returns == Returns::FirstRegister;
+    // Microsoft's convention, which is not always marked, passes a pointer in `rcx` for two words.
+    let may_be_microsoft =
+        || !takes_first_register && subject.usage().reads(Word::Register(register::RCX));
     let is_in_registers = match result.route {
+        _ if !is_number && may_be_microsoft() => false,
         Route::Registers => {
             is_number || is_rust || follows_convention && !function.has_own_convention
         }

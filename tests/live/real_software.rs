@@ -91,11 +91,14 @@ fn ffmpeg_and_vips_keep_prediction_beside_their_rust_and_openmp_libraries() {
     let [picture, copy] = ["a.png", "b.png"].map(|name| scratch.path(name).display().to_string());
     let ffmpeg = ["ffmpeg", "-nostdin", "-f", "lavfi", "-i", "testsrc", "-frames:v", "1", &picture];
     for command in [&ffmpeg[..], &["vips", "gaussblur", &picture, &copy, "2"]] {
-        let outcome = Outcome::of(
-            contractmon().args(["run", "--format=json", "-c", "libc", "--"]).args(command),
-        );
+        let mut run = contractmon();
+        // Away from its plug-ins vips loads none, and each would be planned for anew.
+        run.env("VIPSHOME", scratch.path("")).args(["run", "--format=json", "-c", "libc", "--"]);
+        let outcome = Outcome::of(run.args(command));
         assert_predicts(&outcome);
         outcome.assert_says(0, &[WITHHELD, "librsvg", "libgomp"]);
+        // Their own worker threads stay out of those libraries.
+        assert!(!outcome.stderr.contains("nothing was predicted between"), "{outcome:#?}");
     }
     assert!(Path::new(&copy).exists());
 }

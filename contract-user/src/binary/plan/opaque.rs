@@ -68,8 +68,8 @@ pub struct Opaque {
     pub code: Vec<Code>,
     /// What to call it: file names, joined by commas.
     pub names: String,
-    /// It starts threads whose first function is in some other library.
-    pub starts_threads_elsewhere: bool,
+    /// The part of it that starts threads whose first function is in some other library.
+    pub using_thread_wrappers: Vec<Code>,
     /// The clauses that have predictions to lose.
     pub clauses: Vec<PredictedClause>,
 }
@@ -115,17 +115,21 @@ impl Survey {
                 let place = binary.locate_by_symbol(*address);
                 return Self::everywhere(format!("{reason}, and {place} cannot be probed"));
             }
-            survey.probes.extend(entries.into_iter().map(|address| Found {
-                module,
-                address,
-                primitive: Primitive::EnterOpaque,
-                name: "an entry point",
-            }));
-            survey.opaque.code.extend(code.into_iter().map(|range| Code { module, range }));
-            survey.opaque.starts_threads_elsewhere |= binary
+            let uses_thread_wrappers = binary
                 .imports
                 .iter()
                 .any(|name| THREAD_WRAPPERS.iter().any(|wrapper| name.starts_with(wrapper)));
+            survey.probes.extend(entries.into_iter().map(|address| Found {
+                module,
+                address,
+                primitive: Primitive::EnterOpaque { uses_thread_wrappers },
+                name: "an entry point",
+            }));
+            let code = code.into_iter().map(|range| Code { module, range });
+            if uses_thread_wrappers {
+                survey.opaque.using_thread_wrappers.extend(code.clone());
+            }
+            survey.opaque.code.extend(code);
             survey.reason.get_or_insert(reason);
             let name = binary.file_name();
             names.push(if module == 0 { format!("the Rust code in {name}") } else { name.into() });

@@ -47,7 +47,10 @@ pub enum Primitive {
     InlineOnce,
     Layered(Layered),
     /// A way into code whose own synchronisation is invisible.
-    EnterOpaque,
+    EnterOpaque {
+        /// That code starts threads whose first function is in some other library.
+        uses_thread_wrappers: bool,
+    },
     /// The creation of a thread. The first value is the function that it starts in.
     Spawn,
 }
@@ -78,7 +81,7 @@ impl Primitive {
 
     /// Whether the primitives that its code calls are no more than its means.
     fn hides_its_calls(self) -> bool {
-        !matches!(self, Self::Once | Self::Layered(_) | Self::EnterOpaque | Self::Spawn)
+        !matches!(self, Self::Once | Self::Layered(_) | Self::EnterOpaque { .. } | Self::Spawn)
     }
 }
 
@@ -260,7 +263,7 @@ pub(super) fn add_probes(
     match primitive {
         Primitive::CondWait => reads.push(Read::register(register::RSI, Type::default())),
         Primitive::Once => reads.push(Read::register(register::RDI, int(&[0]))),
-        Primitive::EnterOpaque => reads.clear(),
+        Primitive::EnterOpaque { .. } => reads.clear(),
         Primitive::Spawn => reads[0] = Read::register(register::RDX, Type::default()),
         _ => {}
     }

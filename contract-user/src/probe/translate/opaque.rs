@@ -33,6 +33,8 @@ enum Standing {
 #[derive(Default)]
 struct Thread {
     standing: Standing,
+    /// It has run opaque code that starts threads through another library, such as GLib.
+    may_use_wrappers: bool,
     /// The first function of the thread that it is creating.
     start_routine: Option<u64>,
     /// The clauses whose functions it has called.
@@ -54,7 +56,7 @@ pub(super) struct OpaqueOrder {
     /// In order of address.
     code: Vec<Range<u64>>,
     names: String,
-    starts_threads_elsewhere: bool,
+    using_thread_wrappers: Vec<Range<u64>>,
     clauses: Vec<Clause>,
     clauses_of: FxHashMap<CalleeId, Vec<usize>>,
     has_lock_probes: bool,
@@ -70,7 +72,8 @@ impl OpaqueOrder {
         self.code = opaque.code.iter().map(|code| code.in_process(modules)).collect();
         self.code.sort_unstable_by_key(|range| range.start);
         self.names.clone_from(&opaque.names);
-        self.starts_threads_elsewhere = opaque.starts_threads_elsewhere;
+        self.using_thread_wrappers =
+            opaque.using_thread_wrappers.iter().map(|code| code.in_process(modules)).collect();
         self.clauses.resize_with(opaque.clauses.len(), Clause::default);
         self.clauses_of.clear();
         for (index, clause) in opaque.clauses.iter().enumerate() {
@@ -108,6 +111,10 @@ impl OpaqueOrder {
     fn contains(&self, address: u64) -> bool {
         let after = self.code.partition_point(|range| range.start <= address);
         self.code[..after].last().is_some_and(|range| range.contains(&address))
+    }
+
+    fn uses_wrappers_at(&self, address: u64) -> bool {
+        self.using_thread_wrappers.iter().any(|range| range.contains(&address))
     }
 
     pub(super) fn note_start_routine(&mut self, tid: u32, routine: u64) {
@@ -179,9 +186,10 @@ impl Context<'_, '_> {
     }
 
     /// The thread is running opaque code, which may pass on all that it has done so far.
-    pub(super) fn enter_opaque(&mut self) {
+    pub(super) fn enter_opaque(&mut self, uses_thread_wrappers: bool) {
         let order = &mut self.view.opaque;
         let thread = order.threads.entry(self.tid).or_default();
+        thread.may_use_wrappers |= uses_thread_wrappers;
         let before = std::mem::replace(&mut thread.standing, Standing::Inside);
         if before == Standing::Inside {
             return;
@@ -200,7 +208,7 @@ impl Context<'_, '_> {
     pub(super) fn note_caller(&mut self, return_address: u64) {
         if self.view.opaque.is_active() && self.view.opaque.contains(return_address.wrapping_sub(1))
         {
-            self.enter_opaque();
+            self.enter_opaque(self.view.opaque.uses_wrappers_at(return_address.wrapping_sub(1)));
         }
     }
 
@@ -218,9 +226,11 @@ impl Context<'_, '_> {
                     .is_some_and(|(home, _)| runtime::is_c_library(&self.view.modules[home].binary))
         });
         let shows_opaque = callers.iter().any(|caller| order.contains(caller.code));
+        let shows_wrappers = callers.iter().any(|caller| order.uses_wrappers_at(caller.code));
         let standing = &mut order.threads.entry(self.tid).or_default().standing;
         if shows_opaque || *standing == Standing::Unknown && !is_whole {
-            self.enter_opaque();
+            let may_hide_wrappers = !is_whole && !order.using_thread_wrappers.is_empty();
+            self.enter_opaque(shows_wrappers || may_hide_wrappers);
         } else if *standing == Standing::Unknown {
             *standing = Standing::Outside;
         }
@@ -233,15 +243,19 @@ impl Context<'_, '_> {
             return;
         }
         let is_parent_inside = order.may_be_inside(self.tid);
-        let routine = order.threads.entry(self.tid).or_default().start_routine.take();
+        let parent = order.threads.entry(self.tid).or_default();
+        let routine = parent.start_routine.take();
+        let may_be_wrapped = parent.may_use_wrappers
+            || parent.standing == Standing::Unknown && !order.using_thread_wrappers.is_empty();
         let is_in_program =
             |routine| Module::find(&self.view.modules, routine).is_some_and(|(home, _)| home == 0);
         let is_inside = routine.map_or(is_parent_inside, |routine| {
-            order.contains(routine)
-                || is_parent_inside && order.starts_threads_elsewhere && !is_in_program(routine)
+            order.contains(routine) || may_be_wrapped && !is_in_program(routine)
         });
         let standing = if is_inside { Standing::Inside } else { Standing::Outside };
-        order.threads.insert(child, Thread { standing, ..Thread::default() });
+        let may_use_wrappers = is_inside
+            && (may_be_wrapped || routine.is_some_and(|routine| order.uses_wrappers_at(routine)));
+        order.threads.insert(child, Thread { standing, may_use_wrappers, ..Thread::default() });
         order.insiders += usize::from(is_inside);
         self.report_unchecked();
     }

@@ -278,7 +278,9 @@ impl ThreadSync {
     ) {
         let head = record.head;
         match primitive {
-            Primitive::EnterOpaque => context.enter_opaque(),
+            Primitive::EnterOpaque { uses_thread_wrappers } => {
+                context.enter_opaque(uses_thread_wrappers)
+            }
             _ => context.note_caller(head.return_address),
         }
         // The same probe again is a loop that calls it; another one is a tail call.
@@ -356,7 +358,7 @@ impl ThreadSync {
                 shared.joiners.insert(object, context.tid);
                 Effect::Join(object)
             }
-            Primitive::EnterOpaque => return,
+            Primitive::EnterOpaque { .. } => return,
             Primitive::Spawn => return context.view.opaque.note_start_routine(context.tid, object),
             Primitive::Publish | Primitive::InlineOnce => {
                 shared.publications += 1;

@@ -23,6 +23,9 @@ const STRUCTURE_BYTES: i32 = 128;
 /// A structure may point to a table of functions, as an object does to its virtual methods.
 const STRUCTURE_DEPTH: usize = 2;
 
+/// Beyond this many registrations of one function, its data is taken to be unknown.
+const MAX_DATA_PER_CALLBACK: usize = 4;
+
 /// `None` stands for all that were not found.
 pub(super) type Library = Option<LibraryIndex>;
 
@@ -142,7 +145,8 @@ impl Callbacks {
                 Some(Timing::Later) => {
                     // A thread that registers its own data most likely runs its own loop.
                     self.handed_over.extend(data.filter(|_| !in_threads.contains(&caller)));
-                    later.entry(library).or_default().extend(given);
+                    let known = later.entry(library).or_default();
+                    given.into_iter().for_each(|callback| register(known, callback));
                 }
                 Some(Timing::Threaded) => {
                     self.handed_over.extend(data);
@@ -173,6 +177,18 @@ impl Callbacks {
     fn run_inside(&mut self, caller: FunctionIndex, call: &Call, callback: Callback) {
         self.inside.entry(call.site).or_default().push(callback);
         self.run_from.entry(callback.function).or_default().push(caller);
+    }
+}
+
+/// Every call of a library may run each of its callbacks, so the list must not grow with the
+/// number of places that register one.
+fn register(known: &mut Vec<Callback>, mut callback: Callback) {
+    let same = known.iter().filter(|other| other.function == callback.function);
+    if same.count() >= MAX_DATA_PER_CALLBACK {
+        callback.data = Term::UNKNOWN;
+    }
+    if !known.contains(&callback) {
+        known.push(callback);
     }
 }
 

@@ -43,7 +43,7 @@ pub(super) fn hash_overlaps(summary: &mut Summary) {
         let locks = call.locks.iter_mut().map(|held| &mut held.lock);
         for value in call.args.iter_mut().chain([&mut call.ret]).chain(locks) {
             if let Ok(Value::String(text)) = serde_json::to_value(&*value) {
-                *value = crate::value::Value::text(&hash(&text));
+                *value = crate::value::Value::text(hash(&text));
             }
         }
     }

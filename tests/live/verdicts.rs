@@ -147,7 +147,8 @@ fn attach_to_the_master_of_nginx_watches_its_worker() {
     command.args(["-e", "stderr", "-p"]).arg(scratch.path("")).arg("-c");
     let nginx = Process::start(command.arg(scratch.write("nginx.conf", config)));
     wait_until("it has a worker", || nginx.has_child());
-    let contract = scratch.write("c.contract", "serial requests: writes ngx_http_process_request(R);");
+    let contract =
+        scratch.write("c.contract", "serial requests: writes ngx_http_process_request(R);");
     let monitor = family("").contract(contract).attach_to(nginx.pid());
     monitor.wait_for("attached");
     assert!(crate::support::http_get(&port.to_string(), "/").contains("204"));

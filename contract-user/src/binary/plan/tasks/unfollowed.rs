@@ -121,8 +121,8 @@ fn saves_stack_pointer(instruction: &Instruction) -> bool {
         Mnemonic::Lea => instruction.memory_base() == Register::RSP,
         _ => false,
     };
-    is_copied && instruction.op0_register() == Register::RAX
-        || is_copied && instruction.op0_kind() == OpKind::Memory
+    is_copied
+        && (instruction.op0_register() == Register::RAX || instruction.op0_kind() == OpKind::Memory)
 }
 
 /// A switch goes on to take the other stack's registers off it.

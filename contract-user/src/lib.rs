@@ -1,16 +1,21 @@
 //! Finds atomicity violations in running programs. `docs/architecture.md` is the map.
 
-pub mod analysis;
-pub mod binary;
-pub mod check;
+pub use contractmon_core::{analysis, contract, detect, text, trace, value};
+
 pub mod cli;
-pub mod contract;
-pub mod detect;
 pub mod lint;
 pub mod load;
-pub mod probe;
-pub mod report;
 pub mod service;
-pub mod text;
-pub mod trace;
-pub mod value;
+
+pub use contractmon_check as check;
+pub use contractmon_probe as probe;
+
+pub mod report {
+    pub use contractmon_check::report as static_analysis;
+    pub use contractmon_core::report::*;
+}
+
+pub mod binary {
+    pub use contractmon_elf::*;
+    pub use contractmon_probe::plan;
+}

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use crate::{
+use contractmon_core::{
     contract::{ContractError, Contracts, MAX_FILE_BYTES, Source, Sources},
     text,
 };

@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use crate::shell::{self, root};
 
-const OBJECT: &str = "contract-user/src/probe/contractmon.bpf.o";
+const OBJECT: &str = "crates/probe/src/contractmon.bpf.o";
 const LINKER_VERSION: &str = "0.13.0";
 const LLVM_BIN: &str = "/usr/lib/llvm-22/bin";
 

@@ -2,13 +2,14 @@
 
 use std::{io, time::Duration};
 
+use contractmon_probe::{
+    Budget,
+    signals::{Signals, Stops},
+};
+
 use super::{
     CLEAN, FINDINGS,
     live::{self, Live, LiveFlags, Mode},
-};
-use crate::probe::{
-    Budget,
-    signals::{Signals, Stops},
 };
 
 /// Watch a running process until it exits, the time is up or a signal comes

@@ -6,20 +6,18 @@ use std::{
 };
 
 use anyhow::{Context, anyhow};
+use contractmon_check as check;
+use contractmon_check::{
+    Options, Scope,
+    report::{self, Summary, baseline::Baseline, sarif, text},
+};
+use contractmon_core::{contract::Contracts, report::Verdict};
+use contractmon_elf::{Binary, DebugSearch, open_regular};
 
 use super::{
     CLEAN, FINDINGS,
     flags::{self, ContractFlags},
     output::OutputFile,
-};
-use crate::{
-    binary::{Binary, DebugSearch, open_regular},
-    check::{self, Options, Scope},
-    contract::Contracts,
-    report::{
-        Verdict,
-        static_analysis::{self, Summary, baseline::Baseline, sarif, text},
-    },
 };
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -108,7 +106,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     inputs.extend(args.baseline.as_deref());
     let write = match args.format {
         Format::Text => text::write,
-        Format::Json => static_analysis::write_json,
+        Format::Json => report::write_json,
         Format::Sarif => sarif::write,
     };
     args.files.write(&inputs, |output| write(output, &findings, &summary))?;

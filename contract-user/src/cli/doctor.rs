@@ -2,11 +2,10 @@
 
 use std::io::{self, Write};
 
+use contractmon_core::report::json;
+use contractmon_probe::doctor::{self, Health};
+
 use super::{CLEAN, FINDINGS, flags::Format, live};
-use crate::{
-    probe::doctor::{self, Health},
-    report::json,
-};
 
 /// Say what this host can do, and how to mend what it cannot
 #[derive(clap::Args)]

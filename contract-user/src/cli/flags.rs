@@ -7,15 +7,15 @@ use std::{
 };
 
 use anyhow::Context;
+use contractmon_core::{
+    contract::Contracts,
+    detect::{self, Evidence},
+    report::{self, Finding, Summary, Verdict},
+};
 
 use super::output::OutputFile;
 
-use crate::{
-    contract::Contracts,
-    detect::{self, Evidence},
-    load,
-    report::{self, Finding, Summary, Verdict},
-};
+use crate::load;
 
 #[derive(clap::Args)]
 pub(super) struct ContractFlags {

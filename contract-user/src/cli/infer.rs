@@ -2,8 +2,12 @@
 
 use std::path::Path;
 
+use contractmon_check as check;
+use contractmon_check::report::proposals;
+use contractmon_core::contract::Contracts;
+
 use super::{CLEAN, check::FileFlags, flags::source_paths};
-use crate::{check, contract::Contracts, load, report::static_analysis::proposals};
+use crate::load;
 
 /// Propose contracts, from the sequences that a binary already keeps under a lock
 #[derive(clap::Args)]

@@ -6,9 +6,12 @@ use std::{
 };
 
 use anyhow::Context;
+use contractmon_core::text::printable;
+use contractmon_elf::DebugSearch;
+use contractmon_probe as probe;
 
 use super::{CLEAN, FINDINGS, flags::Format};
-use crate::{binary::DebugSearch, lint, load, probe, text::printable};
+use crate::{lint, load};
 
 /// Check contracts for mistakes, and show what their names mean in a program
 #[derive(clap::Args)]

@@ -8,24 +8,25 @@ use std::{
 };
 
 use anyhow::Context;
+use contractmon_core::{
+    analysis::Analysis,
+    contract::Contracts,
+    report::{Probing, Summary, metrics::Metrics},
+    text::printable,
+    trace::Event,
+};
+use contractmon_probe::{
+    Budget, Monitor, Notice, ProbeError, Settings, Sink, WatchId, WatchSpec,
+    launch::Verdict,
+    plan::{Note, Unresolved},
+};
 use rustix::process::{Resource, Rlimit};
 
 use super::{
     flags::{self, ContractFlags, DetectorFlags, ReportFlags, ReportWriter, StrictFlag},
     output::Recording,
 };
-use crate::{
-    analysis::Analysis,
-    binary::plan::{Note, Unresolved},
-    contract::Contracts,
-    probe::{
-        Budget, Monitor, Notice, ProbeError, Settings, Sink, WatchId, WatchSpec, launch::Verdict,
-    },
-    report::{Probing, Summary, metrics::Metrics},
-    service,
-    text::printable,
-    trace::Event,
-};
+use crate::service;
 
 const PUBLISH_PAUSE: Duration = Duration::from_millis(100);
 /// A server may start children without end, and each would have its line.

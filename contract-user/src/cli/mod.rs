@@ -16,8 +16,7 @@ mod serve;
 use std::{io::Write, process::ExitCode};
 
 use clap::Parser;
-
-use crate::text::printable;
+use contractmon_core::text::printable;
 
 const CLEAN: u8 = 0;
 const FINDINGS: u8 = 1;

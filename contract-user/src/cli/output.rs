@@ -8,8 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-
-use crate::trace::{Event, Writer};
+use contractmon_core::trace::{Event, Writer};
 
 /// Opened before the work starts, so that a bad path does not cost a run. It is emptied only by the
 /// first write, so that a run that fails to start does not cost the last one's results.

@@ -7,12 +7,12 @@ use std::{
 };
 
 use anyhow::{Context, anyhow};
+use contractmon_core::{analysis::Analysis, trace::Reader};
 
 use super::{
     CLEAN, FINDINGS,
     flags::{ContractFlags, DetectorFlags, ReportFlags, StrictFlag, source_paths},
 };
-use crate::{analysis::Analysis, trace::Reader};
 
 /// Check a recorded trace; needs no privileges
 #[derive(clap::Args)]

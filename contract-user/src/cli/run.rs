@@ -11,14 +11,14 @@ use std::{
 };
 
 use anyhow::Context;
-use rustix::fs::Access;
-
-use super::live::{self, Live, LiveFlags, Mode};
-use crate::probe::{
+use contractmon_probe::{
     Budget,
     launch::Launched,
     signals::{Signals, Stops},
 };
+use rustix::fs::Access;
+
+use super::live::{self, Live, LiveFlags, Mode};
 
 const VIOLATIONS: u8 = 66;
 pub(super) const OWN_ERROR: u8 = 125;

@@ -2,11 +2,10 @@
 
 use std::{io::Write, path::PathBuf};
 
+use contractmon_probe::signals::Signals;
+
 use super::{CLEAN, live};
-use crate::{
-    probe::signals::Signals,
-    service::{config::Config, daemon::Daemon},
-};
+use crate::service::{config::Config, daemon::Daemon};
 
 /// Run as a daemon: watch the configured processes, and serve metrics and findings over HTTP
 #[derive(clap::Args)]

@@ -3,12 +3,12 @@
 use std::collections::{BTreeSet, HashMap};
 
 use contract_common::MAX_TEXT_BYTES;
-
-use super::Warning;
-use crate::{
+use contractmon_core::{
     contract::{Automaton, Base, CallPattern, Clause, Contracts, Leaf, Rule, Term},
     value::Value,
 };
+
+use super::Warning;
 
 pub(super) fn check(contracts: &Contracts) -> Vec<Warning> {
     let mut warnings = Vec::new();
@@ -77,7 +77,7 @@ fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
     });
     lone.map(|(_, name)| {
         let others = clause.variables.iter().filter(|other| *other != name);
-        let hint = crate::text::suggestion(name, others)
+        let hint = contractmon_core::text::suggestion(name, others)
             .unwrap_or_else(|| "it matches any value; write `_` if that is meant".to_owned());
         Warning::new("used-once", clause, format!("the variable `{name}` is used once"), hint)
     })

@@ -1,22 +1,20 @@
 //! Mistakes in contracts that still compile.
 
 mod clauses;
-mod libraries;
 mod order;
 mod program;
 
 use std::io;
 
-use serde::Serialize;
-
-pub(crate) use libraries::libraries_of;
-pub use libraries::with_libraries;
-
-use self::program::{Resolved, Unmentioned};
-use crate::{
+use contractmon_core::{
     contract::{Clause, ContractError, Contracts, Place},
     report::json::write_line,
 };
+use serde::Serialize;
+
+pub use contractmon_elf::libraries::with_libraries;
+
+use self::program::{Resolved, Unmentioned};
 
 #[derive(Debug, Serialize)]
 pub struct Warning {

@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
+use contractmon_core::contract::{CallPattern, Clause, Contracts, FunctionId, Rule, Term};
+
 use super::Warning;
-use crate::contract::{CallPattern, Clause, Contracts, FunctionId, Rule, Term};
 
 /// For each sender and receiver, the first clause that joins them.
 type Graph<'a> = BTreeMap<FunctionId, BTreeMap<FunctionId, &'a Clause>>;

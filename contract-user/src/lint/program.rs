@@ -2,18 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::Serialize;
-
-use super::{Report, Warning};
-use crate::{
-    binary::{
-        Module,
-        code::Step,
-        plan::{Conditions, Note, Plan, PlanError, Role, name_of},
-    },
+use contractmon_core::{
     contract::{ContractError, Contracts, short_name},
     trace::Location,
 };
+use contractmon_elf::{Module, code::Step};
+use contractmon_probe::plan::{Conditions, Note, Plan, PlanError, Role, name_of};
+use serde::Serialize;
+
+use super::{Report, Warning};
 
 /// A function that a name resolves to.
 #[derive(Debug, Serialize)]

@@ -6,9 +6,8 @@ use std::{
 };
 
 use bytes::Bytes;
+use contractmon_core::report::Summary;
 use serde::{Serialize, Serializer};
-
-use crate::report::Summary;
 
 #[derive(Clone)]
 pub(super) struct Board(Arc<Mutex<Arc<Snapshot>>>);

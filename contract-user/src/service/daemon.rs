@@ -7,6 +7,14 @@ use std::{
 };
 
 use anyhow::Context;
+use contractmon_core::{
+    report::{Probing, metrics::Metrics},
+    trace::Event,
+};
+use contractmon_probe::{
+    Monitor, Notice, Settings, Sink, WatchId, WatchSpec,
+    signals::{Listening, Stops},
+};
 use prometheus::IntGauge;
 use sd_notify::NotifyState;
 
@@ -19,14 +27,6 @@ use super::{
     routes,
     select::Census,
     watch::Watch,
-};
-use crate::{
-    probe::{
-        Monitor, Notice, Settings, Sink, WatchId, WatchSpec,
-        signals::{Listening, Stops},
-    },
-    report::{Probing, metrics::Metrics},
-    trace::Event,
 };
 
 /// Between two looks for processes, and between two snapshots.

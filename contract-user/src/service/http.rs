@@ -10,12 +10,12 @@ use std::{
 };
 
 use axum::Router;
+use contractmon_core::report::metrics::Metrics;
 use hyper::server::conn::http1;
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use tokio::{sync::oneshot, task::AbortHandle};
 
 use super::routes;
-use crate::report::metrics::Metrics;
 
 /// One more closes the oldest, so that idle clients cannot lock out a scrape.
 const MAX_CLIENTS: usize = 64;

@@ -10,13 +10,13 @@ use std::{
     time::SystemTime,
 };
 
-use serde_json::Value;
-
-use super::{board::FindingView, limit::RateLimit, redact};
-use crate::{
+use contractmon_core::{
     detect::Evidence,
     report::{Finding, json},
 };
+use serde_json::Value;
+
+use super::{board::FindingView, limit::RateLimit, redact};
 
 /// Its entries are in the order of the analysis's findings.
 #[derive(Default)]

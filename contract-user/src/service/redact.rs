@@ -5,9 +5,8 @@ use std::{
     sync::LazyLock,
 };
 
+use contractmon_core::report::Summary;
 use serde_json::Value;
-
-use crate::report::Summary;
 
 /// Every string at or below these keys is the target's.
 const VALUE_KEYS: [&str; 4] = ["args", "ret", "values", "lock"];
@@ -43,7 +42,7 @@ pub(super) fn hash_overlaps(summary: &mut Summary) {
         let locks = call.locks.iter_mut().map(|held| &mut held.lock);
         for value in call.args.iter_mut().chain([&mut call.ret]).chain(locks) {
             if let Ok(Value::String(text)) = serde_json::to_value(&*value) {
-                *value = crate::value::Value::text(hash(&text));
+                *value = contractmon_core::value::Value::text(hash(&text));
             }
         }
     }

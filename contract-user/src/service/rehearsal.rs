@@ -1,12 +1,12 @@
 //! Tries a changed watch on its processes before the working one is given up for it.
 
 use anyhow::bail;
+use contractmon_probe::{
+    ProcessTree, modules_of,
+    plan::{Conditions, Plan},
+};
 
 use super::{config::WatchConfig, select::Census};
-use crate::{
-    binary::plan::{Conditions, Plan},
-    probe::{ProcessTree, modules_of},
-};
 
 /// Planning reads a whole program, and events wait meanwhile.
 const MAX_TRIED: usize = 16;

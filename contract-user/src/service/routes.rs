@@ -11,9 +11,9 @@ use axum::{
     routing::get,
 };
 use bytes::Bytes;
+use contractmon_core::report::metrics::Metrics;
 
 use super::board::{Board, Snapshot};
-use crate::report::metrics::Metrics;
 
 /// Reading a very large program's debug information can take some seconds.
 const STALLED: Duration = Duration::from_secs(30);

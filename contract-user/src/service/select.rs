@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use crate::binary::open_regular;
+use contractmon_elf::open_regular;
 
 /// The kernel cuts longer names.
 const COMM_BYTES: usize = 15;

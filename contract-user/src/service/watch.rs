@@ -5,6 +5,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use contractmon_core::{
+    analysis::Analysis,
+    report::{Probing, Summary, metrics::Metrics},
+    trace::{Event, Unchecked},
+};
+use contractmon_probe::{Notice, ProbeError, WatchId, plan::Note};
 use log::Level;
 
 use super::{
@@ -15,13 +21,6 @@ use super::{
     recorder::{History, Recorder},
     redact,
     select::{Census, Identity},
-};
-use crate::{
-    analysis::Analysis,
-    binary::plan::Note,
-    probe::{Notice, ProbeError, WatchId},
-    report::{Probing, Summary, metrics::Metrics},
-    trace::{Event, Unchecked},
 };
 
 /// After a failure. It doubles each time, since trying means reading the whole program again.

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use crate::probe::pending_signals;
+use contractmon_probe::pending_signals;
 
 /// A sender may go through the group one process at a time, as systemd does.
 const SENDING_TIME: Duration = Duration::from_millis(20);

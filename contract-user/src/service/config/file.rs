@@ -9,14 +9,13 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use serde::Deserialize;
-use toml::Spanned;
-
-use crate::{
+use contractmon_core::{
     contract::{MAX_FILE_BYTES, Place, Source},
     detect::Evidence,
     text,
 };
+use serde::Deserialize;
+use toml::Spanned;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -14,17 +14,17 @@ use std::{
 
 use anyhow::Context;
 use bytesize::ByteSize;
+use contractmon_core::{
+    contract::Contracts,
+    detect::{Evidence, Options},
+    text,
+};
+use contractmon_probe::Budget;
 use toml::Spanned;
 
 use self::file::{File, RecorderTable, WatchTable};
 use super::select::Selector;
-use crate::{
-    contract::Contracts,
-    detect::{Evidence, Options},
-    load,
-    probe::Budget,
-    text,
-};
+use crate::load;
 
 const DEFAULT_PORT: u16 = 9878;
 const DEFAULT_QUOTA: ByteSize = ByteSize::mib(256);

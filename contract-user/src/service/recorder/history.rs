@@ -2,9 +2,8 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
+use contractmon_core::trace::{Event, Unchecked};
 use rustc_hash::FxHashMap;
-
-use crate::trace::{Event, Unchecked};
 
 /// It is told of every event even while it keeps none, so a reload can turn the recorder on.
 #[derive(Default)]

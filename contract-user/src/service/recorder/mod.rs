@@ -11,6 +11,13 @@ use std::{
 };
 
 use anyhow::Context;
+use contractmon_core::{
+    analysis::Analysis,
+    contract::Contracts,
+    detect::Options,
+    report::Finding,
+    trace::{Event, Gap, Op, Reader, Writer},
+};
 use rustc_hash::FxHashSet;
 
 use self::history::Excerpt;
@@ -19,13 +26,6 @@ use super::{
     board::FindingView,
     config::{RecorderConfig, WatchConfig},
     limit::RateLimit,
-};
-use crate::{
-    analysis::Analysis,
-    contract::Contracts,
-    detect::Options,
-    report::Finding,
-    trace::{Event, Gap, Op, Reader, Writer},
 };
 
 /// For all waiting jobs together. Each counts as at least `SHORTEST_TRACE`.

@@ -1,0 +1,196 @@
+//! Checks a `contract` clause: looks for a spoiler that nothing keeps out of each target.
+
+use std::collections::BTreeMap;
+
+use contractmon_core::contract::{Automaton, Clause};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{
+    Facts, Scope, describe,
+    frames::Frames,
+    handshakes::Handshakes,
+    locks::Lock,
+    points_to::Likeness,
+    sequences::{self, Instance, Side},
+    term::{Base, Site},
+    threads::{Actors, ThreadIndex},
+    unify,
+};
+use crate::report::{ClauseSummary, Finding, Problem, Status};
+
+/// Of the callers that put the same two calls together.
+const MAX_CALLERS_SHOWN: usize = 16;
+
+/// A spoiler that can run inside a target.
+pub(crate) struct Clash<'a> {
+    pub(crate) target: &'a Instance,
+    pub(crate) spoiler: &'a Instance,
+    pub(crate) problem: Problem,
+    pub(crate) is_certain: bool,
+    /// `None` where the scope does not tell threads apart.
+    pub(crate) threads: Option<[ThreadIndex; 2]>,
+}
+
+impl Clash<'_> {
+    /// Of the ways to reach one place, the report shows the surest, and the one with no lock.
+    fn weight(&self) -> (bool, bool) {
+        (self.is_certain, self.problem == Problem::Unlocked)
+    }
+}
+
+/// Who runs an instance, and what orders it with other threads.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Company {
+    actors: Actors,
+    handshakes: Handshakes,
+}
+
+pub(crate) fn check(
+    frames: &Frames,
+    clause: &Clause,
+    [target, spoiler]: [&Automaton; 2],
+    summary: &mut ClauseSummary,
+) -> Vec<Finding> {
+    let targets = sequences::find(frames, target, clause.variables.len(), Side::Target);
+    let places = |instances: &[Instance]| {
+        instances.iter().map(|instance| place_of(frames, instance)).collect::<FxHashSet<_>>().len()
+    };
+    summary.targets = places(&targets.instances);
+    if !frames.has_rivals() {
+        summary.status = Status::NoRival;
+        return Vec::new();
+    }
+    let spoilers = sequences::find(frames, spoiler, clause.variables.len(), Side::Spoiler);
+    summary.spoilers = Some(places(&spoilers.instances));
+    summary.cut_short = targets.was_cut_short || spoilers.was_cut_short;
+
+    // Instances that differ only in where they are get the same verdict.
+    let mut kinds = FxHashSet::default();
+    let mut handshakes = FxHashMap::default();
+    let mut company_of = |instance: &Instance| {
+        let (span, mut actors) = (instance.span, frames.actors(instance.span[0]));
+        actors.add(&frames.actors(span[1]));
+        let handshakes = handshakes.entry(span).or_insert_with(|| Handshakes::around(frames, span));
+        Company { actors, handshakes: handshakes.clone() }
+    };
+    let rivals: Vec<(&Instance, Company)> = (spoilers.instances.iter())
+        .map(|spoiler| (spoiler, company_of(spoiler)))
+        .filter(|(spoiler, company)| {
+            kinds.insert((
+                &spoiler.bindings,
+                &spoiler.locks,
+                company.clone(),
+                is_imported(frames, spoiler),
+            ))
+        })
+        .collect();
+    let mut verdicts = FxHashMap::default();
+    let mut best: FxHashMap<[Site; 4], (usize, Clash)> = FxHashMap::default();
+    for (order, target) in targets.instances.iter().enumerate() {
+        let kind = (&target.bindings, &target.locks, company_of(target));
+        let verdict = verdicts.entry(kind).or_insert_with_key(|(.., ours)| {
+            let mut clashes = rivals
+                .iter()
+                .filter_map(|(spoiler, theirs)| clash(frames, target, spoiler, [ours, theirs]));
+            let first = clashes.next()?;
+            Some(if first.is_certain {
+                first
+            } else {
+                clashes.find(|clash| clash.is_certain).unwrap_or(first)
+            })
+        });
+        if let Some(verdict) = verdict {
+            let clash =
+                Clash { target, is_certain: verdict.is_certain && target.is_certain, ..*verdict };
+            let place = place_of(frames, target);
+            if best.get(&place).is_none_or(|(_, known)| clash.weight() > known.weight()) {
+                best.insert(place, (order, clash));
+            }
+        }
+    }
+    // The search meets short sequences first, and those are the ones to show.
+    let mut clashes = Vec::from_iter(best);
+    clashes.sort_unstable_by_key(|(_, (order, clash))| (!clash.target.is_certain, *order));
+    let mut by_calls: BTreeMap<[Site; 2], (Vec<Finding>, usize)> = BTreeMap::new();
+    for ([_, _, first, last], (_, clash)) in clashes {
+        let (shown, others) = by_calls.entry([first, last]).or_default();
+        if shown.len() < if clash.target.is_certain { MAX_CALLERS_SHOWN } else { 1 } {
+            shown.push(describe::clash(frames, clause, &clash));
+        } else {
+            *others += 1;
+        }
+    }
+    let folded = by_calls.into_values().flat_map(|(mut shown, others)| {
+        shown[0].other_callers = others;
+        shown
+    });
+    folded.collect()
+}
+
+/// The first and last call, and the lowest common caller's calls that lead to them.
+fn place_of(frames: &Frames, instance: &Instance) -> [Site; 4] {
+    let (first, last) = (instance.events[0], instance.events[instance.events.len() - 1]);
+    [instance.span[0], instance.span[1], first.point, last.point].map(|point| frames.site(point))
+}
+
+fn is_imported(frames: &Frames, instance: &Instance) -> bool {
+    instance.events.iter().any(|event| frames.facts.program.function(event.callee).code.is_empty())
+}
+
+fn clash<'a>(
+    frames: &Frames,
+    target: &'a Instance,
+    spoiler: &'a Instance,
+    [ours, theirs]: [&Company; 2],
+) -> Option<Clash<'a>> {
+    let facts = frames.facts;
+    let can_meet = |[in_target, in_spoiler]: [ThreadIndex; 2]| {
+        !awaits_once(facts, in_spoiler, target) && !awaits_once(facts, in_target, spoiler)
+    };
+    let threads = match facts.scope {
+        Scope::Program => Some(facts.threads.rivals(&ours.actors, &theirs.actors, can_meet)?),
+        Scope::Unit | Scope::Function => None,
+    };
+    let likeness = unify::across_threads(facts, &target.bindings, &spoiler.bindings);
+    if likeness == Likeness::Differ || ours.handshakes.orders(&theirs.handshakes, facts) {
+        return None;
+    }
+    let mut problem =
+        if target.locks.is_empty() { Problem::Unlocked } else { Problem::DifferentLocks };
+    for lock in &target.locks {
+        if may_be_taken_unseen(facts, lock, target, is_imported(frames, spoiler)) {
+            return None;
+        }
+        for other in &spoiler.locks {
+            match facts.points_to.compare_across_threads(lock.address, other.address) {
+                Likeness::Differ => {}
+                _ if lock.is_shared && other.is_shared => problem = Problem::SharedLock,
+                _ => return None,
+            }
+        }
+    }
+    let is_certain = likeness == Likeness::Same && spoiler.is_certain;
+    Some(Clash { target, spoiler, problem, is_certain, threads })
+}
+
+/// Whether `instance` is run once, by a call that `thread` or one of its ancestors makes too. That
+/// call returns only when the instance is over, and is taken to come first.
+fn awaits_once(facts: &Facts, thread: ThreadIndex, instance: &Instance) -> bool {
+    let once = instance.locks.iter().filter_map(|lock| lock.runs_once);
+    once.filter_map(|function| facts.callbacks.awaiting.get(&function)).any(|awaits| {
+        let all = &facts.threads.all;
+        facts.threads.lineage(thread).any(|thread| awaits[all[thread].entry as usize])
+    })
+}
+
+/// A library may take a lock that it handed out, or that lies in one of its objects.
+fn may_be_taken_unseen(facts: &Facts, lock: &Lock, target: &Instance, is_imported: bool) -> bool {
+    let base = lock.address.base;
+    let is_inside = || {
+        base != Base::Global
+            && target.bindings.iter().flatten().any(|bound| bound.value.base == base)
+    };
+    lock.is_librarys
+        || is_imported
+            && (is_inside() || matches!(facts.program.loads.root(lock.address), Base::Result(_)))
+}

@@ -1,0 +1,198 @@
+//! Puts what the analysis found into names and source lines.
+
+use std::collections::BTreeMap;
+
+use contractmon_core::{
+    contract::{Clause, LockAddress, demangle, short_name},
+    trace::Location,
+};
+
+use super::{
+    Facts,
+    atomicity::Clash,
+    frames::{Event, Frames, Point},
+    locks::Lock,
+    sequences::Instance,
+    term::{Base, Site, Term},
+    threads::ThreadIndex,
+    unify::{Bindings, Fit},
+};
+use crate::{
+    points_to::Likeness,
+    report::{CallReport, Certainty, Finding, LockReport, Problem, Side, Span},
+};
+
+pub(crate) fn clash(frames: &Frames, clause: &Clause, clash: &Clash) -> Finding {
+    let side = |instance: &Instance, which: usize| Side {
+        thread: clash.threads.map(|threads| thread_name(frames.facts, threads[which])),
+        calls: instance.events.iter().map(|&event| call(frames, event)).collect(),
+    };
+    Finding {
+        spoiler: Some(side(clash.spoiler, 1)),
+        ..finding(
+            frames,
+            clause,
+            clash.problem,
+            clash.is_certain,
+            &clash.target.bindings,
+            side(clash.target, 0),
+            clash.target.span,
+        )
+    }
+    .completed()
+}
+
+pub(crate) fn unguarded(
+    frames: &Frames,
+    clause: &Clause,
+    event: Event,
+    fit: &Fit,
+    lock: &LockAddress,
+) -> Finding {
+    let thread = frames.actors(event.point).threads().next();
+    let side = Side {
+        thread: thread.map(|thread| thread_name(frames.facts, thread)),
+        calls: vec![call(frames, event)],
+    };
+    let is_certain = fit.likeness == Likeness::Same;
+    Finding {
+        needs_lock: Some(lock.place.text()),
+        ..finding(
+            frames,
+            clause,
+            Problem::Unguarded,
+            is_certain,
+            &fit.bindings,
+            side,
+            [event.point; 2],
+        )
+    }
+    .completed()
+}
+
+fn finding(
+    frames: &Frames,
+    clause: &Clause,
+    problem: Problem,
+    is_certain: bool,
+    bindings: &Bindings,
+    target: Side,
+    span: [Point; 2],
+) -> Finding {
+    let facts = frames.facts;
+    let values = clause.variables.iter().zip(bindings).filter_map(|(name, bound)| {
+        let bound = (*bound)?;
+        let text = bound.text(facts);
+        Some((
+            name.clone(),
+            text.map_or_else(|| value(facts, bound.value), |text| text.to_string()),
+        ))
+    });
+    Finding {
+        contract: clause.name.clone(),
+        evidence: "static",
+        problem,
+        certainty: if is_certain { Certainty::Certain } else { Certainty::Possible },
+        clause: clause.place.text(),
+        defined_at: clause.place.to_string(),
+        values: BTreeMap::from_iter(values),
+        target,
+        spoiler: None,
+        needs_lock: None,
+        scope: lowest_common_caller(frames, span),
+        other_callers: 0,
+        advice: String::new(),
+        fingerprint: String::new(),
+    }
+}
+
+fn call(frames: &Frames, event: Event) -> CallReport {
+    let facts = frames.facts;
+    let report =
+        |lock: Lock| LockReport { lock: value(facts, lock.address), shared: lock.is_shared };
+    CallReport {
+        function: facts.program.name(event.callee),
+        location: locate(facts, frames.site(event.point)),
+        locks: frames.held_before(event.point).into_iter().map(report).collect(),
+    }
+}
+
+pub(crate) fn locate(facts: &Facts, site: Site) -> Location {
+    facts.program.binary.locate(site.into())
+}
+
+/// Goes down through the inlined calls that both ends of the span are in.
+fn lowest_common_caller(frames: &Frames, span: [Point; 2]) -> Span {
+    let facts = frames.facts;
+    let sites = span.map(|point| frames.site(point));
+    let mut ends = sites.map(|site| locate(facts, site));
+    let mut function = facts.program.name(frames.frame(span[0].frame).function);
+    if let Some(dwarf) = facts.program.binary.dwarf().ok().flatten() {
+        let [first, last] = sites.map(|site| dwarf.inline_stack(site.into()));
+        for (first, last) in first.iter().rev().zip(last.iter().rev()) {
+            function.clone_from(&first.0);
+            let is_innermost = ends[0].function.as_ref() == Some(&first.0);
+            if first != last || is_innermost {
+                for (end, (name, file, line)) in ends.iter_mut().zip([first.clone(), last.clone()])
+                {
+                    (end.function, end.file, end.line) = (Some(name), file, line);
+                }
+                break;
+            }
+        }
+    }
+    let [from, to] = ends;
+    Span { function, from, to }
+}
+
+fn thread_name(facts: &Facts, thread: ThreadIndex) -> String {
+    let program = facts.program;
+    let entry = facts.threads.all[thread].entry;
+    match short_name(&program.name(entry)) {
+        name if name.ends_with("::_M_run") || name.ends_with("::__thread_proxy") => {
+            "std::thread".to_owned()
+        }
+        name if name.ends_with("__async_assoc_state::__execute") => "std::async".to_owned(),
+        _ if program.main() == Some(entry) => "main".to_owned(),
+        name => name,
+    }
+}
+
+/// Such as `table+8`, `*registry` or `the object made at shop.c:12`.
+fn value(facts: &Facts, term: Term) -> String {
+    let program = facts.program;
+    let mut offset = i64::from(term.offset);
+    let name = match term.base {
+        Base::Number => return offset.to_string(),
+        Base::NamedLock => return facts.contracts.clauses[term.offset as usize].name.clone(),
+        Base::Global => match term.address().and_then(|at| program.binary.symbol_containing(at)) {
+            Some(symbol) => {
+                offset -= symbol.address.cast_signed();
+                demangle(&symbol.name)
+            }
+            None => return format!("{}+{offset:#x}", program.binary.file_name()),
+        },
+        Base::Import(symbol) => program.name(symbol),
+        Base::ThreadLocal => return "a thread-local".to_owned(),
+        Base::Stack(function) => {
+            return format!("a local of {}", short_name(&program.name(function)));
+        }
+        Base::Made(site) => format!("the object made at {}", locate(facts, site)),
+        Base::Result(site) => format!("the result at {}", locate(facts, site)),
+        Base::Load(id) if program.loads.root(term) == Base::Global => {
+            let address = value(facts, program.loads.address(id));
+            if address.contains('+') { format!("*({address})") } else { format!("*{address}") }
+        }
+        _ if facts.points_to.simplest(term) != term => {
+            return value(facts, facts.points_to.simplest(term));
+        }
+        Base::Parameter(function, index) => {
+            format!("argument {} of {}", index + 1, short_name(&program.name(function)))
+        }
+        Base::Load(id) => format!("*({})", value(facts, program.loads.address(id))),
+        Base::Unknown | Base::Negation(_) | Base::Computed(_) | Base::Merged(..) => {
+            return "?".to_owned();
+        }
+    };
+    if offset == 0 { name } else { format!("{name}{offset:+}") }
+}

@@ -1,0 +1,422 @@
+//! Finds the instances of one side of a contract, by running its automaton over the frames.
+//!
+//! A *summary* says how a frame takes one automaton state to others, and is worked out once however
+//! many calls need it. A *search* starts at an instance's first call and climbs to the callers when
+//! its frame returns, so the frame that it is in when the automaton accepts is the lowest common
+//! caller. Each state meets each node of a summary or search once, which bounds loops and recursion.
+
+use std::collections::VecDeque;
+
+use contractmon_core::contract::{Automaton, Rule};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{
+    code::Step,
+    frames::{Event, FrameIndex, Frames, Point},
+    locks::{Lock, LockSet},
+    points_to::Likeness,
+    term::{Base, Site},
+    unify::{self, Bindings, Fit},
+};
+
+/// The work allowed: this much, and so much more for each node of each frame.
+const BASE_STEPS: usize = 1 << 19;
+const STEPS_PER_NODE: usize = 2;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Side {
+    /// Its locks are those held from its first call to its last.
+    Target,
+    /// Its locks are all that it holds or takes at any call, since any of them keeps it out.
+    Spoiler,
+}
+
+pub(crate) struct Instance {
+    pub(crate) events: Vec<Event>,
+    /// The calls of the lowest common caller that lead to the first event and to the last.
+    pub(crate) span: [Point; 2],
+    pub(crate) bindings: Bindings,
+    pub(crate) locks: LockSet,
+    /// The calls agree for certain, and not just for all that is known.
+    pub(crate) is_certain: bool,
+}
+
+pub(crate) struct Found {
+    pub(crate) instances: Vec<Instance>,
+    /// Short sequences come first, so the long ones are what was left out.
+    pub(crate) was_cut_short: bool,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct State {
+    position: usize,
+    bindings: Bindings,
+    locks: LockSet,
+    /// The last call that has to return a given number.
+    expects: Option<(Site, i32)>,
+    is_certain: bool,
+    /// It passed a call by taking it to be on another object. Taking the next doubtful call to be
+    /// on this one would have it both ways.
+    is_strict: bool,
+}
+
+/// A state, with the events that led to it since its run began. Both are indices.
+#[derive(Clone, Copy)]
+struct Token {
+    state: u32,
+    trail: u32,
+}
+
+enum Trail {
+    Empty,
+    Event(Event),
+    Both(u32, u32),
+}
+
+#[derive(Default)]
+struct Run {
+    frame: FrameIndex,
+    /// Only a search has these: the node that its first call is under, and that call.
+    origin: Option<(u32, Site)>,
+    /// Only a summary has the rest: its outcomes, and the run, node and trail of each call of it.
+    returned: Vec<Token>,
+    accepted: Vec<(Token, Site)>,
+    waiting: Vec<(u32, u32, u32)>,
+}
+
+enum Task {
+    Visit,
+    /// With the site of the instance's last call.
+    Accept(Site),
+}
+
+struct Matcher<'a> {
+    frames: &'a Frames<'a>,
+    automaton: &'a Automaton,
+    side: Side,
+    states: Vec<State>,
+    state_ids: FxHashMap<State, u32>,
+    trails: Vec<Trail>,
+    runs: Vec<Run>,
+    summaries: FxHashMap<(FrameIndex, u32), u32>,
+    searches: FxHashMap<(Point, Site), u32>,
+    visited: FxHashSet<(u32, u32, u32)>,
+    accepted: FxHashSet<(u32, u32, u32, Site)>,
+    work: VecDeque<(Task, u32, u32, Token)>,
+    instances: Vec<Instance>,
+}
+
+pub(crate) fn find(frames: &Frames, automaton: &Automaton, variables: usize, side: Side) -> Found {
+    let mut matcher = Matcher {
+        frames,
+        automaton,
+        side,
+        states: Vec::new(),
+        state_ids: FxHashMap::default(),
+        trails: vec![Trail::Empty],
+        runs: Vec::new(),
+        summaries: FxHashMap::default(),
+        searches: FxHashMap::default(),
+        visited: FxHashSet::default(),
+        accepted: FxHashSet::default(),
+        work: VecDeque::new(),
+        instances: Vec::new(),
+    };
+    frames.events.iter().for_each(|&event| matcher.begin(event, variables));
+    let mut steps = 0;
+    while let Some((task, run, node, token)) = matcher.work.pop_front() {
+        match task {
+            Task::Accept(last) => matcher.accept(run, node, token, last),
+            Task::Visit => matcher.visit(run, node, token),
+        }
+        steps += 1;
+        if steps + matcher.trails.len() + matcher.runs.len()
+            > BASE_STEPS + STEPS_PER_NODE * frames.nodes
+        {
+            break;
+        }
+    }
+    let was_cut_short = !matcher.work.is_empty();
+    Found { instances: matcher.instances, was_cut_short }
+}
+
+impl Matcher<'_> {
+    fn begin(&mut self, event: Event, variables: usize) {
+        let unbound = Bindings::from_elem(None, variables);
+        for &position in &self.automaton.first {
+            if let Some(fit) =
+                unify::fit(self.frames, event, &self.automaton.calls[position], &unbound)
+            {
+                let locks = self.frames.held_before(event.point);
+                let start = State {
+                    position,
+                    bindings: unbound.clone(),
+                    locks,
+                    expects: None,
+                    is_certain: true,
+                    is_strict: false,
+                };
+                let run = self.search(event.point, self.frames.site(event.point));
+                self.advance(run, event, start, position, fit, 0);
+            }
+        }
+    }
+
+    fn search(&mut self, point: Point, first: Site) -> u32 {
+        *self.searches.entry((point, first)).or_insert_with(|| {
+            self.runs.push(Run {
+                frame: point.frame,
+                origin: Some((point.node, first)),
+                ..Run::default()
+            });
+            self.runs.len() as u32 - 1
+        })
+    }
+
+    fn intern(&mut self, state: State) -> u32 {
+        *self.state_ids.entry(state).or_insert_with_key(|state| {
+            self.states.push(state.clone());
+            self.states.len() as u32 - 1
+        })
+    }
+
+    fn then(&mut self, before: u32, token: Token) -> Token {
+        if before == 0 || token.trail == 0 {
+            return Token { trail: before.max(token.trail), ..token };
+        }
+        self.trails.push(Trail::Both(before, token.trail));
+        Token { trail: self.trails.len() as u32 - 1, ..token }
+    }
+
+    fn schedule(&mut self, run: u32, node: u32, token: Token) {
+        if self.visited.insert((run, node, token.state)) {
+            self.work.push_back((Task::Visit, run, node, token));
+        }
+    }
+
+    fn go_on(&mut self, run: u32, node: u32, token: Token) {
+        let function = self.frames.frame(self.runs[run as usize].frame).function;
+        for &next in &self.frames.facts.program.function(function).nodes[node as usize].next {
+            self.schedule(run, next, token);
+        }
+    }
+
+    /// Goes on after a call that the automaton does not enter.
+    fn step_over(&mut self, run: u32, point: Point, mut token: Token) {
+        if self.side == Side::Target
+            && !self.states[token.state as usize].locks.is_empty()
+            && let Some(kept) = self.frames.held_during(point)
+        {
+            let points_to = self.frames.facts.points_to;
+            let mut state = self.states[token.state as usize].clone();
+            state.locks.retain(|lock| {
+                kept.iter()
+                    .any(|kept| points_to.compare(kept.address, lock.address) != Likeness::Differ)
+            });
+            token.state = self.intern(state);
+        }
+        self.go_on(run, point.node, token);
+    }
+
+    fn visit(&mut self, run: u32, node: u32, token: Token) {
+        let frames = self.frames;
+        let point = Point { frame: self.runs[run as usize].frame, node };
+        let function = frames.facts.program.function(frames.frame(point.frame).function);
+        match function.nodes[node as usize].step {
+            Step::Pass => self.go_on(run, node, token),
+            Step::Assume(assumption) => {
+                let expects = self.states[token.state as usize].expects;
+                if expects.is_none_or(|(call, result)| {
+                    call != assumption.call || assumption.allows(result)
+                }) {
+                    self.go_on(run, node, token);
+                }
+            }
+            Step::Return => self.leave(run, token),
+            Step::Call(index) => {
+                let callees = frames.callees(point.frame, &function.calls[index as usize]);
+                if callees.is_empty() {
+                    self.step_over(run, point, token);
+                }
+                for callee in callees {
+                    let event = Event { point, callee };
+                    match frames.entered(point, callee) {
+                        _ if self.ends_object(event, token) => {}
+                        Some(frame) => self.descend(run, node, frame, token),
+                        None if frames.is_named(callee) => self.meet(run, event, token),
+                        None => self.step_over(run, point, token),
+                    }
+                }
+            }
+        }
+    }
+
+    /// Whether the call drops a bound object, or allocates the next one under its name.
+    fn ends_object(&self, event: Event, token: Token) -> bool {
+        let (frames, facts) = (self.frames, self.frames.facts);
+        let mut values =
+            self.states[token.state as usize].bindings.iter().flatten().map(|bound| bound.value);
+        let made = Base::Made(frames.site(event.point));
+        let clauses = facts
+            .contracts
+            .clauses
+            .iter()
+            .filter(|_| facts.program.function(event.callee).is_named);
+        let mut dropped = clauses
+            .filter_map(
+                |clause| if let Rule::Drop { calls } = &clause.rule { Some(calls) } else { None },
+            )
+            .flatten()
+            .filter_map(|pattern| {
+                unify::fit(frames, event, pattern, &Bindings::from_elem(None, 1))?.bindings[0]
+            });
+        let is_same = |left, right| facts.points_to.compare(left, right) == Likeness::Same;
+        dropped.any(|object| values.clone().any(|value| is_same(value, object.value)))
+            || values.any(|value| value.base == made)
+    }
+
+    fn meet(&mut self, run: u32, event: Event, token: Token) {
+        let mut state = self.states[token.state as usize].clone();
+        // How surely the call is in this instance's slice, and so cannot be passed by.
+        let mut belongs = Likeness::Differ;
+        for (position, pattern) in self.automaton.calls.iter().enumerate() {
+            let Some(fit) = unify::fit(self.frames, event, pattern, &state.bindings) else {
+                continue;
+            };
+            // A variable that is still free can be given a value that this call does not have.
+            if fit.bindings == state.bindings {
+                belongs = belongs.max(fit.likeness);
+            }
+            if self.automaton.follow[state.position].contains(&position)
+                && (fit.likeness == Likeness::Same || !state.is_strict)
+            {
+                // Having taken it to be the sequence's next call, it cannot be passed by as well.
+                if fit.bindings == state.bindings {
+                    belongs = Likeness::Same;
+                }
+                self.advance(run, event, state.clone(), position, fit, token.trail);
+            }
+        }
+        if belongs != Likeness::Same {
+            state.is_strict |= belongs == Likeness::Maybe;
+            state.expects.take_if(|(call, _)| *call == self.frames.site(event.point));
+            let state = self.intern(state);
+            self.step_over(run, event.point, Token { state, ..token });
+        }
+    }
+
+    fn advance(
+        &mut self,
+        run: u32,
+        event: Event,
+        mut state: State,
+        position: usize,
+        fit: Fit,
+        trail: u32,
+    ) {
+        let (frames, site) = (self.frames, self.frames.site(event.point));
+        state.position = position;
+        state.bindings = fit.bindings;
+        state.is_certain &= fit.likeness == Likeness::Same;
+        state.expects = fit.result.map(|result| (site, result));
+        if self.side == Side::Spoiler {
+            let inside = frames
+                .call(event.point)
+                .map(|call| frames.facts.locks.taken_inside(call, event.callee));
+            let restated = |lock: Lock| Lock {
+                address: frames.restate(event.point.frame, lock.address),
+                ..lock
+            };
+            for lock in frames
+                .held_before(event.point)
+                .into_iter()
+                .chain(inside.into_iter().flatten().map(restated))
+            {
+                if !state.locks.contains(&lock) {
+                    state.locks.push(lock);
+                }
+            }
+        }
+        self.trails.push(Trail::Event(event));
+        let own = Token { state: self.intern(state), trail: self.trails.len() as u32 - 1 };
+        let token = self.then(trail, own);
+        if self.automaton.accepts[position] {
+            self.work.push_front((Task::Accept(site), run, event.point.node, token));
+        }
+        if !self.automaton.follow[position].is_empty() {
+            self.step_over(run, event.point, token);
+        }
+    }
+
+    fn descend(&mut self, run: u32, node: u32, frame: FrameIndex, token: Token) {
+        let fresh = self.runs.len() as u32;
+        let summary = *self.summaries.entry((frame, token.state)).or_insert(fresh);
+        if summary == fresh {
+            self.runs.push(Run { frame, ..Run::default() });
+            self.schedule(summary, 0, Token { trail: 0, ..token });
+        }
+        let known = &mut self.runs[summary as usize];
+        known.waiting.push((run, node, token.trail));
+        let (returned, accepted) = (known.returned.clone(), known.accepted.clone());
+        for inner in returned {
+            let token = self.then(token.trail, inner);
+            self.go_on(run, node, token);
+        }
+        for (inner, last) in accepted {
+            let token = self.then(token.trail, inner);
+            self.work.push_back((Task::Accept(last), run, node, token));
+        }
+    }
+
+    fn leave(&mut self, run: u32, token: Token) {
+        let own = &mut self.runs[run as usize];
+        if let Some((_, first)) = own.origin {
+            for &caller in &self.frames.frame(own.frame).callers {
+                let search = self.search(caller, first);
+                self.go_on(search, caller.node, token);
+            }
+        } else if own.returned.iter().all(|known| known.state != token.state) {
+            own.returned.push(token);
+            for (caller, node, trail) in own.waiting.clone() {
+                let token = self.then(trail, token);
+                self.go_on(caller, node, token);
+            }
+        }
+    }
+
+    fn accept(&mut self, run: u32, node: u32, token: Token, last: Site) {
+        let own = &mut self.runs[run as usize];
+        if !self.accepted.insert((run, own.origin.map_or(0, |_| node), token.state, last)) {
+            return;
+        }
+        let Some((first, _)) = own.origin else {
+            own.accepted.push((token, last));
+            for (caller, node, trail) in own.waiting.clone() {
+                let token = self.then(trail, token);
+                self.work.push_back((Task::Accept(last), caller, node, token));
+            }
+            return;
+        };
+        let span = [first, node].map(|node| Point { frame: own.frame, node });
+        let State { bindings, locks, is_certain, .. } = self.states[token.state as usize].clone();
+        self.instances.push(Instance {
+            events: self.events(token.trail),
+            span,
+            bindings,
+            locks,
+            is_certain,
+        });
+    }
+
+    fn events(&self, trail: u32) -> Vec<Event> {
+        let (mut events, mut rest) = (Vec::new(), vec![trail]);
+        while let Some(trail) = rest.pop() {
+            match self.trails[trail as usize] {
+                Trail::Empty => {}
+                Trail::Event(event) => events.push(event),
+                Trail::Both(before, after) => rest.extend([after, before]),
+            }
+        }
+        events
+    }
+}

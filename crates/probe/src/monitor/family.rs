@@ -1,0 +1,196 @@
+//! Follows the descendants of a selected process, which nothing holds still for its probes.
+
+use std::collections::HashMap;
+
+use contractmon_elf::runtime;
+
+use super::{Monitor, Watched};
+use crate::{ProbeError, Sink, WatchId, modules_of, plan::Unresolved};
+
+/// For all watches together. The rest of the kernel side's room is kept for selected processes.
+const MAX_FOLLOWED: usize = 512;
+/// As many as [`Unresolved`] lists.
+const LISTED_NAMES: usize = 8;
+const MISSED: &str = "a child process ended before its probes were in; if children make these \
+                      calls, start the program with `run`, and if not, stop following them";
+
+/// The children of every process, from one look at `/proc`.
+#[derive(Default)]
+pub struct ProcessTree(HashMap<u32, Vec<u32>>);
+
+fn parent_of(pid: u32) -> Option<u32> {
+    let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
+    String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()
+}
+
+impl ProcessTree {
+    /// Leaves out contractmon itself.
+    pub fn read() -> Self {
+        let mut tree = Self::default();
+        let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+        for pid in entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
+            if let Some(parent) = parent_of(pid).filter(|_| pid != std::process::id()) {
+                tree.0.entry(parent).or_default().push(pid);
+            }
+        }
+        tree
+    }
+
+    /// Parents come before their children. Below a process that is not wanted, none is.
+    pub fn take_descendants(&mut self, pid: u32, is_wanted: impl Fn(u32) -> bool) -> Vec<u32> {
+        let (mut found, mut next) = (vec![pid], 0);
+        while let Some(parent) = found.get(next) {
+            let children = self.0.remove(parent).unwrap_or_default();
+            found.extend(children.into_iter().filter(|&child| is_wanted(child)));
+            next += 1;
+        }
+        found.split_off(1)
+    }
+}
+
+impl Monitor {
+    /// From now on, the watch takes in the descendants of each process that it is attached to:
+    /// those that exist, and those that come. [`Sink::followed`] tells of each.
+    pub fn follow_descendants(&mut self, watch: WatchId) {
+        self.watches.entry(watch).and_modify(|watch| watch.follows_descendants = true);
+    }
+
+    /// Whether the watch has a selected process, or a descendant that may have its functions.
+    pub fn has_work(&self, watch: WatchId) -> bool {
+        let matters = |own: &Watched| !own.is_followed() || !own.is_bystander;
+        self.watched().any(|own| own.watch == watch && matters(own))
+    }
+
+    fn find(&self, pid: u32) -> Option<&Watched> {
+        self.targets[*self.slots.get(&pid)?].as_deref()
+    }
+
+    /// A process that is selected belongs to its own watch, with its descendants, even if another
+    /// had followed it first.
+    pub(super) fn reclaim(&mut self, pid: u32, sink: &mut dyn Sink) {
+        let is_followed = |pid| self.find(pid).is_some_and(Watched::is_followed);
+        if is_followed(pid) {
+            let mut family = ProcessTree::read().take_descendants(pid, is_followed);
+            family.push(pid);
+            self.release(&family, sink);
+        }
+    }
+
+    /// Takes in what a process has started so far, and returns the slots of those that are new.
+    pub(super) fn follow_existing(&mut self, slot: usize, sink: &mut dyn Sink) -> Vec<usize> {
+        let Some(own) = &self.targets[slot] else { return Vec::new() };
+        if !self.watches[&own.watch].follows_descendants {
+            return Vec::new();
+        }
+        let is_free = |pid| !self.slots.contains_key(&pid);
+        let family = ProcessTree::read().take_descendants(own.target.translator.pid, is_free);
+        // One that has ended already did so before it could have been expected to be watched.
+        family.into_iter().filter_map(|pid| self.follow(slot, pid, sink).ok()).collect()
+    }
+
+    /// Takes in the children that the process's records have shown.
+    pub(super) fn follow_new(&mut self, slot: usize, sink: &mut dyn Sink) {
+        let Some(own) = &mut self.targets[slot] else { return };
+        let children = std::mem::take(&mut own.target.translator.requests.children);
+        let (id, parent) = (own.watch, own.target.translator.pid);
+        let Some(watch) = self.watches.get(&id).filter(|_| !children.is_empty()) else { return };
+        if watch.spec.follows_children {
+            for child in children {
+                // A child that has gone, or that the tracer has brought already, needs nothing.
+                if !self.slots.contains_key(&child)
+                    && let Err(error) = self.admit(id, child)
+                {
+                    self.report_failure(id, child, error, sink);
+                }
+            }
+            return;
+        }
+        // Even a child that is followed may not want the breakpoints that it has inherited.
+        own.target.note_unwatched_child();
+        if !watch.follows_descendants {
+            return;
+        }
+        let has_orphans = own.target.process.is_exiting();
+        for child in children {
+            if self.slots.contains_key(&child) {
+                continue;
+            }
+            // By now the id may be a stranger's.
+            let outcome = match has_orphans || parent_of(child) == Some(parent) {
+                true => self.follow(slot, child, sink),
+                false => Err(Unfollowed::Gone),
+            };
+            match outcome {
+                Ok(child) => drop(self.follow_existing(child, sink)),
+                Err(Unfollowed::Gone) => self.note_unchecked(id, parent, MISSED.to_owned(), sink),
+                Err(Unfollowed::Reported) => {}
+            }
+        }
+    }
+
+    /// Admits `pid` to the family of the process in slot `elder`.
+    fn follow(&mut self, elder: usize, pid: u32, sink: &mut dyn Sink) -> Result<usize, Unfollowed> {
+        let &Watched { watch, root, .. } =
+            self.targets[elder].as_deref().ok_or(Unfollowed::Gone)?;
+        let admitted = if self.watched().filter(|own| own.is_followed()).count() < MAX_FOLLOWED {
+            self.admit(watch, pid)
+        } else {
+            let reason = format!("{MAX_FOLLOWED} child processes are followed already");
+            Err(ProbeError::Refused { pid, reason })
+        };
+        if matches!(admitted, Err(ProbeError::NoProcess(_))) {
+            return Err(Unfollowed::Gone);
+        }
+        sink.followed(watch, pid);
+        match admitted {
+            Ok(slot) => {
+                self.targets[slot].iter_mut().for_each(|child| child.root = root);
+                Ok(slot)
+            }
+            Err(error) => {
+                self.report_failure(watch, pid, error, sink);
+                Err(Unfollowed::Reported)
+            }
+        }
+    }
+
+    /// A followed process that ends before its first look was never watched.
+    pub(super) fn note_if_missed(&mut self, slot: usize, sink: &mut dyn Sink) {
+        if let Some(own) = &self.targets[slot]
+            && own.is_followed()
+            && !own.was_examined
+        {
+            self.note_unchecked(own.watch, own.target.translator.pid, MISSED.to_owned(), sink);
+        }
+    }
+
+    /// Whether a process that lacks `names` stays in its watch, for the sake of its descendants.
+    pub(super) fn may_stand_by(&self, slot: usize, names: &Unresolved) -> bool {
+        let Some(own) = &self.targets[slot] else { return false };
+        let watch = &self.watches[&own.watch];
+        let has_names = |other: &Watched| {
+            other.root == own.root && other.is_followed() && other.target.has_all_names()
+        };
+        // A launcher has none of the names, nor any like them. Anything else is a misspelling.
+        let is_launcher = || {
+            let contracts = &watch.spec.contracts;
+            let wanted: std::collections::HashSet<_> =
+                (contracts.calls().map(|call| call.function))
+                    .filter(|&id| !contracts.functions[id].place.source.is_pack)
+                    .collect();
+            names.errors.len() >= wanted.len().min(LISTED_NAMES)
+                && !names.errors.iter().any(|error| error.hint.starts_with("did you mean"))
+                && modules_of(own.root, &watch.spec.debug_directories).is_ok_and(|modules| {
+                    modules.first().is_some_and(|program| runtime::starts_programs(&program.binary))
+                })
+        };
+        watch.follows_descendants
+            && (own.is_followed() || self.watched().any(has_names) || is_launcher())
+    }
+}
+
+enum Unfollowed {
+    Gone,
+    /// The sink has been told why.
+    Reported,
+}

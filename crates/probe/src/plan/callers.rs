@@ -1,0 +1,137 @@
+//! Who calls the watched functions, in all modules of a process, and whether that is everyone.
+
+use std::collections::HashMap;
+
+use contractmon_elf::{
+    Binary, Module, Symbol,
+    callers::{Sought, find_uses},
+    code::{Step, step_of},
+    runtime,
+};
+use iced_x86::Instruction;
+
+/// More probes than this for one function take longer to place than they save.
+pub(super) const MAX_CALLERS: usize = 256;
+
+/// An address in one module.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct CodeAddress {
+    pub(super) module: usize,
+    pub(super) address: u64,
+}
+
+/// A call or a jump to a watched function.
+#[derive(Clone, Copy)]
+pub(super) struct Branch {
+    pub(super) module: usize,
+    pub(super) instruction: Instruction,
+}
+
+impl Branch {
+    pub(super) fn is_emulated(&self) -> bool {
+        step_of(&self.instruction) == Some(Step::Emulated)
+    }
+}
+
+/// Who may hold a pointer to a function, and so call it from places that no search finds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Pointers {
+    #[default]
+    Nobody,
+    /// Nothing shows that a pointer is used. The function's own library lists it in a table, as
+    /// SQLite does for its extensions, or something in the process looks functions up by name.
+    Unlikely,
+    /// Code outside the function's library takes its address.
+    Likely,
+}
+
+#[derive(Default)]
+pub(super) struct Callers {
+    pub(super) calls: Vec<Branch>,
+    /// Tail calls. They return to places that `calls` does not show.
+    pub(super) jumps: Vec<Branch>,
+    pub(super) pointers: Pointers,
+}
+
+impl Callers {
+    /// Whether the function always returns to one of `calls`.
+    pub(super) fn shows_all_returns(&self) -> bool {
+        self.pointers == Pointers::Nobody && self.jumps.is_empty()
+    }
+
+    /// Whether an emulated probe on each known call and jump would see just the calls made there.
+    pub(super) fn are_cheap_to_probe(&self) -> bool {
+        (1..=MAX_CALLERS).contains(&(self.calls.len() + self.jumps.len()))
+            && self.calls.iter().chain(&self.jumps).all(Branch::is_emulated)
+            && self.jumps.iter().all(|jump| jump.instruction.is_jmp_short_or_near())
+    }
+}
+
+/// Looks for the callers of all `functions` in one pass over each module.
+pub(super) fn survey(
+    modules: &[Module],
+    functions: &[CodeAddress],
+) -> HashMap<CodeAddress, Callers> {
+    let exported_names = |function: &CodeAddress| -> Vec<&str> {
+        let symbols = modules[function.module].binary.symbols_at(function.address).iter();
+        symbols.filter(|symbol| symbol.is_exported).map(|symbol| &*symbol.name).collect()
+    };
+    let exported: Vec<_> = functions.iter().map(exported_names).collect();
+    let mut found: HashMap<CodeAddress, Callers> = HashMap::new();
+    for (module, Module { binary, .. }) in modules.iter().enumerate() {
+        let sought = functions.iter().zip(&exported).map(|(function, names)| Sought {
+            address: (function.module == module).then_some(function.address),
+            exported_as: names,
+        });
+        for (function, uses) in functions.iter().zip(find_uses(binary, &sought.collect::<Vec<_>>()))
+        {
+            let callers = found.entry(*function).or_default();
+            let branch = |instruction| Branch { module, instruction };
+            callers.calls.extend(uses.calls.into_iter().map(branch));
+            callers.jumps.extend(uses.tail_calls.into_iter().map(branch));
+            if uses.is_address_taken {
+                let is_own_library = module != 0 && module == function.module;
+                let pointers = if is_own_library { Pointers::Unlikely } else { Pointers::Likely };
+                callers.pointers = callers.pointers.max(pointers);
+            }
+        }
+    }
+    let looks_up = |binary: &Binary| binary.imports.contains("dlsym");
+    let may_look_up = modules.iter().any(|module| looks_up(&module.binary));
+    let program = modules.first().map(|program| &*program.binary);
+    let program_strings = program.filter(|program| looks_up(program)).map(runtime::read_only_data);
+    for (function, names) in functions.iter().zip(&exported) {
+        let callers = found.entry(*function).or_default();
+        // A call by a name with several definitions or versions may be bound to any of them.
+        let is_ambiguous = |name: &&str| {
+            exports(modules, name).any(|(module, symbol)| {
+                (module, symbol.address) != (function.module, function.address)
+            })
+        };
+        let is_looked_up = |name: &&str| {
+            program_strings.as_ref().is_some_and(|strings| {
+                memchr::memmem::find(strings, format!("{name}\0").as_bytes()).is_some()
+            })
+        };
+        if names.iter().any(|name| is_ambiguous(name) || is_looked_up(name)) {
+            callers.pointers = Pointers::Likely;
+        } else if may_look_up && !names.is_empty() {
+            callers.pointers = callers.pointers.max(Pointers::Unlikely);
+        }
+        // If not all can be probed, the library's calls of its own function matter least.
+        callers.calls.sort_by_key(|call| call.module != 0 && call.module == function.module);
+    }
+    found
+}
+
+/// Every exported function of that name, with its module.
+pub(super) fn exports<'a>(
+    modules: &'a [Module],
+    name: &'a str,
+) -> impl Iterator<Item = (usize, &'a Symbol)> {
+    let all = modules
+        .iter()
+        .enumerate()
+        .flat_map(|(index, module)| module.binary.functions().map(move |symbol| (index, symbol)));
+    all.filter(move |(_, symbol)| symbol.is_exported && &*symbol.name == name)
+}

@@ -1,0 +1,263 @@
+//! Which values a probe reads, and how its record turns back into arguments.
+
+use contract_common::{MAX_TEXTS, MAX_VALUES, Site, TextSpec, ValueSpec, register};
+use contractmon_core::{
+    contract::{CallPattern, Clause, Contracts, Leaf, Rule, Term, Type},
+    trace::Unchecked,
+};
+use contractmon_elf::{
+    Binary,
+    arguments::{self, Caveat, Obstacle, Placed, Placement, Request},
+    dwarf::Word,
+    runtime,
+    slide::{Landing, Wanted},
+};
+
+use super::{Definition, Note, Plan, PlanError};
+
+/// Where a value is in a record.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reading {
+    Unreadable,
+    Constant(u64),
+    Int { value: usize, leaf: Leaf },
+    Text { text: usize, spec: TextSpec },
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Read {
+    words: Vec<Word>,
+    value_type: Type,
+    /// Some clause compares it. The others are read only for the report, if it costs nothing.
+    is_needed: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Reads(Vec<Read>);
+
+impl Read {
+    /// A pointer in a register, or the value that it points to.
+    pub(super) fn register(register: u8, value_type: Type) -> Self {
+        Self { words: vec![Word::Register(register)], value_type, is_needed: true }
+    }
+
+    fn placed(placed: Placed, is_needed: bool) -> Self {
+        Self { words: placed.words.unwrap_or_default(), value_type: placed.value_type, is_needed }
+    }
+
+    /// The values to read: one, or a string's address and then its length.
+    fn specs(&self, locate: &impl Fn(Word, u8) -> Option<ValueSpec>) -> Option<Vec<ValueSpec>> {
+        let Type { loads, leaf } = &self.value_type;
+        let chain = |word: usize, extra: i32, inner: &[i32]| {
+            let bytes = if loads.is_empty() { leaf.bytes() } else { 8 };
+            let mut spec = locate(*self.words.get(word)?, bytes)?;
+            for (index, &offset) in loads.iter().chain(inner).enumerate() {
+                let offset = if index + 1 == loads.len() { offset + extra } else { offset };
+                let added = spec.offsets.get_mut(usize::from(spec.loads))?;
+                *added = added.checked_add(offset)?;
+                spec.loads += 1;
+            }
+            spec.width = leaf.bytes();
+            (usize::from(spec.loads) < spec.offsets.len()).then_some(spec)
+        };
+        match leaf {
+            Leaf::Float => None,
+            Leaf::Slice if loads.is_empty() => Some(vec![chain(0, 0, &[])?, chain(1, 0, &[])?]),
+            Leaf::Slice => Some(vec![chain(0, 0, &[])?, chain(0, 8, &[])?]),
+            Leaf::StdString => Some(vec![chain(0, 0, &[0])?, chain(0, 0, &[8])?]),
+            _ => Some(vec![chain(0, 0, &[])?]),
+        }
+    }
+}
+
+impl Reads {
+    pub(super) fn new(reads: Vec<Read>) -> Self {
+        Self(reads)
+    }
+
+    /// The registers that a slide must keep.
+    pub(super) fn wanted(&self) -> Vec<Wanted> {
+        let needed = self.0.iter().filter(|read| read.is_needed);
+        let registers = needed.flat_map(|read| {
+            let Type { loads, leaf } = &read.value_type;
+            let words = if *leaf == Leaf::Slice && loads.is_empty() { 2 } else { 1 };
+            read.words.iter().take(words).filter_map(|word| match *word {
+                Word::Register(register) => Some(Wanted {
+                    register,
+                    bytes: if loads.is_empty() { leaf.bytes() } else { 8 },
+                }),
+                _ => None,
+            })
+        });
+        registers.collect()
+    }
+
+    /// The site for a probe at `landing`. The return address was `frame_offset` from the stack
+    /// pointer where the slide began.
+    pub(super) fn at(
+        &self,
+        landing: &Landing,
+        frame_offset: i32,
+        tier: u8,
+        flags: u8,
+    ) -> (Site, Vec<Reading>) {
+        let frame_offset = landing.stack_offset().unwrap_or(0) + frame_offset;
+        let locate = |word, bytes| match word {
+            Word::Register(register) => {
+                let (register, added) = landing.find(Wanted { register, bytes })?;
+                Some(ValueSpec { register, offsets: [added, 0, 0, 0], ..ValueSpec::default() })
+            }
+            Word::Stack(offset) => Some(ValueSpec {
+                register: register::RSP,
+                loads: 1,
+                offsets: [frame_offset + offset, 0, 0, 0],
+                ..ValueSpec::default()
+            }),
+            Word::Constant(_) => None,
+        };
+        let mut site = Site { frame_offset, tier, flags, ..Site::default() };
+        let mut readings = vec![Reading::Unreadable; self.0.len()];
+        for is_needed in [true, false] {
+            for (read, reading) in
+                self.0.iter().zip(&mut readings).filter(|(read, _)| read.is_needed == is_needed)
+            {
+                *reading = match (&read.words[..], &read.value_type) {
+                    ([Word::Constant(constant)], Type { loads, leaf })
+                        if loads.is_empty() && !leaf.is_text() =>
+                    {
+                        Reading::Constant(leaf.narrow(*constant))
+                    }
+                    _ => read
+                        .specs(&locate)
+                        .and_then(|specs| add(&mut site, &specs, read.value_type.leaf))
+                        .unwrap_or(Reading::Unreadable),
+                };
+            }
+        }
+        (site, readings)
+    }
+}
+
+fn add(site: &mut Site, specs: &[ValueSpec], leaf: Leaf) -> Option<Reading> {
+    let (value, text) = (usize::from(site.value_count), usize::from(site.text_count));
+    if value + specs.len() > MAX_VALUES || leaf.is_text() && text == MAX_TEXTS {
+        return None;
+    }
+    site.values[value..value + specs.len()].copy_from_slice(specs);
+    site.value_count += specs.len() as u8;
+    if !leaf.is_text() {
+        return Some(Reading::Int { value, leaf });
+    }
+    let length = if specs.len() == 2 { value as u8 + 1 } else { TextSpec::UNTIL_NUL };
+    site.texts[text] = TextSpec { address: value as u8, length };
+    site.text_count += 1;
+    Some(Reading::Text { text, spec: site.texts[text] })
+}
+
+/// What to read on entry, and on exit.
+pub(super) fn for_callee(
+    contracts: &Contracts,
+    binary: &Binary,
+    definition: &Definition,
+    plan: &mut Plan,
+) -> Result<(Reads, Reads), PlanError> {
+    let calls: Vec<_> =
+        contracts.calls().filter(|call| definition.functions.contains(&call.function)).collect();
+    let count = calls.iter().map(|call| call.arguments.len()).max().unwrap_or(0);
+    let compared: Vec<bool> =
+        (0..count).map(|position| calls.iter().any(|call| compares(call, position))).collect();
+    let is_from_pack = |&id: &usize| contracts.functions[id].place.source.is_pack;
+    let request = Request {
+        signature: contracts.signature_of(&definition.functions),
+        compared: &compared,
+        compares_result: calls.iter().any(|call| call.result != Term::Any),
+        // Much of the C library fills its first argument and returns it, as if that were a result.
+        counts_registers: definition.functions.iter().all(is_from_pack)
+            || runtime::is_c_library(binary),
+    };
+    let placement = arguments::place(binary, definition.address, &request)?;
+    Doubts { contracts, definition, plan }.note(&placement);
+
+    let arguments = placement.arguments.into_iter().enumerate();
+    let arguments: Vec<_> = arguments
+        .map(|(position, placed)| Read::placed(placed, compared.get(position) == Some(&true)))
+        .collect();
+    let needed = || arguments.iter().filter(|read| read.is_needed).map(|read| read.value_type.leaf);
+    let values: usize = needed()
+        .map(|leaf| if matches!(leaf, Leaf::Slice | Leaf::StdString) { 2 } else { 1 })
+        .sum();
+    if values > MAX_VALUES || needed().filter(|leaf| leaf.is_text()).count() > MAX_TEXTS {
+        let message = format!(
+            "a probe on `{}` is limited to {MAX_VALUES} values, of which {MAX_TEXTS} strings",
+            definition.name
+        );
+        return Err(contracts.functions[definition.functions[0]]
+            .place
+            .error(message, "use `_` for some arguments")
+            .into());
+    }
+
+    let mut result = Read::placed(placement.result, request.compares_result);
+    // The register of a function that may return nothing would only put noise in the report.
+    if !result.is_needed && result.value_type == Type::default() {
+        result.words.clear();
+    }
+    Ok((Reads(arguments), Reads(vec![result])))
+}
+
+fn compares(call: &CallPattern, position: usize) -> bool {
+    call.arguments.get(position).is_some_and(|term| *term != Term::Any)
+}
+
+/// Tells the user of compared values that cannot be read, and keeps their clauses from being clean.
+struct Doubts<'a> {
+    contracts: &'a Contracts,
+    definition: &'a Definition,
+    plan: &'a mut Plan,
+}
+
+impl Doubts<'_> {
+    fn note(&mut self, placement: &Placement) {
+        let name = &self.definition.name;
+        for (position, placed) in placement.arguments.iter().enumerate() {
+            let obstacle = match (&placed.words, &placement.caveat) {
+                (Err(obstacle), _) => obstacle,
+                (_, Some(Caveat::Unsure(obstacle))) if position == 0 => obstacle,
+                _ => continue,
+            };
+            let failure = if placed.words.is_ok() { "may be misread" } else { "cannot be read" };
+            let what = format!("argument {} of `{name}` {failure}", position + 1);
+            self.add(&what, obstacle, |call| compares(call, position));
+        }
+        if let Err(obstacle) = &placement.result.words {
+            let what = format!("the result of `{name}` cannot be read");
+            self.add(&what, obstacle, |call| call.result != Term::Any);
+        }
+        if placement.caveat == Some(Caveat::FirstIsHiddenPointer) {
+            self.plan.notes.push(Note::Info(format!(
+                "`{name}` returns an object through a hidden first argument, which the first `_` \
+                 of its calls is taken to stand for; if that was meant for another, add one more"
+            )));
+        }
+    }
+
+    fn add(&mut self, what: &str, obstacle: &Obstacle, needs: impl Fn(&CallPattern) -> bool) {
+        let functions = &self.definition.functions;
+        let spelling = self.contracts.functions[functions[0]].name.as_str();
+        let reason = format!("{what} {}", obstacle.explain(spelling));
+        let is_affected = |clause: &&Clause| {
+            clause.calls().into_iter().any(|call| functions.contains(&call.function) && needs(call))
+        };
+        for clause in self.contracts.clauses.iter().filter(is_affected) {
+            self.plan.notes.push(Note::Warning(reason.clone()));
+            // Other clauses rely on the order and the lifetimes that these give.
+            let is_relied_on =
+                matches!(clause.rule, Rule::Sync { .. } | Rule::Lock { .. } | Rule::Drop { .. });
+            let clause = (!is_relied_on).then(|| clause.name.clone());
+            let unchecked = Unchecked { clause, reason: reason.clone(), withholds: false };
+            if !self.plan.unchecked.contains(&unchecked) {
+                self.plan.unchecked.push(unchecked);
+            }
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! Finds the functions that the contracts' names stand for.
+
+mod copies;
+
+use std::collections::{BTreeMap, HashSet};
+
+use contractmon_core::{
+    contract::{ALIAS_SEPARATOR, ContractError, Contracts, FunctionId, short_name},
+    text,
+};
+use contractmon_elf::{
+    Binary, BinaryError, Module, SymbolKind, dwarf::Inlined, flow::Body, runtime,
+};
+use iced_x86::Mnemonic;
+
+use self::copies::{Match, is_library_absent, may_be_home};
+use super::{Note, PlanError, name_of};
+
+#[derive(Clone, Debug)]
+pub struct Definition {
+    /// Demangled, and as the contracts know it: `read` for `__read_chk`, and `lseek|lseek64` if they
+    /// use both. A trace has only this to give the function to its clauses by.
+    pub name: String,
+    pub module: usize,
+    pub address: u64,
+    /// The names that stand for it. Never empty.
+    pub functions: Vec<FunctionId>,
+    /// A specialised copy, whose arguments may have been moved or dropped.
+    pub is_clone: bool,
+}
+
+/// Names that resolve to nothing, and whether they may yet.
+#[derive(Clone, Debug)]
+pub struct Unresolved {
+    pub errors: Vec<ContractError>,
+    /// Each is in a `library` that the process has not loaded, but can.
+    pub awaits_library: bool,
+    /// The program calls `dlopen` itself, or looks like a launcher for another.
+    pub may_come_later: bool,
+}
+
+impl std::error::Error for Unresolved {}
+
+impl std::fmt::Display for Unresolved {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"))
+    }
+}
+
+pub struct Resolution {
+    /// Only those that some applicable clause needs.
+    pub definitions: Vec<Definition>,
+    pub unresolved: Option<Unresolved>,
+    pub notes: Vec<Note>,
+}
+
+pub fn resolve(
+    contracts: &Contracts,
+    modules: &[Module],
+    has_generated_code: bool,
+) -> Result<Resolution, PlanError> {
+    let mut notes = Vec::new();
+    let found = copies::find(contracts, modules, &mut notes);
+    let is_present = |id: FunctionId| !found[id].is_empty();
+
+    let (mut needed, mut missing, mut skipped) = (HashSet::new(), Vec::new(), Vec::new());
+    for clause in &contracts.clauses {
+        let functions = clause.calls().into_iter().map(|call| call.function);
+        if clause.applies(is_present) {
+            needed.extend(functions.clone());
+        } else if clause.place.source.is_pack {
+            skipped.push(clause);
+        }
+        if !clause.place.source.is_pack {
+            missing.extend(functions.filter(|&id| !is_present(id)));
+        }
+    }
+    if needed.is_empty() && missing.is_empty() {
+        // Nothing at all to watch is an error even for a pack.
+        let functions = skipped.iter().flat_map(|clause| clause.calls()).map(|call| call.function);
+        missing.extend(functions.filter(|&id| !is_present(id)).take(1));
+    } else if !skipped.is_empty() {
+        let names: Vec<&str> = skipped.iter().map(|clause| clause.name.as_str()).collect();
+        notes.push(Note::Info(format!(
+            "skipped, since the program does not have their functions: {}",
+            names.join(", ")
+        )));
+    }
+    missing.sort_unstable();
+    missing.dedup();
+
+    let has_own_match =
+        found.iter().flatten().any(|found| !runtime::is_c_library(&modules[found.module].binary));
+    let unresolved = (!missing.is_empty()).then(|| Unresolved {
+        errors: missing
+            .iter()
+            .take(8)
+            .map(|&id| not_found(contracts, id, modules, has_generated_code))
+            .collect(),
+        awaits_library: missing
+            .iter()
+            .all(|&id| is_library_absent(&contracts.functions[id], modules))
+            && modules.iter().any(|module| runtime::loads_code(&module.binary)),
+        may_come_later: modules.first().is_some_and(|program| {
+            runtime::loads_code(&program.binary)
+                || !has_own_match && runtime::starts_programs(&program.binary)
+        }),
+    });
+    let needed_symbols = found.iter().enumerate().filter(|(id, _)| needed.contains(id));
+    let symbols = needed_symbols.flat_map(|(id, all)| all.iter().map(move |&found| (id, found)));
+    Ok(Resolution { definitions: definitions(contracts, modules, symbols)?, unresolved, notes })
+}
+
+fn definitions<'a>(
+    contracts: &Contracts,
+    modules: &[Module],
+    symbols: impl Iterator<Item = (FunctionId, Match<'a>)>,
+) -> Result<Vec<Definition>, ContractError> {
+    let mut by_address: BTreeMap<(usize, u64), (Definition, Match)> = BTreeMap::new();
+    for (id, found @ Match { module, symbol, named }) in symbols {
+        let (name, place) = (name_of(named), &contracts.functions[id].place);
+        let (binary, functions) = (&modules[module].binary, contracts.functions_matching(&name));
+        let addresses = match symbol.kind {
+            SymbolKind::Indirect => implementations(binary, symbol.address),
+            _ => vec![symbol.address],
+        };
+        if addresses.is_empty() {
+            let message = format!(
+                "`{name}` is an IFUNC, and what its resolver picks is not in {}",
+                binary.path
+            );
+            return Err(place.error(message, "name a function that calls it instead"));
+        }
+        for address in addresses {
+            let is_clone = [".constprop", ".isra", ".part", ".specialized"]
+                .iter()
+                .any(|suffix| symbol.name.contains(suffix));
+            let new = Definition {
+                name: name.clone(),
+                module,
+                address,
+                functions: functions.clone(),
+                is_clone,
+            };
+            let (known, first) = by_address.entry((module, address)).or_insert((new, found));
+            let is_listed = known.name.split(ALIAS_SEPARATOR).any(|alias| alias == name);
+            if known.functions == functions || is_listed {
+                continue;
+            }
+            if first.symbol != symbol && !binary.are_aliases(first.symbol, symbol) {
+                let message = format!(
+                    "`{}` and `{name}` are the same code, so their calls cannot be told apart",
+                    known.name
+                );
+                let hint = "the compiler or the linker merged them; name only one, or build with \
+                            -fno-ipa-icf and without --icf";
+                return Err(place.error(message, hint));
+            }
+            if !functions.iter().all(|id| known.functions.contains(id)) {
+                known.name = [&*known.name, &name].join(ALIAS_SEPARATOR);
+                known.functions = contracts.functions_matching(&known.name);
+            }
+        }
+    }
+    Ok(by_address.into_values().map(|(definition, _)| definition).collect())
+}
+
+/// Every function whose address an IFUNC's resolver forms. Only the chosen one will ever be hit.
+fn implementations(binary: &Binary, resolver: u64) -> Vec<u64> {
+    let instructions = Body::at(binary, resolver).map(|body| body.instructions).unwrap_or_default();
+    let formed = instructions.iter().filter_map(|instruction| match instruction.mnemonic() {
+        _ if instruction.is_ip_rel_memory_operand() => {
+            let address = instruction.ip_rel_memory_address();
+            let by_name = || {
+                binary
+                    .slots
+                    .get(&address)
+                    .and_then(|name| binary.functions().find(|symbol| symbol.name == *name))
+            };
+            match instruction.mnemonic() {
+                Mnemonic::Lea => Some(address),
+                Mnemonic::Call | Mnemonic::Jmp => None,
+                _ => binary.pointers.get(&address).copied().or_else(|| Some(by_name()?.address)),
+            }
+        }
+        Mnemonic::Mov if !binary.is_position_independent => instruction.try_immediate(1).ok(),
+        _ => None,
+    });
+    formed
+        .filter(|&address| {
+            binary.is_code(address)
+                && binary.function_range(address).is_some_and(|range| range.start == address)
+        })
+        .collect()
+}
+
+pub(super) fn inlined_copies(
+    contracts: &Contracts,
+    binary: &Binary,
+) -> Result<Vec<Inlined>, BinaryError> {
+    let Some(dwarf) = binary.dwarf().map_err(Clone::clone)? else { return Ok(Vec::new()) };
+    let wanted = |symbol: &str| {
+        let is_possible =
+            contracts.functions.iter().any(|function| function.name.may_match_symbol(symbol));
+        is_possible
+            .then(|| name_of(symbol))
+            .filter(|name| !contracts.functions_matching(name).is_empty())
+    };
+    dwarf.inlined(wanted).map_err(|error| binary.dwarf_error(&error))
+}
+
+fn not_found(
+    contracts: &Contracts,
+    id: FunctionId,
+    modules: &[Module],
+    has_generated_code: bool,
+) -> ContractError {
+    let function = &contracts.functions[id];
+    let program = modules.first().map(|program| &*program.binary);
+    let scope = match &function.libraries[..] {
+        [] => format!("{} or its libraries", program.map_or("the program", Binary::file_name)),
+        libraries => libraries.join(" or "),
+    };
+    let inlined = || {
+        let copies = inlined_copies(contracts, program?).ok()?;
+        let copy = copies.into_iter().find(|copy| function.name.matches(&copy.function))?;
+        Some(format!(
+            "it was inlined everywhere, such as at {}; only real calls can be probed",
+            copy.location
+        ))
+    };
+    let near = || {
+        let searched = modules.iter().filter(|module| may_be_home(function, &module.binary));
+        let symbols = searched.flat_map(|module| module.binary.functions());
+        text::suggestion(
+            function.name.as_str(),
+            symbols.map(|symbol| short_name(&name_of(&symbol.name))),
+        )
+    };
+    let is_stripped =
+        program.is_some_and(|program| program.functions().all(|symbol| symbol.is_exported));
+    let hint = if is_library_absent(function, modules) {
+        "the process has not loaded that library".to_owned()
+    } else {
+        inlined().or_else(near).unwrap_or_else(|| {
+            match () {
+                () if has_generated_code => {
+                    "the process runs JIT-compiled code, which has no file and cannot be probed"
+                }
+                () if is_stripped => {
+                    "the program is stripped; install its debug symbols, or pass --debug-dir"
+                }
+                () => "if it is loaded later by dlopen, name its file in a `library` line",
+            }
+            .to_owned()
+        })
+    };
+    function.place.error(format!("no function `{}` in {scope}", function.name.as_str()), hint)
+}

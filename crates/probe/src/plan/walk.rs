@@ -1,0 +1,88 @@
+//! Follows a function through its cold parts and tail calls, to every `ret` that can end a call.
+
+use contractmon_elf::{
+    Module, SymbolKind,
+    code::{Destination, step_of},
+    flow::Body,
+    slide::Landing,
+};
+
+use super::{
+    Code,
+    callers::{CodeAddress, exports},
+};
+
+/// Functions followed through tail calls.
+const MAX_PARTS: usize = 32;
+
+/// What a function's code says of its exits.
+#[derive(Default)]
+pub(super) struct Walk {
+    /// Its own code first, then cold parts, then whatever it tail-calls.
+    pub(super) code: Vec<Code>,
+    /// How many of `code` are its own.
+    pub(super) own_parts: usize,
+    /// Each `ret` that can take a probe, with its module.
+    pub(super) returns: Vec<(usize, Landing)>,
+    /// Every call ends at one of `returns`.
+    pub(super) is_complete: bool,
+    pub(super) reads_return_address: bool,
+}
+
+impl Walk {
+    pub(super) fn from(modules: &[Module], function: CodeAddress) -> Self {
+        let mut walk = Self { is_complete: true, ..Self::default() };
+        let mut work = vec![function];
+        let mut tails = Vec::new();
+        while let Some(CodeAddress { module, address }) = work.pop() {
+            let binary = &modules[module].binary;
+            let is_seen = |code: &Code| code.module == module && code.range.contains(&address);
+            if walk.code.iter().chain(&tails).any(is_seen) {
+                continue;
+            }
+            let Some(body) =
+                Body::at(binary, address).filter(|_| walk.code.len() + tails.len() < MAX_PARTS)
+            else {
+                walk.is_complete = false;
+                continue;
+            };
+            let exits = body.exits(binary);
+            walk.reads_return_address |= exits.reads_return_address;
+            for instruction in &exits.returns {
+                let landing =
+                    step_of(instruction).map(|step| Landing::unmoved(instruction.ip(), step));
+                walk.is_complete &= landing.is_some();
+                walk.returns.extend(landing.map(|landing| (module, landing)));
+            }
+            for jump in exits.jumps {
+                let targets = match jump {
+                    Destination::Local(address) => vec![CodeAddress { module, address }],
+                    Destination::Named(name) => bindings(modules, name),
+                    Destination::Unknown => Vec::new(),
+                };
+                walk.is_complete &= !targets.is_empty();
+                work.extend(targets);
+            }
+            let is_cold = binary
+                .symbols_at(body.range.start)
+                .iter()
+                .any(|symbol| symbol.name.contains(".cold"));
+            let parts = if walk.code.is_empty() || is_cold { &mut walk.code } else { &mut tails };
+            parts.push(Code { module, range: body.range });
+        }
+        walk.own_parts = walk.code.len();
+        walk.code.append(&mut tails);
+        walk
+    }
+}
+
+/// Wherever the loader may have bound `name`; nowhere if an IFUNC decides.
+fn bindings(modules: &[Module], name: &str) -> Vec<CodeAddress> {
+    let found: Vec<_> = exports(modules, name).collect();
+    let is_plain = found.iter().all(|(_, symbol)| symbol.kind == SymbolKind::Function);
+    found
+        .into_iter()
+        .filter(|_| is_plain)
+        .map(|(module, symbol)| CodeAddress { module, address: symbol.address })
+        .collect()
+}

@@ -1,0 +1,387 @@
+//! A running process, as `/proc` shows it: its threads, and the files that it has mapped.
+
+mod breakpoints;
+mod mounts;
+mod overlay;
+pub(crate) mod shadow_stack;
+
+use std::{
+    collections::HashMap,
+    fs::{self, File},
+    io,
+    num::NonZeroU32,
+    os::{
+        fd::OwnedFd,
+        unix::fs::{FileExt, MetadataExt},
+    },
+    path::{Path, PathBuf},
+    sync::{Arc, Weak},
+};
+
+pub(crate) use breakpoints::{Memory, why_no_breakpoint};
+use contractmon_elf::{Binary, DebugSearch, Module, open_regular};
+use rustix::{
+    event::{PollFd, PollFlags, Timespec},
+    io::Errno,
+    process::{Pid, PidfdFlags},
+};
+
+use super::{ProbeError, host, kernel::Kernel, links::Scope};
+
+pub(crate) struct Process {
+    pub(crate) pid: NonZeroU32,
+    /// Stays with this process even if its id is given to another.
+    pub(crate) pidfd: OwnedFd,
+    layers: overlay::Layers,
+}
+
+pub(crate) struct Layout {
+    pub(crate) scope: Scope,
+    /// The program first.
+    pub(crate) modules: Vec<Module>,
+    pub(crate) has_generated_code: bool,
+    pub(crate) has_seccomp: bool,
+}
+
+/// Parsed files, shared by the processes that map them.
+#[derive(Default)]
+pub(crate) struct Binaries(HashMap<(FileVersion, Vec<PathBuf>), Weak<Binary>>);
+
+/// Device, inode, length and time of change.
+type FileVersion = (u64, u64, u64, i64, i64);
+
+pub(crate) struct Mapping<'a> {
+    pub(crate) start: u64,
+    pub(crate) end: u64,
+    pub(crate) file_offset: u64,
+    inode: u64,
+    /// With ` (deleted)` after it, if it was.
+    path: &'a str,
+}
+
+/// The program and libraries of a running process, without probing it.
+pub fn modules_of(pid: u32, debug_directories: &[PathBuf]) -> Result<Vec<Module>, ProbeError> {
+    let layout = Process::open(pid)?.layout(&mut Binaries::default(), debug_directories, None)?;
+    Ok(layout.ok_or(ProbeError::NoProcess(pid))?.modules)
+}
+
+fn status_field(tid: u32, name: &str) -> Option<String> {
+    let status = fs::read(format!("/proc/{tid}/status")).ok()?;
+    let status = String::from_utf8_lossy(&status);
+    Some(
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?
+            .trim()
+            .to_owned(),
+    )
+}
+
+fn signal_mask(tid: u32, name: &str) -> Option<u64> {
+    u64::from_str_radix(&status_field(tid, name)?, 16).ok()
+}
+
+/// One bit for each signal that waits for the process as a whole.
+pub fn pending_signals(pid: u32) -> Option<u64> {
+    signal_mask(pid, "ShdPnd")
+}
+
+/// Whether a thread has ended or is bound to, as all are once one has called `exit`.
+fn is_ending(tid: u32) -> bool {
+    const KILLED: u64 = 1 << (libc::SIGKILL - 1);
+    /// `PF_EXITING` and `PF_SIGNALED`.
+    const LEAVING: u64 = 0x4 | 0x400;
+
+    let flags = || {
+        let stat = fs::read(format!("/proc/{tid}/task/{tid}/stat")).ok()?;
+        String::from_utf8_lossy(&stat)
+            .rsplit_once(')')?
+            .1
+            .split_whitespace()
+            .nth(6)?
+            .parse::<u64>()
+            .ok()
+    };
+    signal_mask(tid, "SigPnd").is_none_or(|mask| mask & KILLED != 0)
+        || flags().is_none_or(|flags| flags & LEAVING != 0)
+}
+
+impl Process {
+    pub(crate) fn open(pid: u32) -> Result<Self, ProbeError> {
+        let refuse = |reason: String| Err(ProbeError::Refused { pid, reason });
+        let (Ok(id), Some(raw)) =
+            (NonZeroU32::try_from(pid), i32::try_from(pid).ok().and_then(Pid::from_raw))
+        else {
+            return Err(ProbeError::NoProcess(pid));
+        };
+        if let Some(owner) = status_field(pid, "Tgid").filter(|owner| *owner != pid.to_string()) {
+            return refuse(format!("it is a thread of process {owner}; give that id"));
+        }
+        let process = match rustix::process::pidfd_open(raw, PidfdFlags::empty()) {
+            Ok(pidfd) => Self { pid: id, pidfd, layers: overlay::Layers::default() },
+            Err(Errno::SRCH | Errno::NOENT) => return Err(ProbeError::NoProcess(pid)),
+            Err(error) => {
+                return Err(ProbeError::Process {
+                    pid,
+                    action: "open it".to_owned(),
+                    cause: error.into(),
+                });
+            }
+        };
+        if process.has_exited() {
+            return Err(ProbeError::NoProcess(pid));
+        }
+        if status_field(pid, "VmSize").is_none()
+            && status_field(pid, "PPid")
+                .is_some_and(|parent| pid == 2 && parent == "0" || parent == "2")
+            && host::nested_pid_namespace().is_none()
+        {
+            return refuse("it is a kernel thread".to_owned());
+        }
+        if let Some((_, own)) = host::nested_pid_namespace()
+            && fs::metadata(format!("/proc/{pid}/ns/pid")).is_ok_and(|theirs| theirs.ino() != own)
+        {
+            return refuse("it is in a container within ours; run contractmon on the host, or in the process's own PID namespace".to_owned());
+        }
+        Ok(process)
+    }
+
+    pub(crate) fn has_exited(&self) -> bool {
+        rustix::event::poll(
+            &mut [PollFd::new(&self.pidfd, PollFlags::IN)],
+            Some(&Timespec::default()),
+        ) == Ok(1)
+    }
+
+    pub(crate) fn is_exiting(&self) -> bool {
+        self.has_exited() || self.threads().into_iter().all(is_ending)
+    }
+
+    /// Oldest first.
+    pub(crate) fn threads(&self) -> Vec<u32> {
+        let entries =
+            fs::read_dir(format!("/proc/{}/task", self.pid)).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+    }
+
+    /// The CPU time of all its threads.
+    pub(crate) fn cpu_seconds(&self) -> Option<f64> {
+        /// How the kernel makes a clock's id from a process's; glibc's own function costs a second call.
+        const SCHEDULER_CLOCK: i32 = 2;
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: `time` is valid to write, and a bad clock id is only an error.
+        let status = unsafe {
+            libc::clock_gettime(!(self.pid.get() as i32) << 3 | SCHEDULER_CLOCK, &raw mut time)
+        };
+        (status == 0).then_some(time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9)
+    }
+
+    /// After an `exec`, the same path at the same address may be another file.
+    pub(crate) fn forget_files(&mut self) {
+        self.layers = overlay::Layers::default();
+    }
+
+    /// `None` while the process is exiting. Without a `kernel` the files are good for reading, but
+    /// on overlayfs they may not be the ones to probe.
+    pub(crate) fn layout(
+        &mut self,
+        binaries: &mut Binaries,
+        debug_directories: &[PathBuf],
+        kernel: Option<&mut Kernel>,
+    ) -> Result<Option<Layout>, ProbeError> {
+        for anchor in self.threads().into_iter().filter_map(NonZeroU32::new) {
+            // A thread that has ended shows no memory.
+            let maps = match fs::read(format!("/proc/{anchor}/maps")) {
+                Ok(maps) if !maps.is_empty() => maps,
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    return Err(ProbeError::Privileges(format!(
+                        "reading the memory map of process {} needs CAP_SYS_PTRACE",
+                        self.pid
+                    )));
+                }
+                _ => continue,
+            };
+            let layout = self.layout_from(
+                &String::from_utf8_lossy(&maps),
+                anchor,
+                binaries,
+                debug_directories,
+                kernel,
+            );
+            // If it is still there, so is its id, and what was read was its own.
+            let has_ended = self.has_exited() || is_ending(anchor.get());
+            return if has_ended { Ok(None) } else { layout.map(Some) };
+        }
+        Ok(None)
+    }
+
+    fn layout_from(
+        &mut self,
+        maps: &str,
+        anchor: NonZeroU32,
+        binaries: &mut Binaries,
+        debug_directories: &[PathBuf],
+        mut kernel: Option<&mut Kernel>,
+    ) -> Result<Layout, ProbeError> {
+        let directory = PathBuf::from(format!("/proc/{anchor}"));
+        let program = fs::read_link(directory.join("exe")).unwrap_or_default();
+        let search = DebugSearch {
+            directories: debug_directories.to_vec(),
+            root: Some(directory.join("root")),
+        };
+        let mut earliest_offsets = HashMap::new();
+        let mut layout = Layout {
+            scope: Scope { pid: self.pid, anchor },
+            modules: Vec::new(),
+            has_generated_code: false,
+            has_seccomp: status_field(anchor.get(), "Seccomp").is_some_and(|mode| mode != "0"),
+        };
+        let mappings: Vec<Mapping> = maps.lines().filter_map(executable_mapping).collect();
+        self.layers.keep_only(&mappings);
+        for mapping in mappings {
+            if mapping.inode == 0 || mapping.path.starts_with("/dev/zero") {
+                layout.has_generated_code |=
+                    !mapping.path.starts_with('[') || mapping.path.starts_with("[anon");
+                continue;
+            }
+            let is_program = program.to_string_lossy() == mapping.path;
+            let Some(file) = self.open_mapped(&directory, &mapping, is_program)? else { continue };
+            let file = match kernel.as_deref_mut() {
+                Some(kernel) => self.layers.mapped_file(file, &mapping, layout.scope, kernel)?,
+                None => file,
+            };
+            if !is_elf(&file) {
+                layout.has_generated_code = true;
+                continue;
+            }
+            let binary =
+                binaries.get(file, mapping.path.trim_end_matches(" (deleted)"), &search)?;
+            // V8 maps a stretch of its own code a second time, perhaps at a lower address. The
+            // loader's mapping is the one that begins earliest in the file.
+            let earliest = earliest_offsets.entry(Arc::as_ptr(&binary)).or_insert(u64::MAX);
+            if let Some(bias) = bias(&binary, &mapping).filter(|_| mapping.file_offset < *earliest)
+            {
+                *earliest = mapping.file_offset;
+                layout.modules.retain(|module| !Arc::ptr_eq(&module.binary, &binary));
+                layout.modules.insert(
+                    if is_program { 0 } else { layout.modules.len() },
+                    Module { binary, bias },
+                );
+            }
+        }
+        Ok(layout)
+    }
+
+    /// The file itself, even if it was deleted or replaced, or is in another mount namespace.
+    /// `None` if it has just been unmapped.
+    fn open_mapped(
+        &self,
+        directory: &Path,
+        mapping: &Mapping,
+        is_program: bool,
+    ) -> Result<Option<File>, ProbeError> {
+        let link = directory.join(format!("map_files/{:x}-{:x}", mapping.start, mapping.end));
+        let cause = match open_regular(&link) {
+            Ok(file) => return Ok(Some(file)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            Err(error) => error,
+        };
+        // Without CAP_CHECKPOINT_RESTORE only paths are left.
+        let path = if is_program {
+            directory.join("exe")
+        } else {
+            directory.join("root").join(mapping.path.trim_start_matches('/'))
+        };
+        let is_same = |file: &File| {
+            is_program || file.metadata().is_ok_and(|file| file.ino() == mapping.inode)
+        };
+        match open_regular(&path) {
+            Ok(file) if is_same(&file) => Ok(Some(file)),
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                Err(ProbeError::Privileges(format!(
+                    "reading {} needs CAP_DAC_READ_SEARCH",
+                    mapping.path
+                )))
+            }
+            _ if cause.kind() == io::ErrorKind::PermissionDenied => {
+                Err(ProbeError::Privileges(format!(
+                    "{} was deleted or replaced, and opening the mapped copy needs CAP_CHECKPOINT_RESTORE",
+                    mapping.path
+                )))
+            }
+            _ => Err(ProbeError::Process {
+                pid: self.pid.get(),
+                action: format!("open {}", mapping.path),
+                cause,
+            }),
+        }
+    }
+}
+
+fn is_elf(file: &File) -> bool {
+    let mut magic = [0; 4];
+    file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"\x7fELF"
+}
+
+/// One word of a thread's memory.
+pub(crate) fn read_word(tid: u32, address: u64) -> Option<u64> {
+    let mut word = [0; 8];
+    File::open(format!("/proc/{tid}/mem")).ok()?.read_exact_at(&mut word, address).ok()?;
+    Some(u64::from_le_bytes(word))
+}
+
+pub(crate) fn executable_mapping(line: &str) -> Option<Mapping<'_>> {
+    let mut fields = line.splitn(6, ' ');
+    let (start, end) = fields.next()?.split_once('-')?;
+    let hex = |digits| u64::from_str_radix(digits, 16).ok();
+    fields.next().filter(|permissions| permissions.contains('x'))?;
+    Some(Mapping {
+        start: hex(start)?,
+        end: hex(end)?,
+        file_offset: hex(fields.next()?)?,
+        inode: fields.nth(1)?.parse().ok()?,
+        path: fields.next().unwrap_or_default().trim_start(),
+    })
+}
+
+fn bias(binary: &Binary, mapping: &Mapping) -> Option<u64> {
+    const PAGE_MASK: u64 = !0xfff;
+    let mut code = binary.segments.iter().filter(|segment| segment.is_executable);
+    let segment = code.find(|segment| {
+        (segment.file_offset & PAGE_MASK..segment.file_offset + segment.file_size)
+            .contains(&mapping.file_offset)
+    })?;
+    Some(
+        mapping
+            .start
+            .wrapping_sub(mapping.file_offset)
+            .wrapping_add(segment.file_offset)
+            .wrapping_sub(segment.address),
+    )
+}
+
+impl Binaries {
+    fn get(
+        &mut self,
+        file: File,
+        path: &str,
+        search: &DebugSearch,
+    ) -> Result<Arc<Binary>, ProbeError> {
+        let unreadable = |error: io::Error| contractmon_elf::BinaryError {
+            path: path.to_owned(),
+            reason: error.to_string(),
+        };
+        let about = file.metadata().map_err(unreadable)?;
+        let key = (
+            (about.dev(), about.ino(), about.len(), about.mtime(), about.mtime_nsec()),
+            search.directories.clone(),
+        );
+        if let Some(known) = self.0.get(&key).and_then(Weak::upgrade) {
+            return Ok(known);
+        }
+        let binary = Arc::new(Binary::from_file(file, path, search)?);
+        self.0.retain(|_, known| known.strong_count() > 0);
+        self.0.insert(key, Arc::downgrade(&binary));
+        Ok(binary)
+    }
+}

@@ -1,0 +1,260 @@
+//! One watched process, from its admission to its removal.
+
+mod code;
+mod learning;
+mod windows;
+
+use std::{
+    collections::HashSet,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use contract_common::{Counters, tier};
+use contractmon_core::trace::{Event, Unchecked};
+use contractmon_elf::Module;
+
+use super::{
+    Notice, ProbeError, WatchSpec,
+    budget::Governor,
+    kernel::Kernel,
+    links::{Closing, Scope},
+    probes::Probes,
+    process::{Binaries, Process},
+    translate::{Output, Translator},
+};
+use crate::plan::{Conditions, Note, Plan, Unresolved};
+
+const RETRY: Duration = Duration::from_millis(5);
+const SWEEP_PAUSE: Duration = Duration::from_millis(250);
+
+/// What a process shares with the others of its watch.
+pub(super) struct Surroundings<'a> {
+    pub(super) kernel: &'a mut Kernel,
+    pub(super) binaries: &'a mut Binaries,
+    pub(super) spec: &'a WatchSpec,
+    pub(super) plans: &'a mut Plans,
+    pub(super) output: Output<'a>,
+}
+
+/// The watch's last plan, which fits a forked or restarted process as it is.
+#[derive(Default)]
+pub(super) struct Plans {
+    last: Option<(Vec<Module>, Conditions, Arc<Plan>)>,
+    noted: HashSet<Note>,
+    /// The clauses that some process has had probes for.
+    pub(super) watched: HashSet<usize>,
+}
+
+pub(super) struct Target {
+    pub(super) process: Process,
+    pub(super) translator: Translator,
+    slot: u32,
+    scope: Scope,
+    modules: Vec<Module>,
+    plan: Option<Arc<Plan>>,
+    probes: Probes,
+    governor: Option<Governor>,
+    /// The tiers that are on.
+    pub(super) tiers: u8,
+    is_announced: bool,
+    /// The current program has had a window.
+    has_history: bool,
+    /// It has run unwatched while the monitor was stopped.
+    was_paused: bool,
+    loading_since: Option<Instant>,
+    refresh_at: Option<Instant>,
+    sweep_at: Option<Instant>,
+    learnt: HashSet<(usize, u64)>,
+    meter: Meter,
+}
+
+/// Readings as of the last accounting.
+struct Meter {
+    time: Instant,
+    /// When tiers last went on. They do not cover the time before.
+    switched: Instant,
+    cpu_seconds: Option<f64>,
+    counters: Counters,
+}
+
+impl Target {
+    pub(super) fn new(
+        process: Process,
+        kernel: &mut Kernel,
+        spec: &WatchSpec,
+        costs: super::Costs,
+    ) -> Result<Self, ProbeError> {
+        let pid = process.pid;
+        let slot = kernel.admit(pid.get())?;
+        let counters = kernel.counters(slot);
+        Ok(Self {
+            translator: Translator::new(pid.get(), counters.losses, costs),
+            slot,
+            scope: Scope { pid, anchor: pid },
+            modules: Vec::new(),
+            plan: None,
+            probes: Probes::default(),
+            governor: spec.budget.share().map(|share| Governor::new(share, fastrand::Rng::new())),
+            tiers: 0,
+            is_announced: false,
+            has_history: false,
+            was_paused: false,
+            loading_since: None,
+            refresh_at: Some(Instant::now()),
+            sweep_at: None,
+            learnt: HashSet::new(),
+            meter: Meter {
+                time: Instant::now(),
+                switched: Instant::now(),
+                cpu_seconds: process.cpu_seconds(),
+                counters,
+            },
+            process,
+        })
+    }
+
+    pub(super) fn slot(&self) -> u32 {
+        self.slot
+    }
+
+    pub(super) fn has_plan(&self) -> bool {
+        self.plan.is_some()
+    }
+
+    pub(super) fn has_probes(&self) -> bool {
+        self.available() != 0
+    }
+
+    pub(super) fn has_all_names(&self) -> bool {
+        self.plan.as_ref().is_some_and(|plan| plan.unresolved.is_none())
+    }
+
+    /// Its program lacks `names`, so it gets no probes until it runs another.
+    pub(super) fn stand_by(
+        &mut self,
+        names: Unresolved,
+        around: &mut Surroundings,
+    ) -> Result<(), ProbeError> {
+        self.forget_program(around)?;
+        self.notice(Notice::Waiting(names), around);
+        Ok(())
+    }
+
+    /// Notes which clauses the plan's probes are for, and which of those lack their lock probes.
+    fn note_clauses(&self, has_locks: bool, around: &mut Surroundings) {
+        let Some(plan) = &self.plan else { return };
+        let is_present =
+            |id| plan.callees.iter().any(|callee| callee.definition.functions.contains(&id));
+        for (index, clause) in around.spec.contracts.clauses.iter().enumerate() {
+            let is_whole = clause.place.source.is_pack
+                || plan.unresolved.is_none()
+                || clause.calls().iter().all(|call| is_present(call.function));
+            if !is_whole || !clause.applies(is_present) {
+                continue;
+            }
+            around.plans.watched.insert(index);
+            if clause.rule.needs_locks() && !has_locks {
+                let (clause, reason) = (Some(clause.name.clone()), Unchecked::LOCKS_OFF.to_owned());
+                let unchecked = Unchecked { clause, reason, withholds: false };
+                around.output.event(self.translator.pid, Event::Unchecked(Box::new(unchecked)));
+            }
+        }
+    }
+
+    /// Takes out every probe, the loader's too.
+    pub(super) fn pause(&mut self, closing: &mut Closing, kernel: &mut Kernel) {
+        // If the kernel side cannot be told, the probes still come out below.
+        let _ = self.turn_off(tier::ALL, kernel);
+        self.probes.detach_all(&self.translator, closing);
+    }
+
+    /// It may have loaded code meanwhile, so it is looked at afresh.
+    pub(super) fn resume(&mut self) {
+        (self.was_paused, self.translator.requests.refresh) = (true, true);
+    }
+
+    pub(super) fn probe_count(&self) -> usize {
+        self.probes.attached()
+    }
+
+    fn notice(&self, notice: Notice, around: &mut Surroundings) {
+        around.output.sink.notice(around.output.watch, self.translator.pid, notice);
+    }
+
+    /// How long it can be left alone.
+    pub(super) fn patience(&self, now: Instant) -> Duration {
+        let by_budget = self.governor.as_ref().filter(|_| self.available() != 0).map(|governor| {
+            if governor.tiers() == self.tiers {
+                Duration::from_secs_f64(governor.patience().clamp(0.0, 60.0))
+            } else {
+                RETRY
+            }
+        });
+        let timers = [self.refresh_at, self.sweep_at]
+            .into_iter()
+            .flatten()
+            .map(|at| at.saturating_duration_since(now));
+        timers.chain(by_budget).min().unwrap_or(Duration::MAX)
+    }
+
+    fn available(&self) -> u8 {
+        match &self.plan {
+            Some(plan) if plan.predicts => tier::ALL,
+            Some(plan) if !plan.probes.is_empty() => tier::CALLS,
+            _ => 0,
+        }
+    }
+
+    /// Does what the records, the timers and the budget ask for.
+    pub(super) fn tend(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
+        let now = Instant::now();
+        let is_due = |at: &mut Option<Instant>| at.take_if(|at| *at <= now).is_some();
+        if std::mem::take(&mut self.translator.requests.has_execed) {
+            self.forget_program(around)?;
+        }
+        if is_due(&mut self.refresh_at) | std::mem::take(&mut self.translator.requests.refresh) {
+            self.refresh(around)?;
+        }
+        self.adapt_to_callers(around)?;
+        if self.refresh_at.is_none() || !self.translator.is_suspended() {
+            self.switch_tiers(around)?;
+        } else {
+            self.turn_off(tier::ALL, around.kernel)?;
+        }
+        if is_due(&mut self.sweep_at) {
+            self.probes.sweep_children(self.scope, around.kernel)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_unwatched_child(&mut self) {
+        self.sweep_at.get_or_insert_with(|| Instant::now() + SWEEP_PAUSE);
+    }
+
+    /// The monitor has become the process's tracer.
+    pub(super) fn set_traced(
+        &mut self,
+        is_traced: bool,
+        kernel: &mut Kernel,
+    ) -> Result<(), ProbeError> {
+        if std::mem::replace(&mut self.translator.is_traced, is_traced) != is_traced {
+            kernel.set_window(self.slot, self.tiers, is_traced)?;
+        }
+        Ok(())
+    }
+
+    /// Stops its records, so that the ring can be drained of them.
+    pub(super) fn silence(&mut self, kernel: &mut Kernel) {
+        // If this fails, dismissing the process stops them.
+        let _ = kernel.set_window(self.slot, 0, false);
+    }
+
+    pub(super) fn remove(&mut self, closing: &mut Closing, around: &mut Surroundings) {
+        let threads = if self.process.has_exited() { Vec::new() } else { self.process.threads() };
+        self.silence(around.kernel);
+        self.probes.remove_all(around.kernel, &self.translator, closing);
+        around.kernel.dismiss(self.translator.pid, self.slot, &threads);
+        around.output.event(self.translator.pid, Event::ProcessEnd);
+    }
+}

@@ -1,0 +1,281 @@
+//! Pairs entries with exits by stack pointer, and finds the calls that a thread was already inside.
+
+use contract_common::{TRACKED_DEPTH, kind};
+use contractmon_core::{
+    trace::{Arguments, Op},
+    value::Value,
+};
+use contractmon_elf::unwind::StackCopy;
+
+use super::{Context, Thread, callee::Learnt, memory, sync::SharedSync};
+use crate::{plan::Reading, process, record::Record};
+
+#[derive(Clone, Copy)]
+struct Frame {
+    callee: usize,
+    /// Of the return address.
+    address: u64,
+    return_address: u64,
+    origin: Origin,
+    /// The callee's backstop has reported this call a second time.
+    was_repeated: bool,
+}
+
+/// The calls that a task is inside, while its thread runs something else.
+#[derive(Default)]
+pub(super) struct OpenCalls(Vec<Frame>);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    Entered,
+    /// Found on the stack. It cannot count, but the calls inside it must not either.
+    Inherited,
+    /// Inherited, and its return address has since been overwritten. Records from before that may
+    /// still be in the ring.
+    Expiring,
+}
+
+struct Entry {
+    frame: Frame,
+    parent: u64,
+    arguments: Arguments,
+    preamble: Vec<Op>,
+}
+
+#[derive(Default)]
+pub(super) struct Calls {
+    /// Outermost first.
+    frames: Vec<Frame>,
+    /// Waits for the record of the stack that follows it.
+    held: Option<Entry>,
+    /// The last tail call: its callee, its frame and its address.
+    jump: Option<(usize, u64, u64)>,
+    name: Option<[u8; 16]>,
+    /// Every watched call that the thread is inside was seen to begin, or has been looked for.
+    has_history: bool,
+}
+
+pub(super) fn entry(
+    thread: &mut Thread,
+    shared: &mut SharedSync,
+    record: &Record,
+    (callee, readings): (usize, &[Reading]),
+    learnt: &mut Learnt,
+    context: &mut Context,
+) {
+    let head = record.head;
+    context.note_caller(head.return_address);
+    let mut arguments = Arguments::new();
+    for &reading in readings {
+        arguments.push(record.read(reading, &context.view.modules));
+    }
+    let frame = Frame {
+        callee,
+        address: head.frame,
+        return_address: head.return_address,
+        origin: Origin::Entered,
+        was_repeated: false,
+    };
+    context.view.callees[callee].learn(callee, head.return_address, learnt);
+    let preamble = memory::before_entry(callee, &arguments, record, context);
+    let entry = Entry { frame, parent: head.parent_frame, arguments, preamble };
+    if head.kind == kind::PROBE_BEFORE_STACK {
+        thread.calls.held = Some(entry);
+    } else if thread.calls.name.is_some() {
+        thread.sync.settle_for_call(head.frame, head.return_address, shared, context);
+        thread.calls.drop_ended(&entry, context);
+        thread.calls.push(entry, context);
+    }
+    // Otherwise its stack was lost, and the call may be inside another.
+}
+
+pub(super) fn stack(
+    thread: &mut Thread,
+    shared: &mut SharedSync,
+    record: &Record,
+    context: &mut Context,
+) {
+    let calls = &mut thread.calls;
+    let (Some(stack), Some(entry)) = (record.stack(), calls.held.take()) else { return };
+    if calls.name.replace(stack.thread_name) != Some(stack.thread_name) {
+        let name = stack.thread_name.split(|&byte| byte == 0).next().unwrap_or_default();
+        context.emit(Op::Name(String::from_utf8_lossy(name).into_owned()));
+    }
+    thread.sync.settle_for_call(entry.frame.address, entry.frame.return_address, shared, context);
+    calls.drop_ended(&entry, context);
+
+    let bytes = stack.bytes.get(..stack.length as usize).unwrap_or_default();
+    let callers = StackCopy {
+        address: record.head.frame,
+        bytes,
+        return_address: entry.frame.return_address,
+        rbp: stack.rbp,
+    }
+    .callers(&context.view.modules);
+    context.note_stack(&callers);
+    let has_history = std::mem::replace(&mut calls.has_history, true);
+    if !has_history && context.view.callees.iter().any(|callee| callee.may_wait) {
+        // Such a call may have returned by a way that has no probe yet.
+        context.emit(Op::CatchUp { locks: true });
+    }
+    let enclosing = callers.iter().rev().filter_map(|caller| {
+        // Code that a callee tail-calls may also be called directly, so it counts only in doubt.
+        let is_inside = |callee: &super::Callee| {
+            let parts = if has_history { callee.own_parts } else { callee.code.len() };
+            !callee.runs_tasks
+                && callee.code[..parts].iter().any(|range| range.contains(&caller.code))
+        };
+        let callee = context.view.callees.iter().position(is_inside)?;
+        let return_address =
+            caller.return_address.or_else(|| process::read_word(context.tid, caller.frame))?;
+        let (address, origin) = (caller.frame, Origin::Inherited);
+        Some(Frame { callee, address, return_address, origin, was_repeated: false })
+    });
+    let enclosing: Vec<Frame> = enclosing.collect();
+    let is_among =
+        |frames: &[Frame], frame: &Frame| frames.iter().any(|other| other.address == frame.address);
+    let reached = callers.last().map_or(0, |caller| caller.frame);
+    let is_stale = |frame: &Frame| {
+        frame.origin != Origin::Entered && frame.address <= reached && !is_among(&enclosing, frame)
+    };
+    if calls.frames.iter().any(is_stale)
+        || !enclosing.iter().all(|frame| is_among(&calls.frames, frame))
+    {
+        calls.unwind_while(|frame| frame.address <= reached, context);
+        for frame in enclosing {
+            context.emit(Op::Enter {
+                callee: context.view.callees[frame.callee].id,
+                arguments: Arguments::new(),
+                site: None,
+            });
+            calls.frames.push(frame);
+        }
+    }
+    calls.push(entry, context);
+}
+
+pub(super) fn exit(
+    thread: &mut Thread,
+    shared: &mut SharedSync,
+    record: &Record,
+    (callee, result, returns_to): (usize, Reading, Option<u64>),
+    context: &mut Context,
+) {
+    let head = record.head;
+    let calls = &mut thread.calls;
+    // Shared code and return sites are also passed by calls that are not watched.
+    let is_returning = |frame: &Frame| {
+        frame.address == head.frame
+            && frame.callee == callee
+            && returns_to.is_none_or(|address| address == frame.return_address)
+    };
+    let Some(index) = calls.frames.iter().rposition(is_returning) else {
+        if !calls.has_history && context.view.callees[callee].may_wait {
+            thread.sync.settle(None, shared, context);
+            context.emit(Op::CatchUp { locks: true });
+        }
+        return;
+    };
+    let frame = calls.frames[index];
+    // A uretprobe leaves its own address there, and an unchecked exit 0. Neither is in a file.
+    let is_replaced = head.return_address != frame.return_address
+        && context.call_site(head.return_address).is_some();
+    thread.sync.settle_for_call(head.frame, frame.return_address, shared, context);
+    calls.unwind_while(|inner| inner.address < frame.address, context);
+    // A tail call returns for its caller too.
+    while calls.frames.len() > index
+        && let Some(top) = calls.frames.pop()
+    {
+        let id = context.view.callees[top.callee].id;
+        context.emit(match top.origin {
+            // A call on another stack has only paused.
+            Origin::Entered if !is_replaced && top.address == frame.address => {
+                let reading = if top.callee == callee { result } else { Reading::Unreadable };
+                Op::Exit { callee: id, result: record.read(reading, &context.view.modules) }
+            }
+            _ => Op::Unwind { callee: id },
+        });
+    }
+}
+
+impl Calls {
+    pub(super) fn newborn() -> Self {
+        Self { has_history: true, ..Self::default() }
+    }
+
+    /// Whether the thread has made a watched call since the last gap.
+    pub(super) fn has_called(&self) -> bool {
+        self.name.is_some()
+    }
+
+    /// Whether a backstop's record is of a call that a probe at its caller has just reported.
+    pub(super) fn was_seen_at_caller(&mut self, callee: usize, record: &Record) -> bool {
+        self.frames.last_mut().is_some_and(|top| {
+            (top.callee, top.address, top.return_address)
+                == (callee, record.head.frame, record.head.return_address)
+                && !std::mem::replace(&mut top.was_repeated, true)
+        })
+    }
+
+    /// Gives the thread other open calls, and returns those that it had.
+    pub(super) fn replace_open_calls(&mut self, others: OpenCalls) -> OpenCalls {
+        OpenCalls(std::mem::replace(&mut self.frames, others.0))
+    }
+
+    pub(super) fn note_jump(&mut self, callee: usize, frame: u64, address: u64) {
+        self.jump = Some((callee, frame, address));
+    }
+
+    fn push(&mut self, Entry { frame, arguments, preamble, .. }: Entry, context: &mut Context) {
+        preamble.into_iter().for_each(|op| context.emit(op));
+        let jump = self.jump.take_if(|&mut (callee, address, _)| {
+            (callee, address) == (frame.callee, frame.address)
+        });
+        let site = context.call_site(jump.map_or(frame.return_address, |(.., jump)| jump + 1));
+        let callee = &context.view.callees[frame.callee];
+        let (id, dropped) = (callee.id, callee.drops.and_then(|position| arguments.get(position)));
+        if let Some(&Value::Int(object)) = dropped.filter(|_| context.view.tasks.are_followed) {
+            let (tasks, emit) = &mut context.tasks();
+            tasks.end(object, emit);
+        }
+        context.emit(Op::Enter { callee: id, arguments, site });
+        self.frames.push(frame);
+    }
+
+    /// Unwinds the calls that `entry` shows to be over.
+    fn drop_ended(&mut self, entry: &Entry, context: &mut Context) {
+        let Some(top) = self.frames.last() else { return };
+        let is_tail_call =
+            top.address == entry.frame.address && top.callee != entry.frame.callee && {
+                let (outer, inner) =
+                    (&context.view.callees[top.callee], &context.view.callees[entry.frame.callee]);
+                inner.code.first().is_some_and(|own| outer.code.contains(own))
+                    || outer.is_open_ended && top.return_address == entry.frame.return_address
+            };
+        let is_tracked = self.frames.len() <= TRACKED_DEPTH;
+        let has_ended = |frame: &Frame| {
+            frame.address < entry.frame.address
+                || frame.address == entry.frame.address && !is_tail_call
+                || frame.origin == Origin::Entered
+                    && is_tracked
+                    && (entry.parent == 0 || frame.address < entry.parent)
+        };
+        self.unwind_while(has_ended, context);
+    }
+
+    fn unwind_while(&mut self, has_ended: impl Fn(&Frame) -> bool, context: &mut Context) {
+        while let Some(frame) = self.frames.pop_if(|frame| has_ended(frame)) {
+            context.emit(Op::Unwind { callee: context.view.callees[frame.callee].id });
+        }
+    }
+
+    /// Call this between drains of the ring.
+    pub(super) fn expire(&mut self, context: &mut Context) {
+        self.unwind_while(|frame| frame.origin == Origin::Expiring, context);
+        for frame in self.frames.iter_mut().filter(|frame| frame.origin == Origin::Inherited) {
+            if process::read_word(context.tid, frame.address) != Some(frame.return_address) {
+                frame.origin = Origin::Expiring;
+            }
+        }
+    }
+}

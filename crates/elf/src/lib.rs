@@ -4,16 +4,20 @@
 //! with `pread` and never mapped: a file that shrinks must not raise SIGBUS. Addresses are the
 //! file's own, before the loader's bias.
 
+pub mod arch;
 pub mod arguments;
 pub mod callers;
+pub mod clones;
 pub mod code;
 mod debug_file;
 pub mod dwarf;
 mod elf;
 pub mod flow;
+pub mod globals;
 pub mod libraries;
 pub mod runtime;
 pub mod slide;
+pub mod threading;
 pub mod unwind;
 
 use std::{

@@ -1,0 +1,3 @@
+//! What differs between processors.
+
+pub mod x86_64;

@@ -1,0 +1,1 @@
+//! Translates x86-64 instructions for the static check.

@@ -5,4 +5,5 @@
 mod support;
 
 mod contracts;
+mod daemon;
 mod replay;

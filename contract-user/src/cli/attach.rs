@@ -2,10 +2,8 @@
 
 use std::{io, time::Duration};
 
-use contractmon_probe::{
-    Budget,
-    signals::{Signals, Stops},
-};
+use contractmon_core::budget::Budget;
+use contractmon_probe::signals::{Signals, Stops};
 
 use super::{
     CLEAN, FINDINGS,
@@ -53,6 +51,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         let mode = Mode {
             default_budget: Budget::DEFAULT,
             follows_children: false,
+            follows_descendants: !args.no_follow,
             default_output: Box::new(io::stdout()),
             program: &program,
             announces: true,
@@ -60,23 +59,18 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         };
         let mut live = Live::start(&args.live, mode)?;
         live.sink.first_pid = args.pid;
-        if !args.no_follow {
-            live.monitor.follow_descendants(live.watch);
-        }
-        live.monitor.attach(live.watch, args.pid, &mut live.sink)?;
+        live.source.attach(live.watch, args.pid, &mut live.sink)?;
         live.announce();
         let mut time_up =
             std::pin::pin!(tokio::time::sleep(args.duration.unwrap_or(Duration::MAX)));
-        while live.monitor.has_work(live.watch) {
+        while live.source.status(live.watch).has_work {
             tokio::select! {
-                () = live.monitor.wait() => live.step(),
+                () = live.source.wait() => live.step(),
                 () = &mut time_up => break,
                 _ = signals.next() => break,
                 asked = stops.asked() => {
                     asked?;
-                    live.monitor.pause(&mut live.sink);
-                    stops.obey();
-                    live.monitor.resume();
+                    live.stop_for(&stops);
                 }
             }
         }

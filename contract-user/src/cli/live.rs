@@ -10,16 +10,14 @@ use std::{
 use anyhow::Context;
 use contractmon_core::{
     analysis::Analysis,
+    budget::Budget,
     contract::Contracts,
     report::{Probing, Summary, metrics::Metrics},
+    source::{EventSource, Note, Notice, Sink, SourceError, Unresolved, WatchId, WatchSpec},
     text::printable,
     trace::Event,
 };
-use contractmon_probe::{
-    Budget, Monitor, Notice, ProbeError, Settings, Sink, WatchId, WatchSpec,
-    launch::Verdict,
-    plan::{Note, Unresolved},
-};
+use contractmon_probe::{Monitor, Settings, signals::Stops};
 use rustix::process::{Resource, Rlimit};
 
 use super::{
@@ -65,7 +63,10 @@ pub(super) struct LiveFlags {
 /// How the subcommand wants its watch.
 pub(super) struct Mode<'a> {
     pub(super) default_budget: Budget,
+    /// Of a launched program.
     pub(super) follows_children: bool,
+    /// Of a process that is attached to.
+    pub(super) follows_descendants: bool,
     pub(super) default_output: Box<dyn Write>,
     pub(super) program: &'a Path,
     /// Print `attached` once probes are live.
@@ -74,7 +75,7 @@ pub(super) struct Mode<'a> {
 }
 
 pub(super) struct Live {
-    pub(super) monitor: Monitor,
+    pub(super) source: Box<dyn EventSource>,
     pub(super) watch: WatchId,
     pub(super) sink: LiveSink,
     contracts: Arc<Contracts>,
@@ -96,7 +97,7 @@ pub(super) struct LiveSink {
     /// Of the programs that lacked some names, the one that lacked fewest.
     unresolved: Option<Unresolved>,
     /// The first process that could not be watched.
-    failure: Option<(u32, ProbeError)>,
+    failure: Option<(u32, SourceError)>,
     /// Lines that say `attached`. They wait until all that is being attached now is live.
     announcements: Vec<String>,
     announced_children: usize,
@@ -119,11 +120,11 @@ impl Live {
     pub(super) fn start(flags: &LiveFlags, mode: Mode) -> anyhow::Result<Self> {
         let contracts = flags.contracts.load()?;
         flags::check_debug_directories(&flags.debug_dir)?;
-        let mut monitor = Monitor::new(Settings {
+        let mut source: Box<dyn EventSource> = Box::new(Monitor::new(Settings {
             ring_bytes: flags.ring_kib << 10,
             use_multi_links: !flags.no_multi_links,
             noise_seed: mode.noise_seed,
-        })?;
+        })?);
         let analysis = Analysis::new(contracts.clone(), flags.detector.options());
         let process = mode
             .program
@@ -144,13 +145,14 @@ impl Live {
         let recording =
             flags.record.as_ref().map(|path| Recording::open(path, &in_use)).transpose()?;
         let budget = flags.budget.unwrap_or(mode.default_budget);
-        let watch = monitor.add_watch(WatchSpec {
+        let spec = WatchSpec {
             contracts: contracts.clone(),
             evidence: flags.detector.evidence(),
             budget,
             debug_directories: flags.debug_dir.clone(),
             follows_children: mode.follows_children,
-        });
+        };
+        let watch = source.add_watch(spec, mode.follows_descendants);
         let sink = LiveSink {
             analysis,
             recording,
@@ -167,7 +169,7 @@ impl Live {
             first_pid: 0,
         };
         Ok(Self {
-            monitor,
+            source,
             watch,
             sink,
             contracts,
@@ -187,7 +189,7 @@ impl Live {
     }
 
     pub(super) fn step(&mut self) {
-        self.monitor.step(&mut self.sink);
+        self.source.step(&mut self.sink);
         self.announce();
         // A count is final only at the end, so the report waits; a long watch should not be mute.
         for finding in self.sink.analysis.findings.take_news().filter(|_| self.sink.announces) {
@@ -200,7 +202,7 @@ impl Live {
         }
         if self.published.0.elapsed() >= PUBLISH_PAUSE {
             self.sink.record(Recording::save);
-            let summary = self.summary(self.monitor.probing(self.watch));
+            let summary = self.summary(self.source.status(self.watch).probing);
             if let Some(metrics) = &self.metrics {
                 metrics.update(&self.process, &self.published.1, &summary);
             }
@@ -208,14 +210,21 @@ impl Live {
         }
     }
 
+    /// Stops this process for job control, with the watched ones left alone meanwhile.
+    pub(super) fn stop_for(&mut self, stops: &Stops) {
+        self.source.set_paused(true, &mut self.sink);
+        stops.obey();
+        self.source.set_paused(false, &mut self.sink);
+    }
+
     fn summary(&self, probing: Probing) -> Summary {
-        let pending = self.monitor.never_watched(self.watch);
+        let pending = self.source.status(self.watch).never_watched;
         Summary { probing: Some(probing), ..self.sink.analysis.summary_with(&pending) }
     }
 
     /// Takes the probes out and writes the report. Returns whether there were findings.
     pub(super) fn finish(mut self) -> anyhow::Result<bool> {
-        let probing = self.monitor.remove_watch(self.watch, &mut self.sink);
+        let probing = self.source.remove_watch(self.watch, &mut self.sink);
         self.sink.analysis.finish();
         self.sink.record(if self.sink.has_resolved { Recording::begin } else { Recording::save });
         let summary = self.summary(probing);
@@ -223,7 +232,7 @@ impl Live {
             self.sink;
         let unwatched = match failure {
             // A program may end by running one that has nothing to do with the contracts.
-            Some((_, error)) if !matches!(error, ProbeError::Unresolved(_)) => Some(error.into()),
+            Some((_, error)) if !matches!(error, SourceError::Unresolved(_)) => Some(error.into()),
             Some((_, error)) if !has_resolved || self.sink.announces => Some(error.into()),
             _ if has_resolved => None,
             _ => unresolved.map(anyhow::Error::from),
@@ -316,10 +325,10 @@ impl Sink for LiveSink {
             Notice::Note(Note::Warning(text)) => log::warn!("{}", printable(&text)),
             Notice::Regime(regime) => log::info!("process {pid}: {regime}"),
             // Most of what a script starts has nothing to do with the contracts.
-            Notice::Failed(ProbeError::Unresolved(names)) if pid != self.first_pid => {
+            Notice::Failed(SourceError::Unresolved(names)) if pid != self.first_pid => {
                 self.lacks(names)
             }
-            Notice::Failed(ProbeError::NoProcess(_)) | Notice::Exited => {}
+            Notice::Failed(SourceError::NoProcess(_)) | Notice::Exited => {}
             // The verdicts say that a child of an attached process went unwatched.
             Notice::Failed(error) if self.announces && pid != self.first_pid => {
                 if !std::mem::replace(&mut self.has_warned_of_child, true) {
@@ -331,15 +340,9 @@ impl Sink for LiveSink {
                     log::warn!("no longer watched: {error}");
                 }
                 // A refusal matters more than an earlier lack of names.
-                self.failure.take_if(|(_, first)| matches!(first, ProbeError::Unresolved(_)));
+                self.failure.take_if(|(_, first)| matches!(first, SourceError::Unresolved(_)));
                 self.failure.get_or_insert((pid, error));
             }
         }
-    }
-}
-
-impl Verdict for LiveSink {
-    fn has_failed(&self, pid: u32) -> bool {
-        self.failure.as_ref().is_some_and(|(failed, _)| *failed == pid)
     }
 }

@@ -11,12 +11,12 @@ use std::{
 };
 
 use anyhow::Context;
-use contractmon_probe::{
-    Budget,
-    launch::Launched,
-    signals::{Signals, Stops},
+use contractmon_core::budget::Budget;
+use contractmon_probe::signals::{Signals, Stops};
+use rustix::{
+    fs::Access,
+    process::{Pid, Signal, getpgid, getpgrp, kill_process},
 };
-use rustix::fs::Access;
 
 use super::live::{self, Live, LiveFlags, Mode};
 
@@ -68,10 +68,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     live::runtime()?.block_on(async {
         let signals = signals.listen()?;
         let stops = Stops::hold()?;
-        let follows_children = !args.no_follow;
         let mode = Mode {
             default_budget: Budget::OFF,
-            follows_children,
+            follows_children: !args.no_follow,
+            follows_descendants: false,
             default_output: Box::new(io::stderr()),
             program: &find_in_path(program),
             announces: false,
@@ -80,31 +80,33 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         let mut live = Live::start(&args.live, mode)?;
         let mut command = Command::new(program);
         command.args(&args.command[1..]);
-        let mut child = Launched::spawn(command, inherited, live.watch, follows_children)
+        inherited.pass_to(&mut command);
+        let pid = (live.source.launch(live.watch, command))
             .with_context(|| format!("cannot run {}", program.display()))?;
-        live.sink.first_pid = child.pid;
+        live.sink.first_pid = pid;
+        let child = Pid::from_raw(pid.cast_signed()).context("the program has no process id")?;
         let mut witness = witness::Witness::start();
         let status = loop {
-            child.tend(&mut live.monitor, &mut live.sink);
             live.step();
-            if let Some(status) = child.status {
+            if let Some(status) = live.source.status(live.watch).exit_status {
                 break status;
             }
             tokio::select! {
-                () = live.monitor.wait() => {}
+                () = live.source.wait() => {}
                 asked = stops.asked() => {
                     asked?;
-                    live.monitor.pause(&mut live.sink);
-                    child.await_stop(&mut live.monitor, &mut live.sink);
-                    stops.obey();
-                    live.monitor.resume();
+                    live.stop_for(&stops);
                 }
                 signal = signals.next() => {
                     let signal = signal?;
                     if signal.number != libc::SIGCHLD {
                         let is_for_group = witness.has_also_had(signal.number);
-                        if !(signal.is_from_kernel || is_for_group && child.is_in_our_group()) {
-                            child.signal(signal.number);
+                        let is_in_our_group = getpgid(Some(child)) == Ok(getpgrp());
+                        if !(signal.is_from_kernel || is_for_group && is_in_our_group)
+                            && let Some(signal) = Signal::from_named_raw(signal.number)
+                        {
+                            // It has not been reaped, so the id is still its own. It may have ended.
+                            let _ = kill_process(child, signal);
                         }
                     }
                 }

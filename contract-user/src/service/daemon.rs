@@ -9,10 +9,11 @@ use std::{
 use anyhow::Context;
 use contractmon_core::{
     report::{Probing, metrics::Metrics},
+    source::{EventSource, Notice, Sink, WatchId},
     trace::Event,
 };
 use contractmon_probe::{
-    Monitor, Notice, Settings, Sink, WatchId, WatchSpec,
+    Monitor, Settings,
     signals::{Listening, Stops},
 };
 use prometheus::IntGauge;
@@ -32,10 +33,11 @@ use super::{
 /// Between two looks for processes, and between two snapshots.
 const TICK: Duration = Duration::from_millis(250);
 
+/// Watches the processes that a configuration selects, and serves what it finds.
 pub struct Daemon {
     path: PathBuf,
     stops: Stops,
-    monitor: Monitor,
+    source: Box<dyn EventSource>,
     watches: Watches,
     census: Census,
     /// The watch that attached last. They take turns, so that one with many processes delays no other.
@@ -81,14 +83,23 @@ fn notify(states: &[NotifyState]) {
 }
 
 impl Daemon {
-    /// Needs a tokio runtime. `config` is what `path` holds.
+    /// Starts with eBPF as the event source. It needs a tokio runtime. `config` is what `path` holds.
     pub fn start(path: PathBuf, config: Config) -> anyhow::Result<Self> {
+        Self::start_with(path, config, || Ok(Box::new(Monitor::new(Settings::default())?)))
+    }
+
+    /// As [`start`](Self::start), with the event source that `open_source` makes.
+    pub fn start_with(
+        path: PathBuf,
+        config: Config,
+        open_source: impl FnOnce() -> anyhow::Result<Box<dyn EventSource>>,
+    ) -> anyhow::Result<Self> {
         let metrics = Metrics::new()?;
         let mut daemon = Self {
             path,
-            // Before the monitor and the server start their threads.
+            // Before the source and the server start their threads.
             stops: Stops::hold()?,
-            monitor: Monitor::new(Settings::default())?,
+            source: open_source()?,
             watches: Watches::default(),
             census: Census::default(),
             turn: 0,
@@ -106,6 +117,11 @@ impl Daemon {
         Ok(daemon)
     }
 
+    /// Where it serves its page, its metrics and its API.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.server.as_ref().map(|(_, server)| server.address)
+    }
+
     /// Reloads on SIGHUP, and returns on any other of the signals, with every probe out.
     pub async fn run(mut self, signals: &Listening) -> anyhow::Result<()> {
         let has_watchdog = sd_notify::watchdog_enabled().is_some();
@@ -120,15 +136,15 @@ impl Daemon {
                 },
                 asked = self.stops.asked() => {
                     asked?;
-                    self.monitor.pause(&mut self.watches);
+                    self.source.set_paused(true, &mut self.watches);
                     self.stops.obey();
-                    self.monitor.resume();
+                    self.source.set_paused(false, &mut self.watches);
                 }
                 () = tokio::task::yield_now(), if has_queue => {}
-                () = self.monitor.wait() => {}
+                () = self.source.wait() => {}
                 () = tokio::time::sleep_until(next_tick.into()) => {}
             }
-            self.monitor.step(&mut self.watches);
+            self.source.step(&mut self.watches);
             if Instant::now() >= next_tick {
                 self.survey();
                 self.publish();
@@ -150,12 +166,12 @@ impl Daemon {
     fn survey(&mut self) {
         self.census.renew();
         for watch in &mut self.watches.all {
-            watch.keep_followed(&self.monitor.pids(watch.id));
+            watch.keep_followed(&self.source.status(watch.id).pids);
         }
         let strangers: Vec<u32> =
             self.watches.all.iter_mut().flat_map(|watch| watch.survey(&mut self.census)).collect();
         if !strangers.is_empty() {
-            self.monitor.release(&strangers, &mut self.watches);
+            self.source.release(&strangers, &mut self.watches);
         }
     }
 
@@ -167,7 +183,7 @@ impl Daemon {
         self.turn = turn;
         let watch = &mut self.watches.all[turn];
         if let (id, Some(pid)) = (watch.id, watch.admit_next())
-            && let Err(error) = self.monitor.attach(id, pid, &mut self.watches)
+            && let Err(error) = self.source.attach(id, pid, &mut self.watches)
         {
             self.watches.notice(id, pid, Notice::Failed(error));
         }
@@ -176,8 +192,8 @@ impl Daemon {
     fn publish(&mut self) {
         let (mut views, mut findings) = (Vec::new(), Vec::new());
         for watch in &mut self.watches.all {
-            let pending = self.monitor.never_watched(watch.id);
-            views.push(watch.publish(self.monitor.probing(watch.id), &pending, &self.metrics));
+            let status = self.source.status(watch.id);
+            views.push(watch.publish(status.probing, &status.never_watched, &self.metrics));
             findings.extend(watch.ledger.views(watch.analysis.findings.all()));
             watch.ledger.log();
         }
@@ -235,7 +251,7 @@ impl Daemon {
             let replaced = self.watches.all.iter().filter(is_replaced);
             let watched: Vec<u32> = replaced.flat_map(Watch::watched_pids).collect();
             if !watched.is_empty() {
-                rehearse(config, &watched, &mut self.census)?;
+                rehearse(&*self.source, config, &watched, &mut self.census)?;
             }
         }
         Ok(())
@@ -288,11 +304,7 @@ impl Daemon {
                     kept.swap_remove(index)
                 }
                 None => {
-                    let id = self.monitor.add_watch(spec(&config));
-                    if config.probing.follows {
-                        self.monitor.follow_descendants(id);
-                    }
-                    Watch::new(id, config)
+                    Watch::new(self.source.add_watch(config.spec(), config.probing.follows), config)
                 }
             };
             watch.history.resize(if watch.config.records { events } else { 0 });
@@ -302,22 +314,11 @@ impl Daemon {
 
     /// Takes the watch's probes out, and counts and logs what its last events show.
     fn remove(&mut self, index: usize) -> Watch {
-        self.monitor.remove_watch(self.watches.all[index].id, &mut self.watches);
+        self.source.remove_watch(self.watches.all[index].id, &mut self.watches);
         let mut watch = self.watches.all.remove(index);
         watch.analysis.finish();
         watch.announce(self.watches.recorder.as_mut());
         watch.publish(Probing::default(), &[], &self.metrics);
         watch
-    }
-}
-
-fn spec(config: &WatchConfig) -> WatchSpec {
-    WatchSpec {
-        contracts: config.contracts.clone(),
-        evidence: config.probing.evidence,
-        budget: config.probing.budget,
-        debug_directories: config.probing.debug_directories.clone(),
-        // That is for a tracer. The daemon has the monitor follow descendants instead.
-        follows_children: false,
     }
 }

@@ -1,10 +1,8 @@
 //! Tries a changed watch on its processes before the working one is given up for it.
 
 use anyhow::bail;
-use contractmon_probe::{
-    ProcessTree, modules_of,
-    plan::{Conditions, Plan},
-};
+use contractmon_core::source::{EventSource, SourceError};
+use contractmon_probe::ProcessTree;
 
 use super::{config::WatchConfig, select::Census};
 
@@ -14,6 +12,7 @@ const MAX_TRIED: usize = 16;
 /// Fails if the watch has processes, and could be attached to none of them. `watched` are those
 /// that its predecessor has probes in.
 pub(super) fn rehearse(
+    source: &dyn EventSource,
     config: &WatchConfig,
     watched: &[u32],
     census: &mut Census,
@@ -27,20 +26,12 @@ pub(super) fn rehearse(
         }
     }
     pids.sort_by_key(|pid| !watched.contains(pid));
-    let conditions = Conditions { evidence: probing.evidence, ..Conditions::default() };
-    let programs = pids.iter().filter_map(|&pid| modules_of(pid, &probing.debug_directories).ok());
+    let spec = config.spec();
+    let outcomes = pids.iter().map(|&pid| source.rehearse(&spec, pid));
+    let telling = outcomes.filter(|outcome| !matches!(outcome, Err(SourceError::NoProcess(_))));
     let mut first_failure = None;
-    for modules in programs.take(MAX_TRIED) {
-        let failure = match Plan::new(&config.contracts, &modules, &conditions) {
-            // Some clauses may wait for a library, as long as others are watched meanwhile.
-            Ok(Plan { unresolved: Some(names), probes, .. })
-                if !names.awaits_library || probes.is_empty() =>
-            {
-                names.to_string()
-            }
-            Ok(_) => return Ok(()),
-            Err(error) => error.to_string(),
-        };
+    for outcome in telling.take(MAX_TRIED) {
+        let Err(failure) = outcome else { return Ok(()) };
         first_failure.get_or_insert(failure);
     }
     match first_failure {

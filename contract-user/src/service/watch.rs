@@ -8,9 +8,9 @@ use std::{
 use contractmon_core::{
     analysis::Analysis,
     report::{Probing, Summary, metrics::Metrics},
+    source::{Note, Notice, SourceError, WatchId},
     trace::{Event, Unchecked},
 };
-use contractmon_probe::{Notice, ProbeError, WatchId, plan::Note};
 use log::Level;
 
 use super::{
@@ -236,12 +236,12 @@ impl Watch {
         }
     }
 
-    fn fail(&mut self, pid: u32, error: &ProbeError) {
+    fn fail(&mut self, pid: u32, error: &SourceError) {
         if let Some(member) = self.members.get_mut(&pid) {
             member.retry_at = Some(Instant::now() + member.patience);
         }
         // A process that has exited stays in /proc until its parent reaps it.
-        if let ProbeError::NoProcess(_) = error {
+        if let SourceError::NoProcess(_) = error {
             return self.set_state(pid, State::Waiting, "it has exited".to_owned());
         }
         self.complain(Level::Warn, pid, "is not watched", &error.to_string());

@@ -3,7 +3,7 @@
 //! Data flows one way through the modules:
 //!
 //! 1. [`contract`] compiles the text of contracts into clauses and automata.
-//! 2. An event source, or a recording read by [`trace`], gives a stream of [`trace::Event`]s.
+//! 2. A [`source::EventSource`], kept within its [`budget`], or a recording read by [`trace`], gives a stream of [`trace::Event`]s.
 //! 3. [`detect`] turns one process's events into violations.
 //! 4. [`report`] folds violations into findings, gives each clause a verdict, and shows them.
 //!
@@ -12,9 +12,11 @@
 //! give the same result.
 
 pub mod analysis;
+pub mod budget;
 pub mod contract;
 pub mod detect;
 pub mod report;
+pub mod source;
 pub mod text;
 pub mod trace;
 pub mod value;

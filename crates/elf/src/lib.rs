@@ -29,16 +29,10 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
+pub use contractmon_core::source::FileError as BinaryError;
 pub use debug_file::{DebugSearch, open_regular};
 
 use contractmon_core::{contract::demangle, trace::Location};
-
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{path}: {reason}")]
-pub struct BinaryError {
-    pub path: String,
-    pub reason: String,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SymbolKind {

@@ -157,7 +157,7 @@ fn tracing() -> Result<String, String> {
     let child = super::launch::Launched::spawn(
         std::process::Command::new("/proc/self/exe"),
         mask,
-        super::WatchId(0),
+        super::WatchId::default(),
         false,
     );
     child.map_err(|error| error.to_string())?.signal(libc::SIGKILL);

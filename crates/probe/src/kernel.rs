@@ -85,7 +85,7 @@ fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Resul
     let map = ebpf
         .take_map(name)
         .ok_or_else(|| ProbeError::Kernel(format!("the eBPF object has no map {name}")))?;
-    map.try_into().map_err(ProbeError::kernel)
+    map.try_into().map_err(crate::kernel_error)
 }
 
 pub(crate) fn program<'a, T>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut T, ProbeError>
@@ -95,7 +95,7 @@ where
     let program = ebpf
         .program_mut(name)
         .ok_or_else(|| ProbeError::Kernel(format!("the eBPF object has no program {name}")))?;
-    program.try_into().map_err(ProbeError::kernel)
+    program.try_into().map_err(crate::kernel_error)
 }
 
 fn attach_tracepoints<const N: usize>(
@@ -107,7 +107,7 @@ fn attach_tracepoints<const N: usize>(
         tracepoint
             .attach(name)
             .and_then(|link| tracepoint.take_link(link))
-            .map_err(ProbeError::kernel)
+            .map_err(crate::kernel_error)
     };
     names.into_iter().map(attach).collect()
 }
@@ -132,18 +132,18 @@ impl Kernel {
             .btf(None)
             .map_max_entries("EVENTS", ring_bytes)
             .load(OBJECT)
-            .map_err(ProbeError::kernel)?;
+            .map_err(crate::kernel_error)?;
         let multi_programs = if settings.use_multi_links { multi::load(&ebpf)? } else { None };
         for name in LIFECYCLE_TRACEPOINTS.into_iter().chain(FUTEX_TRACEPOINTS) {
-            program::<RawTracePoint>(&mut ebpf, name)?.load().map_err(ProbeError::kernel)?;
+            program::<RawTracePoint>(&mut ebpf, name)?.load().map_err(crate::kernel_error)?;
         }
         let mut host: Array<_, Plain<Host>> = take(&mut ebpf, "HOST")?;
         let noise_seed = settings.noise_seed.map_or(0, u64::from);
-        host.set(0, Plain(Host { noise_seed, ..facts }), 0).map_err(ProbeError::kernel)?;
+        host.set(0, Plain(Host { noise_seed, ..facts }), 0).map_err(crate::kernel_error)?;
         let ring = take(&mut ebpf, "EVENTS")?;
         let kernel = Self {
             multi_programs,
-            logger: EbpfLogger::init(&mut ebpf).map_err(ProbeError::kernel)?,
+            logger: EbpfLogger::init(&mut ebpf).map_err(crate::kernel_error)?,
             sites: take(&mut ebpf, "SITES")?,
             watches: take(&mut ebpf, "WATCHES")?,
             counters: take(&mut ebpf, "COUNTERS")?,
@@ -189,14 +189,14 @@ impl Kernel {
 
     fn replace_in_filter(&mut self, pid: u32, old: u32, new: u32) -> Result<(), ProbeError> {
         let index = pid % FILTER_BUCKETS;
-        let mut bucket = self.watched.get(&index, 0).map_err(ProbeError::kernel)?;
+        let mut bucket = self.watched.get(&index, 0).map_err(crate::kernel_error)?;
         let reason =
             format!("{} watched processes share its place in the PID filter", bucket.len());
         *bucket
             .iter_mut()
             .find(|entry| **entry == old)
             .ok_or(ProbeError::Refused { pid, reason })? = new;
-        self.watched.set(index, bucket, 0).map_err(ProbeError::kernel)
+        self.watched.set(index, bucket, 0).map_err(crate::kernel_error)
     }
 
     /// `threads` are those that run on, whose ends will no longer be seen.
@@ -230,7 +230,7 @@ impl Kernel {
         let window = self.last_window | u32::from(tiers);
         self.watches
             .set(slot, Plain(Watch { window, traced: is_traced.into() }), 0)
-            .map_err(ProbeError::kernel)?;
+            .map_err(crate::kernel_error)?;
         Ok(window)
     }
 
@@ -241,7 +241,7 @@ impl Kernel {
     pub(crate) fn add_site(&mut self, site: Site) -> Result<u32, ProbeError> {
         let full = || ProbeError::Kernel(format!("{MAX_SITES} probes are in use already"));
         let id = self.free_sites.pop_front().ok_or_else(full)?;
-        self.sites.set(id, Plain(site), 0).map_err(ProbeError::kernel)?;
+        self.sites.set(id, Plain(site), 0).map_err(crate::kernel_error)?;
         Ok(id)
     }
 

@@ -68,11 +68,15 @@ impl Launched {
         watch: WatchId,
         follows: bool,
     ) -> io::Result<Self> {
+        inherited.pass_to(&mut command);
+        Self::start(command, watch, follows)
+    }
+
+    pub(crate) fn start(mut command: Command, watch: WatchId, follows: bool) -> io::Result<Self> {
         let (mut pid_reader, pid_writer) = io::pipe()?;
         let (go_reader, go_writer) = io::pipe()?;
         let go_descriptor = go_writer.as_raw_fd();
         let wait_for_tracer = move || {
-            inherited.restore();
             // SAFETY: this is the child's own copy, which nothing else in it will use.
             unsafe { libc::close(go_descriptor) };
             (&pid_writer).write_all(&std::process::id().to_ne_bytes())?;

@@ -82,7 +82,7 @@ impl Kernel {
             let program: &mut UProbe =
                 kernel::program(&mut self.ebpf, Program::NAMES[point.program as usize])?;
             if program.fd().is_err() {
-                program.load().map_err(ProbeError::kernel)?;
+                program.load().map_err(crate::kernel_error)?;
             }
             let at = UProbeAttachPoint {
                 location: point.offset.into(),

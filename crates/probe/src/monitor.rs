@@ -1,6 +1,7 @@
 //! All watches of one program: drains the ring for them, and tends their processes.
 
 mod family;
+mod source;
 mod unchecked;
 
 use std::{
@@ -11,13 +12,15 @@ use std::{
 
 use aya::maps::{MapData, RingBuf};
 use contract_common::{MAX_WATCHES, tier};
-use contractmon_core::{report::Probing, trace::Event};
+use contractmon_core::{
+    budget::{Probing, Usage},
+    trace::Event,
+};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use tokio::io::unix::AsyncFd;
 
 use super::{
     Costs, Notice, ProbeError, Settings, Sink, WatchId, WatchSpec,
-    budget::Usage,
     calibrate::calibrate,
     kernel::Kernel,
     links::Closing,
@@ -78,7 +81,9 @@ pub struct Monitor {
     costs: Costs,
     binaries: Binaries,
     watches: HashMap<WatchId, Watch, rustc_hash::FxBuildHasher>,
-    last_watch: u64,
+    last_watch: WatchId,
+    /// The program that was started through [`EventSource::launch`](contractmon_core::source::EventSource::launch).
+    launch: Option<source::Launch>,
     /// By the slot that records carry.
     targets: Vec<Option<Box<Watched>>>,
     slots: HashMap<u32, usize>,
@@ -98,14 +103,15 @@ impl Monitor {
                 .as_fd()
                 .try_clone_to_owned()
                 .and_then(super::signals::readiness)
-                .map_err(ProbeError::kernel)?,
+                .map_err(crate::kernel_error)?,
             ring,
             ring_records: 2 * settings.ring_bytes as usize / size_of::<contract_common::Head>(),
             kernel,
             costs,
             binaries: Binaries::default(),
             watches: HashMap::default(),
-            last_watch: 0,
+            last_watch: WatchId::default(),
+            launch: None,
             targets: (0..MAX_WATCHES).map(|_| None).collect(),
             slots: HashMap::new(),
             has_backlog: false,
@@ -123,7 +129,7 @@ impl Monitor {
     }
 
     pub fn add_watch(&mut self, spec: WatchSpec) -> WatchId {
-        self.last_watch += 1;
+        let id = self.last_watch.advance();
         let watch = Watch {
             lenient_spec: WatchSpec { follows_children: true, ..spec.clone() },
             follows_descendants: false,
@@ -134,8 +140,8 @@ impl Monitor {
             overall: Usage::default(),
             most_probes: 0,
         };
-        self.watches.insert(WatchId(self.last_watch), watch);
-        WatchId(self.last_watch)
+        self.watches.insert(id, watch);
+        id
     }
 
     /// Hands over the watch's last events, takes its probes out, and returns its overall shares.

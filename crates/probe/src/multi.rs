@@ -76,7 +76,7 @@ impl Programs {
 
 /// `None` if the kernel has no multi links. Call it before any map is taken from `ebpf`.
 pub(crate) fn load(ebpf: &Ebpf) -> Result<Option<Programs>, ProbeError> {
-    let mut object = aya_obj::Object::parse(OBJECT).map_err(ProbeError::kernel)?;
+    let mut object = aya_obj::Object::parse(OBJECT).map_err(crate::kernel_error)?;
     let definitions = std::mem::take(&mut object.maps);
     let maps = definitions.iter().filter_map(|(name, definition)| match ebpf.map(name)? {
         Map::Array(map) | Map::HashMap(map) | Map::RingBuf(map) => {
@@ -86,8 +86,8 @@ pub(crate) fn load(ebpf: &Ebpf) -> Result<Option<Programs>, ProbeError> {
     });
     let code_sections: HashSet<usize> =
         object.functions.keys().map(|(section, _)| *section).collect();
-    object.relocate_maps(maps, &code_sections).map_err(ProbeError::kernel)?;
-    object.relocate_calls(&code_sections).map_err(ProbeError::kernel)?;
+    object.relocate_maps(maps, &code_sections).map_err(crate::kernel_error)?;
+    object.relocate_calls(&code_sections).map_err(crate::kernel_error)?;
     let load = |program: Program| {
         let name = Program::NAMES[program as usize];
         let function = object
@@ -110,7 +110,10 @@ pub(crate) fn load(ebpf: &Ebpf) -> Result<Option<Programs>, ProbeError> {
     let Some(empty) = load(Program::Empty).ok().filter(|empty| works(empty.as_fd())) else {
         return Ok(None);
     };
-    Ok(Some(Programs { reading: load(Program::OnInstruction).map_err(ProbeError::kernel)?, empty }))
+    Ok(Some(Programs {
+        reading: load(Program::OnInstruction).map_err(crate::kernel_error)?,
+        empty,
+    }))
 }
 
 /// Places a probe at each `(file offset, cookie)`, in process `pid` alone.

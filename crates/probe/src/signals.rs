@@ -61,8 +61,17 @@ pub struct Inherited {
 }
 
 impl Inherited {
-    /// Safe between `fork` and `exec`.
-    pub(crate) fn restore(&self) {
+    /// Makes the command start as it would have without contractmon.
+    pub fn pass_to(self, command: &mut std::process::Command) {
+        let restore = move || {
+            self.restore();
+            Ok(())
+        };
+        // SAFETY: `restore` only makes system calls, and allocates nothing.
+        unsafe { std::os::unix::process::CommandExt::pre_exec(command, restore) };
+    }
+
+    fn restore(&self) {
         set_ignored(libc::SIGPIPE, STARTED_IGNORING_SIGPIPE.load(Ordering::Relaxed));
         set_ignored(libc::SIGCHLD, self.ignores_children);
         for (stream, was_closed) in (0..).zip(&STARTED_CLOSED) {

@@ -15,11 +15,12 @@ use std::{
 use anyhow::Context;
 use bytesize::ByteSize;
 use contractmon_core::{
+    budget::Budget,
     contract::Contracts,
     detect::{Evidence, Options},
+    source::WatchSpec,
     text,
 };
-use contractmon_probe::Budget;
 use toml::Spanned;
 
 use self::file::{File, RecorderTable, WatchTable};
@@ -232,4 +233,18 @@ fn digest(contracts: &Contracts) -> u64 {
     format!("{contracts:?}").hash(&mut hasher);
     contracts.clauses.iter().for_each(|clause| clause.place.text().hash(&mut hasher));
     hasher.finish()
+}
+
+impl WatchConfig {
+    /// What the event source needs to know of it.
+    pub(super) fn spec(&self) -> WatchSpec {
+        WatchSpec {
+            contracts: self.contracts.clone(),
+            evidence: self.probing.evidence,
+            budget: self.probing.budget,
+            debug_directories: self.probing.debug_directories.clone(),
+            // That is for a tracer. The daemon has the monitor follow descendants instead.
+            follows_children: false,
+        }
+    }
 }

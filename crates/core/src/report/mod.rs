@@ -12,6 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
+pub use crate::budget::Probing;
 pub use fold::Findings;
 pub use verdict::Verdict;
 
@@ -127,18 +128,6 @@ impl ContractSummary {
     pub fn only_describes(&self) -> bool {
         matches!(self.kind, "sync" | "lock" | "drop")
     }
-}
-
-/// What watching costs, and how much it sees. Each share is from 0 to 1.
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct Probing {
-    pub probes: usize,
-    /// The share of the target's running time that went to probes.
-    pub overhead: f64,
-    /// The share of time for which contract probes were on.
-    pub coverage: f64,
-    /// The share of time for which lock probes were on too, so that violations could be predicted.
-    pub prediction_coverage: f64,
 }
 
 impl CallReport {

@@ -19,33 +19,24 @@ use std::{collections::HashSet, ops::Range};
 
 use contract_common::Site;
 use contractmon_core::{
-    contract::{ContractError, Contracts, demangle},
-    detect::Evidence,
+    contract::{Contracts, demangle},
+    source::Evidence,
     trace::Unchecked,
 };
 
+pub use contractmon_core::source::{Note, PlanError, Unresolved};
 pub use loader::loader_probes;
 pub use memory::{GuardReading, Memory};
 pub use opaque::{Opaque, PredictedClause};
 pub use primitives::{Layered, Primitive};
 pub use reads::Reading;
-pub use resolve::{Definition, Resolution, Unresolved, resolve};
+pub use resolve::{Definition, Resolution, resolve};
 
 use self::{exits::Exiting, reads::Reads};
 use contractmon_elf::{BinaryError, Module, code::Step, dwarf::Inlined, runtime, slide::Landing};
 
 /// A glob that matches more than this is a mistake.
 const MAX_CALLEES: usize = 2048;
-
-#[derive(Debug, thiserror::Error)]
-pub enum PlanError {
-    #[error("{0}")]
-    Refused(String),
-    #[error(transparent)]
-    Contract(#[from] ContractError),
-    #[error(transparent)]
-    Binary(#[from] BinaryError),
-}
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Conditions {
@@ -80,13 +71,6 @@ pub struct Plan {
     pub unchecked: Vec<Unchecked>,
     /// Those that cannot be checked in full once a thread has switched stacks.
     pub unchecked_by_switches: Vec<Unchecked>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Note {
-    Info(String),
-    /// Some calls will be missed.
-    Warning(String),
 }
 
 /// A stretch of one module.

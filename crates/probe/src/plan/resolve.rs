@@ -14,7 +14,7 @@ use contractmon_elf::{
 use iced_x86::Mnemonic;
 
 use self::copies::{Match, is_library_absent, may_be_home};
-use super::{Note, PlanError, name_of};
+use super::{Note, PlanError, Unresolved, name_of};
 
 #[derive(Clone, Debug)]
 pub struct Definition {
@@ -27,24 +27,6 @@ pub struct Definition {
     pub functions: Vec<FunctionId>,
     /// A specialised copy, whose arguments may have been moved or dropped.
     pub is_clone: bool,
-}
-
-/// Names that resolve to nothing, and whether they may yet.
-#[derive(Clone, Debug)]
-pub struct Unresolved {
-    pub errors: Vec<ContractError>,
-    /// Each is in a `library` that the process has not loaded, but can.
-    pub awaits_library: bool,
-    /// The program calls `dlopen` itself, or looks like a launcher for another.
-    pub may_come_later: bool,
-}
-
-impl std::error::Error for Unresolved {}
-
-impl std::fmt::Display for Unresolved {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.write_str(&self.errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"))
-    }
 }
 
 pub struct Resolution {

@@ -11,12 +11,12 @@ use std::{
 };
 
 use contract_common::{Counters, tier};
+use contractmon_core::budget::Governor;
 use contractmon_core::trace::{Event, Unchecked};
 use contractmon_elf::Module;
 
 use super::{
     Notice, ProbeError, WatchSpec,
-    budget::Governor,
     kernel::Kernel,
     links::{Closing, Scope},
     probes::Probes,

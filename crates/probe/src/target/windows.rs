@@ -3,14 +3,10 @@
 use std::time::{Duration, Instant};
 
 use contract_common::tier;
+use contractmon_core::budget::{Governor, Usage};
 
 use super::{Meter, RETRY, Surroundings, Target};
-use crate::{
-    Notice, ProbeError,
-    budget::{Governor, Usage},
-    kernel::Kernel,
-    plan::Note,
-};
+use crate::{Notice, ProbeError, kernel::Kernel, plan::Note};
 
 impl Target {
     /// Settles the account for the time since the last call. `is_drained` says that the ring has

@@ -2,7 +2,6 @@
 
 mod callee;
 mod calls;
-mod catalog;
 mod holds;
 mod memory;
 mod opaque;
@@ -16,7 +15,7 @@ use contractmon_core::trace::{Event, Gap, Op, SiteId, Tid, Unchecked};
 use contractmon_elf::{Module, code::Step};
 use rustc_hash::FxHashMap;
 
-pub(super) use catalog::{Catalog, Output};
+pub(super) use contractmon_core::source::{Catalog, Output};
 
 use self::{callee::Callee, tasks::Tasks};
 use super::{Costs, record::Record};
@@ -462,7 +461,12 @@ impl Context<'_, '_> {
         }
         // One byte back is inside the call, and so on its line.
         let (module, own) = Module::find(&self.view.modules, return_address.wrapping_sub(1))?;
-        let site = self.output.site(&self.view.modules[module].binary, own);
+        let binary = &self.view.modules[module].binary;
+        // No fix goes in the C library, and its debug information is large.
+        let site = self.output.site(match contractmon_elf::runtime::is_c_library(binary) {
+            true => binary.locate_by_symbol(own),
+            false => binary.locate(own),
+        });
         self.view.call_sites.insert(return_address, site);
         site
     }

@@ -1,21 +1,46 @@
-//! Keeps the share of a target's running time that goes to probes within a budget.
+//! Keeps the share of a process's running time that goes to probes within a budget.
 //!
 //! Running earns credit, and each hit spends some. Probes come off when it runs out and go back
 //! on once enough is saved, so whatever one window overspends, the next pause repays.
 
 use std::{fmt, str::FromStr};
 
-use contract_common::tier;
-use contractmon_core::report::Probing;
+use serde::Serialize;
+
+/// The groups of probes that go on and off together, as bits.
+pub mod tier {
+    /// The probes on the contracts' functions.
+    pub const CALLS: u8 = 1;
+    /// The probes on synchronisation, which only prediction needs.
+    pub const LOCKS: u8 = 2;
+    /// Both.
+    pub const ALL: u8 = CALLS | LOCKS;
+}
+
+/// What watching costs, and how much it sees. Each share is from 0 to 1.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Probing {
+    /// How many probes are in.
+    pub probes: usize,
+    /// The share of the process's running time that went to probes.
+    pub overhead: f64,
+    /// The share of time for which contract probes were on.
+    pub coverage: f64,
+    /// The share of time for which lock probes were on too, so that violations could be predicted.
+    pub prediction_coverage: f64,
+}
 
 /// A share of running time, or no limit.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Budget(Option<f64>);
 
 impl Budget {
+    /// No limit.
     pub const OFF: Self = Self(None);
+    /// Two per cent.
     pub const DEFAULT: Self = Self(Some(0.02));
 
+    /// From 0 to 1; `None` if there is no limit.
     pub fn share(self) -> Option<f64> {
         self.0
     }
@@ -46,7 +71,7 @@ impl fmt::Display for Budget {
     }
 }
 
-/// A window spends about this many seconds' earnings.
+/// A window spends about the credit that this many seconds of running earn.
 const WINDOW: f64 = 1.0;
 /// Savings stop here, which bounds the stall when a quiet process turns hot.
 const MAX_SAVED: f64 = 2.0;
@@ -55,25 +80,26 @@ const SETTLED: f64 = 30.0;
 /// Exported shares forget the past over about this many seconds.
 const MEMORY: f64 = 60.0;
 
-pub(crate) const UNBROKEN: &str = "all probes fit the budget, and stay on";
-pub(crate) const LOCK_WINDOWS: &str = "lock probes do not fit the budget, and are on in windows";
-pub(crate) const CALL_WINDOWS: &str =
-    "contract probes do not fit the budget, and are on in windows";
+const UNBROKEN: &str = "all probes fit the budget, and stay on";
+const LOCK_WINDOWS: &str = "lock probes do not fit the budget, and are on in windows";
+const CALL_WINDOWS: &str = "contract probes do not fit the budget, and are on in windows";
 
 /// What happened over some stretch of time, in seconds.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Usage {
-    pub(crate) elapsed: f64,
+pub struct Usage {
+    /// By the clock.
+    pub elapsed: f64,
     /// The elapsed time, or the CPU time if several threads ran at once.
-    pub(crate) running: f64,
+    pub running: f64,
     /// On contract probes, and on lock probes.
-    pub(crate) spent: [f64; 2],
+    pub spent: [f64; 2],
     /// With contract probes on, and with lock probes on.
-    pub(crate) covered: [f64; 2],
+    pub covered: [f64; 2],
 }
 
 impl Usage {
-    pub(crate) fn add(&mut self, other: &Self) {
+    /// Adds a later stretch.
+    pub fn add(&mut self, other: &Self) {
         self.fade_and_add(1.0, other);
     }
 
@@ -87,11 +113,13 @@ impl Usage {
         };
     }
 
-    pub(crate) fn add_recent(&mut self, other: &Self) {
+    /// Adds a later stretch, and lets the earlier ones fade.
+    pub fn add_recent(&mut self, other: &Self) {
         self.fade_and_add((-other.elapsed / MEMORY).exp(), other);
     }
 
-    pub(crate) fn shares(&self, probes: usize) -> Probing {
+    /// What this amounts to, with `probes` in.
+    pub fn shares(&self, probes: usize) -> Probing {
         let share = |part: f64, whole: f64| if whole > 0.0 { (part / whole).min(1.0) } else { 0.0 };
         Probing {
             probes,
@@ -102,9 +130,10 @@ impl Usage {
     }
 }
 
-pub(crate) struct Governor {
+/// Decides which tiers of one process's probes should be on.
+pub struct Governor {
     share: f64,
-    /// Seconds of the target's time that may still be spent.
+    /// Seconds of the process's time that may still be spent.
     credit: f64,
     /// The tiers that the plan has.
     available: u8,
@@ -116,15 +145,17 @@ pub(crate) struct Governor {
     stretch: Usage,
     calls_fit: bool,
     next_window_has_locks: bool,
-    pub(crate) regime: &'static str,
+    /// A sentence that says how much is being watched.
+    pub regime: &'static str,
     random: fastrand::Rng,
 }
 
 impl Governor {
-    pub(crate) fn new(share: f64, random: fastrand::Rng) -> Self {
+    /// `random` keeps the windows from falling into step with the program.
+    pub fn new(share: f64, random: fastrand::Rng) -> Self {
         Self {
             share,
-            // The first window is short, since nothing is known of the target yet.
+            // The first window is short, since nothing is known of the process yet.
             credit: share * WINDOW / 2.0,
             available: tier::ALL,
             tiers: tier::ALL,
@@ -138,25 +169,28 @@ impl Governor {
         }
     }
 
-    pub(crate) fn credit(&self) -> f64 {
+    /// Seconds of the process's time that may still be spent.
+    pub fn credit(&self) -> f64 {
         self.credit
     }
 
-    pub(crate) fn tiers(&self) -> u8 {
+    /// The tiers that should be on now.
+    pub fn tiers(&self) -> u8 {
         self.tiers & self.available
     }
 
-    pub(crate) fn offer(&mut self, available: u8) {
+    /// Says which tiers the process has probes for.
+    pub fn offer(&mut self, available: u8) {
         self.available = available;
     }
 
     /// Starts again without lock probes, and without what they have cost.
-    pub(crate) fn give_up_locks(&mut self) {
+    pub fn give_up_locks(&mut self) {
         *self = Self { available: tier::CALLS, ..Self::new(self.share, self.random.fork()) };
     }
 
     /// How many seconds may pass before the tiers may need to change.
-    pub(crate) fn patience(&self) -> f64 {
+    pub fn patience(&self) -> f64 {
         if self.tiers == 0 {
             return (self.ceiling - self.credit) / self.share;
         }
@@ -165,7 +199,8 @@ impl Governor {
         ((self.credit - self.floor) / (rate - self.share).max(1e-9)).min(self.stretch.elapsed)
     }
 
-    pub(crate) fn account(&mut self, usage: &Usage) {
+    /// Books a stretch of time, and changes the tiers if the credit says so.
+    pub fn account(&mut self, usage: &Usage) {
         let on_locks = if self.available == tier::ALL { usage.spent[1] } else { 0.0 };
         let earned = usage.running * self.share - usage.spent[0] - on_locks;
         self.credit = (self.credit + earned).min(self.share * MAX_SAVED);

@@ -2,34 +2,40 @@
 
 use std::collections::HashMap;
 
-use contractmon_core::trace::{CalleeId, Event, Location, MAX_SITES, SiteId};
-use contractmon_elf::{Binary, runtime};
+use super::{Sink, WatchId};
+use crate::trace::{CalleeId, Event, Location, MAX_SITES, SiteId};
 
-use crate::{Sink, WatchId};
-
+/// What one watch's trace has been told so far.
 #[derive(Default)]
-pub(crate) struct Catalog {
+pub struct Catalog {
     callees: HashMap<String, CalleeId>,
     sites: HashMap<Location, SiteId>,
     /// The one that the trace is in.
     process: u32,
 }
 
-pub(crate) struct Output<'a> {
-    pub(crate) watch: WatchId,
-    pub(crate) catalog: &'a mut Catalog,
-    pub(crate) sink: &'a mut dyn Sink,
+/// Writes to one watch's trace, with the declarations that its events need.
+pub struct Output<'a> {
+    /// Whose trace it is.
+    pub watch: WatchId,
+    /// That watch's catalog.
+    pub catalog: &'a mut Catalog,
+    /// Where the events go.
+    pub sink: &'a mut dyn Sink,
 }
 
 impl Output<'_> {
-    pub(crate) fn event(&mut self, pid: u32, event: Event) {
+    /// Passes on an event of the process `pid`.
+    #[inline]
+    pub fn event(&mut self, pid: u32, event: Event) {
         if std::mem::replace(&mut self.catalog.process, pid) != pid {
             self.sink.event(self.watch, Event::Process(pid));
         }
         self.sink.event(self.watch, event);
     }
 
-    pub(super) fn callee(&mut self, name: &str) -> CalleeId {
+    /// The id of the function with this name.
+    pub fn callee(&mut self, name: &str) -> CalleeId {
         let next = self.catalog.callees.len() as CalleeId;
         *self.catalog.callees.entry(name.to_owned()).or_insert_with(|| {
             self.sink.event(self.watch, Event::Callee(next, name.to_owned()));
@@ -37,13 +43,8 @@ impl Output<'_> {
         })
     }
 
-    pub(super) fn site(&mut self, binary: &Binary, address: u64) -> Option<SiteId> {
-        // No fix goes in the C library, and its debug information is large.
-        let location = if runtime::is_c_library(binary) {
-            binary.locate_by_symbol(address)
-        } else {
-            binary.locate(address)
-        };
+    /// The id of the call site at `location`; `None` if it is new and the trace has no room for more.
+    pub fn site(&mut self, location: Location) -> Option<SiteId> {
         let next = self.catalog.sites.len();
         if next == MAX_SITES {
             return self.catalog.sites.get(&location).copied();

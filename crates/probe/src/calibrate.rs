@@ -87,7 +87,7 @@ pub(crate) fn calibrate(
         (with_return, site_flag::OPENS | site_flag::HIJACKED, false),
         (with_return, site_flag::CLOSES | site_flag::UNCHECKED, true),
     ] {
-        // Our own process is no safer than a target.
+        // Our own process is no safer than a watched one.
         if on_return
             && super::host::uretprobe_hazard(super::host::kernel_version(), false).is_some()
         {

@@ -32,8 +32,9 @@ mod probes;
 mod process;
 mod record;
 pub mod signals;
-mod target;
+
 mod translate;
+mod watched;
 
 pub use baseline::{count_hits, with_empty_probes};
 pub use calibrate::Costs;

@@ -2,6 +2,8 @@
 
 mod family;
 mod source;
+mod tending;
+mod tracing;
 mod unchecked;
 
 use std::{
@@ -26,8 +28,8 @@ use super::{
     links::Closing,
     process::{Binaries, Process},
     record::Record,
-    target::{Plans, Surroundings, Target},
     translate::{Catalog, Output},
+    watched::{Plans, WatchedProcess},
 };
 
 pub use family::ProcessTree;
@@ -51,9 +53,10 @@ struct Watch {
     most_probes: usize,
 }
 
-struct Watched {
+/// A process, and its place in its watch.
+struct Member {
     watch: WatchId,
-    target: Target,
+    watched: WatchedProcess,
     /// When it next needs tending, unless it has records.
     due: Instant,
     records_tended: u64,
@@ -65,9 +68,9 @@ struct Watched {
     is_bystander: bool,
 }
 
-impl Watched {
+impl Member {
     fn is_followed(&self) -> bool {
-        self.root != self.target.translator.pid
+        self.root != self.watched.translator.pid
     }
 }
 
@@ -85,7 +88,7 @@ pub struct Monitor {
     /// The program that was started through [`EventSource::launch`](contractmon_core::source::EventSource::launch).
     launch: Option<source::Launch>,
     /// By the slot that records carry.
-    targets: Vec<Option<Box<Watched>>>,
+    by_slot: Vec<Option<Box<Member>>>,
     slots: HashMap<u32, usize>,
     has_backlog: bool,
     is_paused: bool,
@@ -112,7 +115,7 @@ impl Monitor {
             watches: HashMap::default(),
             last_watch: WatchId::default(),
             launch: None,
-            targets: (0..MAX_WATCHES).map(|_| None).collect(),
+            by_slot: (0..MAX_WATCHES).map(|_| None).collect(),
             slots: HashMap::new(),
             has_backlog: false,
             is_paused: false,
@@ -158,19 +161,19 @@ impl Monitor {
 
     /// The processes that are watched now.
     pub fn pids(&self, watch: WatchId) -> Vec<u32> {
-        self.watched()
-            .filter(|watched| watched.watch == watch)
-            .map(|watched| watched.target.translator.pid)
+        self.members()
+            .filter(|member| member.watch == watch)
+            .map(|member| member.watched.translator.pid)
             .collect()
     }
 
     /// The watch's shares over about the last minute.
     pub fn probing(&self, watch: WatchId) -> Probing {
         let probes = self
-            .watched()
-            .filter(|watched| watched.watch == watch)
-            .map(|watched| watched.target.probe_count());
-        let is_idle = self.watched().all(|watched| watched.watch != watch);
+            .members()
+            .filter(|member| member.watch == watch)
+            .map(|member| member.watched.probe_count());
+        let is_idle = self.members().all(|member| member.watch != watch);
         self.watches
             .get(&watch)
             .filter(|_| !is_idle)
@@ -178,8 +181,8 @@ impl Monitor {
             .unwrap_or_default()
     }
 
-    fn watched(&self) -> impl Iterator<Item = &Watched> {
-        self.slots.values().filter_map(|&slot| self.targets[slot].as_deref())
+    fn members(&self) -> impl Iterator<Item = &Member> {
+        self.slots.values().filter_map(|&slot| self.by_slot[slot].as_deref())
     }
 
     /// Starts to watch a process. One that is still loading its libraries is finished later, so
@@ -198,8 +201,8 @@ impl Monitor {
         family.into_iter().for_each(|child| self.tend_or_fail(child, sink));
         self.tend(slot, sink).inspect_err(|error| {
             self.remove(slot, sink);
-            let family = self.watched().filter(|own| own.root == pid);
-            let family: Vec<u32> = family.map(|own| own.target.translator.pid).collect();
+            let family = self.members().filter(|own| own.root == pid);
+            let family: Vec<u32> = family.map(|own| own.watched.translator.pid).collect();
             self.release(&family, sink);
             self.note_failure(watch, pid, error, sink);
         })
@@ -212,7 +215,7 @@ impl Monitor {
         let mut closing = std::mem::take(&mut self.closing);
         for slot in slots {
             self.account(slot, false, sink);
-            self.with(slot, sink, |target, around| target.pause(&mut closing, around.kernel));
+            self.with(slot, sink, |watched, around| watched.pause(&mut closing, around.kernel));
         }
         // Only attaching can fail.
         let _ = self.kernel.watch_futexes(false);
@@ -224,9 +227,9 @@ impl Monitor {
     /// The next [`step`](Self::step) puts the probes back, in a new window.
     pub fn resume(&mut self) {
         self.is_paused = false;
-        for watched in self.targets.iter_mut().flatten() {
-            watched.target.resume();
-            watched.due = Instant::now();
+        for member in self.by_slot.iter_mut().flatten() {
+            member.watched.resume();
+            member.due = Instant::now();
         }
     }
 
@@ -239,11 +242,12 @@ impl Monitor {
                 refuse("it is watched already; give one watch all its contracts")
             }
             Some(Watch { spec, .. }) => {
-                let target = Target::new(Process::open(pid)?, &mut self.kernel, spec, self.costs)?;
-                let slot = target.slot() as usize;
-                self.targets[slot] = Some(Box::new(Watched {
+                let watched =
+                    WatchedProcess::new(Process::open(pid)?, &mut self.kernel, spec, self.costs)?;
+                let slot = watched.slot() as usize;
+                self.by_slot[slot] = Some(Box::new(Member {
                     watch,
-                    target,
+                    watched,
                     due: Instant::now(),
                     records_tended: 0,
                     root: pid,
@@ -261,7 +265,7 @@ impl Monitor {
         let slots: Vec<usize> =
             pids.iter().filter_map(|pid| self.slots.get(pid).copied()).collect();
         for &slot in &slots {
-            self.with(slot, sink, |target, around| target.silence(around.kernel));
+            self.with(slot, sink, |watched, around| watched.silence(around.kernel));
         }
         self.drain(self.ring_records, sink);
         for slot in slots {
@@ -275,7 +279,7 @@ impl Monitor {
         if self.has_backlog {
             return tokio::task::yield_now().await;
         }
-        let due = self.watched().map(|watched| watched.due).min();
+        let due = self.members().map(|member| member.due).min();
         let pause = due
             .map_or(IDLE_PAUSE, |due| due.saturating_duration_since(Instant::now()))
             .max(MIN_PAUSE);
@@ -289,7 +293,7 @@ impl Monitor {
         if !exited.is_empty() {
             let watches: Vec<_> = exited
                 .iter()
-                .filter_map(|pid| Some((self.targets[self.slots[pid]].as_ref()?.watch, *pid)))
+                .filter_map(|pid| Some((self.by_slot[self.slots[pid]].as_ref()?.watch, *pid)))
                 .collect();
             // A daemon's parent exits at once, and its last records name the child.
             self.drain(self.ring_records, sink);
@@ -304,90 +308,37 @@ impl Monitor {
         self.kernel.flush_log();
         // Processes that are nearly due are tended with the others, to save wake-ups.
         let now = Instant::now();
-        let needs_tending = |watched: &&Watched| {
-            watched.due <= now + IDLE_PAUSE / 2
-                || watched.records_tended != watched.target.translator.records
+        let needs_tending = |member: &&Member| {
+            member.due <= now + IDLE_PAUSE / 2
+                || member.records_tended != member.watched.translator.records
         };
         let slots: Vec<usize> = self
-            .watched()
+            .members()
             .filter(needs_tending)
-            .map(|watched| watched.target.slot() as usize)
+            .map(|member| member.watched.slot() as usize)
             .collect();
         for slot in slots {
             self.tend_or_fail(slot, sink);
         }
-        if self.watched().all(|watched| watched.target.tiers & tier::LOCKS == 0) {
+        if self.members().all(|member| member.watched.tiers & tier::LOCKS == 0) {
             // Only attaching can fail.
             let _ = self.kernel.watch_futexes(false);
         }
     }
 
-    /// For the tracer of a process that has stopped at a fork, an `exec` or a loader probe: brings
-    /// its probes up to date before it runs on.
-    pub(crate) fn catch_up(&mut self, watch: WatchId, pid: u32, sink: &mut dyn Sink) {
-        self.drain(self.ring_records, sink);
-        let slot = match self.slots.get(&pid) {
-            Some(&slot) => slot,
-            None => match self.admit(watch, pid) {
-                Ok(slot) => slot,
-                Err(error) => return self.report_failure(watch, pid, error, sink),
-            },
-        };
-        let traced = self.with(slot, sink, |target, around| {
-            target.translator.requests.refresh = true;
-            target.set_traced(true, around.kernel)
-        });
-        if let Some(Err(error)) = traced {
-            self.report_failure(watch, pid, error, sink);
-        }
-        self.tend_or_fail(slot, sink);
-    }
-
-    /// Whether a loader probe, rather than the program's own business, caused a pause signal.
-    pub(crate) fn claim_pause(&mut self, pid: u32, sink: &mut dyn Sink) -> bool {
-        const TRIES: usize = 50;
-        (0..TRIES).any(|_| {
-            self.drain(self.ring_records, sink);
-            let watched = self.slots.get(&pid).and_then(|&slot| self.targets[slot].as_mut());
-            let is_ours = watched.is_some_and(|watched| {
-                std::mem::take(&mut watched.target.translator.requests.pauses) > 0
-            });
-            if !is_ours {
-                // Another thread's unfinished record may stand before it.
-                std::thread::sleep(MIN_PAUSE);
-            }
-            is_ours
-        })
-    }
-
-    pub(crate) fn untrace(&mut self, pid: u32, sink: &mut dyn Sink) {
-        if let Some(&slot) = self.slots.get(&pid) {
-            // The kernel side also checks that the process has a tracer.
-            let _ = self.with(slot, sink, |target, around| target.set_traced(false, around.kernel));
-        }
-    }
-
-    /// Whether the process's loader is done, and its plan made.
-    pub(crate) fn has_started(&self, pid: u32) -> bool {
-        self.slots
-            .get(&pid)
-            .and_then(|&slot| self.targets[slot].as_ref())
-            .is_none_or(|watched| watched.target.has_plan())
-    }
-
     fn exited(&self) -> Vec<u32> {
         let mut descriptors: Vec<PollFd> = self
-            .watched()
-            .map(|watched| PollFd::new(&watched.target.process.pidfd, PollFlags::IN))
+            .members()
+            .map(|member| PollFd::new(&member.watched.process.pidfd, PollFlags::IN))
             .collect();
         if rustix::event::poll(&mut descriptors, Some(&Timespec::default())).unwrap_or(0) == 0 {
             return Vec::new();
         }
         let ended = self
-            .watched()
+            .members()
             .zip(&descriptors)
             .filter(|(_, descriptor)| !descriptor.revents().is_empty());
-        ended.map(|(watched, _)| watched.target.translator.pid).collect()
+        ended.map(|(member, _)| member.watched.translator.pid).collect()
     }
 
     fn drain(&mut self, limit: usize, sink: &mut dyn Sink) {
@@ -395,105 +346,15 @@ impl Monitor {
         for _ in 0..limit {
             let Some(bytes) = self.ring.next() else { return };
             if let Some(record) = Record::new(&bytes)
-                && let Some(Some(watched)) = self.targets.get_mut(usize::from(record.head.watch))
-                && let Some(watch) = self.watches.get_mut(&watched.watch)
+                && let Some(Some(member)) = self.by_slot.get_mut(usize::from(record.head.watch))
+                && let Some(watch) = self.watches.get_mut(&member.watch)
             {
-                watched.target.translator.translate(
+                member.watched.translator.translate(
                     &record,
-                    &mut Output { watch: watched.watch, catalog: &mut watch.catalog, sink },
+                    &mut Output { watch: member.watch, catalog: &mut watch.catalog, sink },
                 );
             }
         }
         self.has_backlog = true;
-    }
-
-    fn with<T>(
-        &mut self,
-        slot: usize,
-        sink: &mut dyn Sink,
-        work: impl FnOnce(&mut Target, &mut Surroundings) -> T,
-    ) -> Option<T> {
-        let watched = self.targets[slot].as_mut()?;
-        let Watch { spec, lenient_spec, catalog, plans, .. } =
-            self.watches.get_mut(&watched.watch)?;
-        let spec = if watched.is_followed() { lenient_spec } else { spec };
-        let output = Output { watch: watched.watch, catalog, sink };
-        Some(work(
-            &mut watched.target,
-            &mut Surroundings {
-                kernel: &mut self.kernel,
-                binaries: &mut self.binaries,
-                spec,
-                plans,
-                output,
-            },
-        ))
-    }
-
-    fn account(&mut self, slot: usize, is_drained: bool, sink: &mut dyn Sink) {
-        let settle = |target: &mut Target, around: &mut Surroundings| {
-            (target.account(is_drained, around), target.probe_count())
-        };
-        if let Some((usage, probes)) = self.with(slot, sink, settle)
-            && let Some(watch) =
-                self.targets[slot].as_ref().and_then(|watched| self.watches.get_mut(&watched.watch))
-        {
-            watch.recent.add_recent(&usage);
-            watch.overall.add(&usage);
-            watch.most_probes = watch.most_probes.max(probes);
-        }
-    }
-
-    fn tend(&mut self, slot: usize, sink: &mut dyn Sink) -> Result<(), ProbeError> {
-        if self.is_paused {
-            return Ok(());
-        }
-        self.account(slot, !self.has_backlog, sink);
-        let outcome = self.with(slot, sink, Target::tend).unwrap_or(Ok(()));
-        let Some(watched) = &mut self.targets[slot] else { return outcome };
-        let records = watched.target.translator.records;
-        let longest = if std::mem::replace(&mut watched.records_tended, records) == records {
-            IDLE_PAUSE
-        } else {
-            BUSY_PAUSE
-        };
-        let now = Instant::now();
-        watched.due = now + watched.target.patience(now).min(longest);
-
-        if watched.target.has_plan() {
-            (watched.was_examined, watched.is_bystander) = (true, !watched.target.has_probes());
-        }
-        self.follow_new(slot, sink);
-        match outcome {
-            Err(ProbeError::Unresolved(names)) if self.may_stand_by(slot, &names) => {
-                self.targets[slot]
-                    .iter_mut()
-                    .for_each(|own| (own.was_examined, own.is_bystander) = (true, true));
-                let stand_by =
-                    |target: &mut Target, around: &mut Surroundings| target.stand_by(names, around);
-                self.with(slot, sink, stand_by).unwrap_or(Ok(()))
-            }
-            outcome => outcome,
-        }
-    }
-
-    fn tend_or_fail(&mut self, slot: usize, sink: &mut dyn Sink) {
-        let Err(error) = self.tend(slot, sink) else { return };
-        let Some(watched) = &self.targets[slot] else { return };
-        // Much can fail while a process exits, and none of it matters.
-        if !watched.target.process.is_exiting() {
-            let (watch, pid) = (watched.watch, watched.target.translator.pid);
-            self.remove(slot, sink);
-            self.report_failure(watch, pid, error, sink);
-        }
-    }
-
-    fn remove(&mut self, slot: usize, sink: &mut dyn Sink) {
-        let mut closing = Closing::default();
-        self.with(slot, sink, |target, around| target.remove(&mut closing, around));
-        self.closing.absorb(&mut closing);
-        if let Some(watched) = self.targets[slot].take() {
-            self.slots.remove(&watched.target.translator.pid);
-        }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use contractmon_elf::runtime;
 
-use super::{Monitor, Watched};
+use super::{Member, Monitor};
 use crate::{ProbeError, Sink, WatchId, modules_of, plan::Unresolved};
 
 /// For all watches together. The rest of the kernel side's room is kept for selected processes.
@@ -57,18 +57,18 @@ impl Monitor {
 
     /// Whether the watch has a selected process, or a descendant that may have its functions.
     pub fn has_work(&self, watch: WatchId) -> bool {
-        let matters = |own: &Watched| !own.is_followed() || !own.is_bystander;
-        self.watched().any(|own| own.watch == watch && matters(own))
+        let matters = |own: &Member| !own.is_followed() || !own.is_bystander;
+        self.members().any(|own| own.watch == watch && matters(own))
     }
 
-    fn find(&self, pid: u32) -> Option<&Watched> {
-        self.targets[*self.slots.get(&pid)?].as_deref()
+    fn find(&self, pid: u32) -> Option<&Member> {
+        self.by_slot[*self.slots.get(&pid)?].as_deref()
     }
 
     /// A process that is selected belongs to its own watch, with its descendants, even if another
     /// had followed it first.
     pub(super) fn reclaim(&mut self, pid: u32, sink: &mut dyn Sink) {
-        let is_followed = |pid| self.find(pid).is_some_and(Watched::is_followed);
+        let is_followed = |pid| self.find(pid).is_some_and(Member::is_followed);
         if is_followed(pid) {
             let mut family = ProcessTree::read().take_descendants(pid, is_followed);
             family.push(pid);
@@ -78,21 +78,21 @@ impl Monitor {
 
     /// Takes in what a process has started so far, and returns the slots of those that are new.
     pub(super) fn follow_existing(&mut self, slot: usize, sink: &mut dyn Sink) -> Vec<usize> {
-        let Some(own) = &self.targets[slot] else { return Vec::new() };
+        let Some(own) = &self.by_slot[slot] else { return Vec::new() };
         if !self.watches[&own.watch].follows_descendants {
             return Vec::new();
         }
         let is_free = |pid| !self.slots.contains_key(&pid);
-        let family = ProcessTree::read().take_descendants(own.target.translator.pid, is_free);
+        let family = ProcessTree::read().take_descendants(own.watched.translator.pid, is_free);
         // One that has ended already did so before it could have been expected to be watched.
         family.into_iter().filter_map(|pid| self.follow(slot, pid, sink).ok()).collect()
     }
 
     /// Takes in the children that the process's records have shown.
     pub(super) fn follow_new(&mut self, slot: usize, sink: &mut dyn Sink) {
-        let Some(own) = &mut self.targets[slot] else { return };
-        let children = std::mem::take(&mut own.target.translator.requests.children);
-        let (id, parent) = (own.watch, own.target.translator.pid);
+        let Some(own) = &mut self.by_slot[slot] else { return };
+        let children = std::mem::take(&mut own.watched.translator.requests.children);
+        let (id, parent) = (own.watch, own.watched.translator.pid);
         let Some(watch) = self.watches.get(&id).filter(|_| !children.is_empty()) else { return };
         if watch.spec.follows_children {
             for child in children {
@@ -106,11 +106,11 @@ impl Monitor {
             return;
         }
         // Even a child that is followed may not want the breakpoints that it has inherited.
-        own.target.note_unwatched_child();
+        own.watched.note_unwatched_child();
         if !watch.follows_descendants {
             return;
         }
-        let has_orphans = own.target.process.is_exiting();
+        let has_orphans = own.watched.process.is_exiting();
         for child in children {
             if self.slots.contains_key(&child) {
                 continue;
@@ -130,9 +130,8 @@ impl Monitor {
 
     /// Admits `pid` to the family of the process in slot `elder`.
     fn follow(&mut self, elder: usize, pid: u32, sink: &mut dyn Sink) -> Result<usize, Unfollowed> {
-        let &Watched { watch, root, .. } =
-            self.targets[elder].as_deref().ok_or(Unfollowed::Gone)?;
-        let admitted = if self.watched().filter(|own| own.is_followed()).count() < MAX_FOLLOWED {
+        let &Member { watch, root, .. } = self.by_slot[elder].as_deref().ok_or(Unfollowed::Gone)?;
+        let admitted = if self.members().filter(|own| own.is_followed()).count() < MAX_FOLLOWED {
             self.admit(watch, pid)
         } else {
             let reason = format!("{MAX_FOLLOWED} child processes are followed already");
@@ -144,7 +143,7 @@ impl Monitor {
         sink.followed(watch, pid);
         match admitted {
             Ok(slot) => {
-                self.targets[slot].iter_mut().for_each(|child| child.root = root);
+                self.by_slot[slot].iter_mut().for_each(|child| child.root = root);
                 Ok(slot)
             }
             Err(error) => {
@@ -156,20 +155,20 @@ impl Monitor {
 
     /// A followed process that ends before its first look was never watched.
     pub(super) fn note_if_missed(&mut self, slot: usize, sink: &mut dyn Sink) {
-        if let Some(own) = &self.targets[slot]
+        if let Some(own) = &self.by_slot[slot]
             && own.is_followed()
             && !own.was_examined
         {
-            self.note_unchecked(own.watch, own.target.translator.pid, MISSED.to_owned(), sink);
+            self.note_unchecked(own.watch, own.watched.translator.pid, MISSED.to_owned(), sink);
         }
     }
 
     /// Whether a process that lacks `names` stays in its watch, for the sake of its descendants.
     pub(super) fn may_stand_by(&self, slot: usize, names: &Unresolved) -> bool {
-        let Some(own) = &self.targets[slot] else { return false };
+        let Some(own) = &self.by_slot[slot] else { return false };
         let watch = &self.watches[&own.watch];
-        let has_names = |other: &Watched| {
-            other.root == own.root && other.is_followed() && other.target.has_all_names()
+        let has_names = |other: &Member| {
+            other.root == own.root && other.is_followed() && other.watched.has_all_names()
         };
         // A launcher has none of the names, nor any like them. Anything else is a misspelling.
         let is_launcher = || {
@@ -185,7 +184,7 @@ impl Monitor {
                 })
         };
         watch.follows_descendants
-            && (own.is_followed() || self.watched().any(has_names) || is_launcher())
+            && (own.is_followed() || self.members().any(has_names) || is_launcher())
     }
 }
 

@@ -6,14 +6,11 @@ use contractmon_core::trace::CalleeId;
 use contractmon_elf::Module;
 use rustc_hash::FxHashMap;
 
-use super::Output;
+use super::{Context, Output, UnprobedReturn};
 use crate::plan::{Plan, Role};
 
 /// Generated code can call from ever new places.
 const MAX_RETURN_SITES: usize = 4096;
-
-/// Callees, and addresses that they were found to return to which have no probe.
-pub(super) type Learnt = Vec<(usize, u64)>;
 
 #[derive(Clone, Copy, PartialEq)]
 enum ReturnSite {
@@ -22,6 +19,8 @@ enum ReturnSite {
     Probed,
 }
 
+/// A callee of the plan, in the addresses of the process.
+#[derive(Default)]
 pub(super) struct Callee {
     pub(super) id: CalleeId,
     /// Its own code first, then whatever it tail-calls.
@@ -69,17 +68,6 @@ impl Callee {
         new
     }
 
-    /// Asks once for a probe at the place that a call will return to. `index` is the callee's own.
-    pub(super) fn learn(&mut self, index: usize, return_address: u64, learnt: &mut Learnt) {
-        if self.is_open_ended && !self.has_site(return_address) {
-            if self.return_sites.len() == MAX_RETURN_SITES {
-                self.return_sites.retain(|_, site| *site == ReturnSite::Probed);
-            }
-            self.return_sites.insert(return_address, ReturnSite::Requested);
-            learnt.push((index, return_address));
-        }
-    }
-
     pub(super) fn has_site(&self, return_address: u64) -> bool {
         self.return_sites.contains_key(&return_address)
     }
@@ -93,5 +81,19 @@ impl Callee {
 
     pub(super) fn sees_return_to(&self, return_address: u64) -> bool {
         self.sees_all_returns || self.return_sites.get(&return_address) == Some(&ReturnSite::Probed)
+    }
+}
+
+impl Context<'_, '_> {
+    /// Asks once for a probe at the place that a call of `callee` will return to.
+    pub(super) fn learn_return_site(&mut self, callee: usize, address: u64) {
+        let own = &mut self.view.callees[callee];
+        if own.is_open_ended && !own.has_site(address) {
+            if own.return_sites.len() == MAX_RETURN_SITES {
+                own.return_sites.retain(|_, site| *site == ReturnSite::Probed);
+            }
+            own.return_sites.insert(address, ReturnSite::Requested);
+            self.requests.return_sites.push(UnprobedReturn { callee, address });
+        }
     }
 }

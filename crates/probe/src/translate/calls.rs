@@ -1,4 +1,9 @@
 //! Pairs entries with exits by stack pointer, and finds the calls that a thread was already inside.
+//!
+//! A call's frame is the address of its return address. An exit belongs to the open call with the
+//! same frame. Stacks grow down, so an event at a higher frame shows that the open calls below it
+//! are over; they never returned, and are unwound. A tail call shares its caller's frame, and one
+//! exit ends both.
 
 use contract_common::{TRACKED_DEPTH, kind};
 use contractmon_core::{
@@ -7,7 +12,7 @@ use contractmon_core::{
 };
 use contractmon_elf::unwind::StackCopy;
 
-use super::{Context, Thread, callee::Learnt, memory, sync::SharedSync};
+use super::{Context, Thread, memory};
 use crate::{plan::Reading, process, record::Record};
 
 #[derive(Clone, Copy)]
@@ -35,6 +40,21 @@ enum Origin {
     Expiring,
 }
 
+/// A probe at which a callee's calls may end.
+pub(super) struct ExitProbe {
+    pub(super) callee: usize,
+    pub(super) result: Reading,
+    /// The return site that it is at, in the process, if it is at one.
+    pub(super) returns_to: Option<u64>,
+}
+
+/// A jump to a callee's entry. The jump is the call's site, which the return address does not show.
+struct Jump {
+    callee: usize,
+    frame: u64,
+    address: u64,
+}
+
 struct Entry {
     frame: Frame,
     parent: u64,
@@ -48,153 +68,152 @@ pub(super) struct Calls {
     frames: Vec<Frame>,
     /// Waits for the record of the stack that follows it.
     held: Option<Entry>,
-    /// The last tail call: its callee, its frame and its address.
-    jump: Option<(usize, u64, u64)>,
+    /// The last tail call.
+    jump: Option<Jump>,
     name: Option<[u8; 16]>,
     /// Every watched call that the thread is inside was seen to begin, or has been looked for.
     has_history: bool,
 }
 
-pub(super) fn entry(
-    thread: &mut Thread,
-    shared: &mut SharedSync,
-    record: &Record,
-    (callee, readings): (usize, &[Reading]),
-    learnt: &mut Learnt,
-    context: &mut Context,
-) {
-    let head = record.head;
-    context.note_caller(head.return_address);
-    let mut arguments = Arguments::new();
-    for &reading in readings {
-        arguments.push(record.read(reading, &context.view.modules));
-    }
-    let frame = Frame {
-        callee,
-        address: head.frame,
-        return_address: head.return_address,
-        origin: Origin::Entered,
-        was_repeated: false,
-    };
-    context.view.callees[callee].learn(callee, head.return_address, learnt);
-    let preamble = memory::before_entry(callee, &arguments, record, context);
-    let entry = Entry { frame, parent: head.parent_frame, arguments, preamble };
-    if head.kind == kind::PROBE_BEFORE_STACK {
-        thread.calls.held = Some(entry);
-    } else if thread.calls.name.is_some() {
-        thread.sync.settle_for_call(head.frame, head.return_address, shared, context);
-        thread.calls.drop_ended(&entry, context);
-        thread.calls.push(entry, context);
-    }
-    // Otherwise its stack was lost, and the call may be inside another.
-}
-
-pub(super) fn stack(
-    thread: &mut Thread,
-    shared: &mut SharedSync,
-    record: &Record,
-    context: &mut Context,
-) {
-    let calls = &mut thread.calls;
-    let (Some(stack), Some(entry)) = (record.stack(), calls.held.take()) else { return };
-    if calls.name.replace(stack.thread_name) != Some(stack.thread_name) {
-        let name = stack.thread_name.split(|&byte| byte == 0).next().unwrap_or_default();
-        context.emit(Op::Name(String::from_utf8_lossy(name).into_owned()));
-    }
-    thread.sync.settle_for_call(entry.frame.address, entry.frame.return_address, shared, context);
-    calls.drop_ended(&entry, context);
-
-    let bytes = stack.bytes.get(..stack.length as usize).unwrap_or_default();
-    let callers = StackCopy {
-        address: record.head.frame,
-        bytes,
-        return_address: entry.frame.return_address,
-        rbp: stack.rbp,
-    }
-    .callers(&context.view.modules);
-    context.note_stack(&callers);
-    let has_history = std::mem::replace(&mut calls.has_history, true);
-    if !has_history && context.view.callees.iter().any(|callee| callee.may_wait) {
-        // Such a call may have returned by a way that has no probe yet.
-        context.emit(Op::CatchUp { locks: true });
-    }
-    let enclosing = callers.iter().rev().filter_map(|caller| {
-        // Code that a callee tail-calls may also be called directly, so it counts only in doubt.
-        let is_inside = |callee: &super::Callee| {
-            let parts = if has_history { callee.own_parts } else { callee.code.len() };
-            !callee.runs_tasks
-                && callee.code[..parts].iter().any(|range| range.contains(&caller.code))
-        };
-        let callee = context.view.callees.iter().position(is_inside)?;
-        let return_address =
-            caller.return_address.or_else(|| process::read_word(context.tid, caller.frame))?;
-        let (address, origin) = (caller.frame, Origin::Inherited);
-        Some(Frame { callee, address, return_address, origin, was_repeated: false })
-    });
-    let enclosing: Vec<Frame> = enclosing.collect();
-    let is_among =
-        |frames: &[Frame], frame: &Frame| frames.iter().any(|other| other.address == frame.address);
-    let reached = callers.last().map_or(0, |caller| caller.frame);
-    let is_stale = |frame: &Frame| {
-        frame.origin != Origin::Entered && frame.address <= reached && !is_among(&enclosing, frame)
-    };
-    if calls.frames.iter().any(is_stale)
-        || !enclosing.iter().all(|frame| is_among(&calls.frames, frame))
-    {
-        calls.unwind_while(|frame| frame.address <= reached, context);
-        for frame in enclosing {
-            context.emit(Op::Enter {
-                callee: context.view.callees[frame.callee].id,
-                arguments: Arguments::new(),
-                site: None,
-            });
-            calls.frames.push(frame);
+impl Thread {
+    pub(super) fn enter(
+        &mut self,
+        callee: usize,
+        readings: &[Reading],
+        record: &Record,
+        context: &mut Context,
+    ) {
+        let head = record.head;
+        context.note_caller(head.return_address);
+        let mut arguments = Arguments::new();
+        for &reading in readings {
+            arguments.push(record.read(reading, &context.view.modules));
         }
+        let frame = Frame {
+            callee,
+            address: head.frame,
+            return_address: head.return_address,
+            origin: Origin::Entered,
+            was_repeated: false,
+        };
+        context.learn_return_site(callee, head.return_address);
+        let preamble = memory::before_entry(callee, &arguments, record, context);
+        let entry = Entry { frame, parent: head.parent_frame, arguments, preamble };
+        if head.kind == kind::PROBE_BEFORE_STACK {
+            self.calls.held = Some(entry);
+        } else if self.calls.name.is_some() {
+            self.sync.settle_for_call(head.frame, head.return_address, context);
+            self.calls.drop_ended(&entry, context);
+            self.calls.push(entry, context);
+        }
+        // Otherwise its stack was lost, and the call may be inside another.
     }
-    calls.push(entry, context);
-}
 
-pub(super) fn exit(
-    thread: &mut Thread,
-    shared: &mut SharedSync,
-    record: &Record,
-    (callee, result, returns_to): (usize, Reading, Option<u64>),
-    context: &mut Context,
-) {
-    let head = record.head;
-    let calls = &mut thread.calls;
-    // Shared code and return sites are also passed by calls that are not watched.
-    let is_returning = |frame: &Frame| {
-        frame.address == head.frame
-            && frame.callee == callee
-            && returns_to.is_none_or(|address| address == frame.return_address)
-    };
-    let Some(index) = calls.frames.iter().rposition(is_returning) else {
-        if !calls.has_history && context.view.callees[callee].may_wait {
-            thread.sync.settle(None, shared, context);
+    /// Takes the copy of the stack that follows an entry, and finds the calls around that entry.
+    pub(super) fn take_stack(&mut self, record: &Record, context: &mut Context) {
+        let calls = &mut self.calls;
+        let (Some(stack), Some(entry)) = (record.stack(), calls.held.take()) else { return };
+        if calls.name.replace(stack.thread_name) != Some(stack.thread_name) {
+            let name = stack.thread_name.split(|&byte| byte == 0).next().unwrap_or_default();
+            context.emit(Op::Name(String::from_utf8_lossy(name).into_owned()));
+        }
+        self.sync.settle_for_call(entry.frame.address, entry.frame.return_address, context);
+        calls.drop_ended(&entry, context);
+
+        let bytes = stack.bytes.get(..stack.length as usize).unwrap_or_default();
+        let callers = StackCopy {
+            address: record.head.frame,
+            bytes,
+            return_address: entry.frame.return_address,
+            rbp: stack.rbp,
+        }
+        .callers(&context.view.modules);
+        context.note_stack(&callers);
+        let has_history = std::mem::replace(&mut calls.has_history, true);
+        if !has_history && context.view.callees.iter().any(|callee| callee.may_wait) {
+            // Such a call may have returned by a way that has no probe yet.
             context.emit(Op::CatchUp { locks: true });
         }
-        return;
-    };
-    let frame = calls.frames[index];
-    // A uretprobe leaves its own address there, and an unchecked exit 0. Neither is in a file.
-    let is_replaced = head.return_address != frame.return_address
-        && context.call_site(head.return_address).is_some();
-    thread.sync.settle_for_call(head.frame, frame.return_address, shared, context);
-    calls.unwind_while(|inner| inner.address < frame.address, context);
-    // A tail call returns for its caller too.
-    while calls.frames.len() > index
-        && let Some(top) = calls.frames.pop()
-    {
-        let id = context.view.callees[top.callee].id;
-        context.emit(match top.origin {
-            // A call on another stack has only paused.
-            Origin::Entered if !is_replaced && top.address == frame.address => {
-                let reading = if top.callee == callee { result } else { Reading::Unreadable };
-                Op::Exit { callee: id, result: record.read(reading, &context.view.modules) }
-            }
-            _ => Op::Unwind { callee: id },
+        let enclosing = callers.iter().rev().filter_map(|caller| {
+            // Code that a callee tail-calls may also be called directly, so it counts only in doubt.
+            let is_inside = |callee: &super::Callee| {
+                let parts = if has_history { callee.own_parts } else { callee.code.len() };
+                !callee.runs_tasks
+                    && callee.code[..parts].iter().any(|range| range.contains(&caller.code))
+            };
+            let callee = context.view.callees.iter().position(is_inside)?;
+            let return_address =
+                caller.return_address.or_else(|| process::read_word(context.tid, caller.frame))?;
+            let (address, origin) = (caller.frame, Origin::Inherited);
+            Some(Frame { callee, address, return_address, origin, was_repeated: false })
         });
+        let enclosing: Vec<Frame> = enclosing.collect();
+        let is_among = |frames: &[Frame], frame: &Frame| {
+            frames.iter().any(|other| other.address == frame.address)
+        };
+        let reached = callers.last().map_or(0, |caller| caller.frame);
+        let is_stale = |frame: &Frame| {
+            frame.origin != Origin::Entered
+                && frame.address <= reached
+                && !is_among(&enclosing, frame)
+        };
+        if calls.frames.iter().any(is_stale)
+            || !enclosing.iter().all(|frame| is_among(&calls.frames, frame))
+        {
+            calls.unwind_while(|frame| frame.address <= reached, context);
+            for frame in enclosing {
+                context.emit(Op::Enter {
+                    callee: context.view.callees[frame.callee].id,
+                    arguments: Arguments::new(),
+                    site: None,
+                });
+                calls.frames.push(frame);
+            }
+        }
+        calls.push(entry, context);
+    }
+
+    pub(super) fn exit(
+        &mut self,
+        ExitProbe { callee, result, returns_to }: ExitProbe,
+        record: &Record,
+        context: &mut Context,
+    ) {
+        let head = record.head;
+        let calls = &mut self.calls;
+        // Shared code and return sites are also passed by calls that are not watched.
+        let is_returning = |frame: &Frame| {
+            frame.address == head.frame
+                && frame.callee == callee
+                && returns_to.is_none_or(|address| address == frame.return_address)
+        };
+        let Some(index) = calls.frames.iter().rposition(is_returning) else {
+            if !calls.has_history && context.view.callees[callee].may_wait {
+                self.sync.settle(None, context);
+                context.emit(Op::CatchUp { locks: true });
+            }
+            return;
+        };
+        let frame = calls.frames[index];
+        // A uretprobe leaves its own address there, and an unchecked exit 0. Neither is in a file.
+        let is_replaced = head.return_address != frame.return_address
+            && context.call_site(head.return_address).is_some();
+        self.sync.settle_for_call(head.frame, frame.return_address, context);
+        calls.unwind_while(|inner| inner.address < frame.address, context);
+        // A tail call returns for its caller too.
+        while calls.frames.len() > index
+            && let Some(top) = calls.frames.pop()
+        {
+            let id = context.view.callees[top.callee].id;
+            context.emit(match top.origin {
+                // A call on another stack has only paused.
+                Origin::Entered if !is_replaced && top.address == frame.address => {
+                    let reading = if top.callee == callee { result } else { Reading::Unreadable };
+                    Op::Exit { callee: id, result: record.read(reading, &context.view.modules) }
+                }
+                _ => Op::Unwind { callee: id },
+            });
+        }
     }
 }
 
@@ -223,15 +242,14 @@ impl Calls {
     }
 
     pub(super) fn note_jump(&mut self, callee: usize, frame: u64, address: u64) {
-        self.jump = Some((callee, frame, address));
+        self.jump = Some(Jump { callee, frame, address });
     }
 
     fn push(&mut self, Entry { frame, arguments, preamble, .. }: Entry, context: &mut Context) {
         preamble.into_iter().for_each(|op| context.emit(op));
-        let jump = self.jump.take_if(|&mut (callee, address, _)| {
-            (callee, address) == (frame.callee, frame.address)
-        });
-        let site = context.call_site(jump.map_or(frame.return_address, |(.., jump)| jump + 1));
+        let jump =
+            self.jump.take_if(|jump| jump.callee == frame.callee && jump.frame == frame.address);
+        let site = context.call_site(jump.map_or(frame.return_address, |jump| jump.address + 1));
         let callee = &context.view.callees[frame.callee];
         let (id, dropped) = (callee.id, callee.drops.and_then(|position| arguments.get(position)));
         if let Some(&Value::Int(object)) = dropped.filter(|_| context.view.tasks.are_followed) {

@@ -28,8 +28,16 @@ struct Thread {
     held: SmallVec<[u64; 4]>,
 }
 
+/// A thread's try at a lock.
+#[derive(PartialEq, Eq, Hash)]
+struct Attempt {
+    tid: u32,
+    lock: u64,
+}
+
+/// What has been seen since the last gap.
 #[derive(Default)]
-struct Known {
+struct Seen {
     threads: FxHashMap<u32, Thread>,
     /// Locks that probes can see, since some thread was seen to take them.
     visible: FxHashSet<u64>,
@@ -38,8 +46,8 @@ struct Known {
     plain: FxHashSet<u64>,
     /// Locks whose plain mutex some thread may have held only to get at a layered lock.
     touched: FxHashSet<u64>,
-    /// Threads, and the layered locks that they may have taken inline.
-    tried: FxHashSet<(u32, u64)>,
+    /// Layered locks that may have been taken inline.
+    tried: FxHashSet<Attempt>,
 }
 
 /// What is known of a process's locks, if it has a clause that needs them.
@@ -50,7 +58,7 @@ pub(super) struct Holds {
     has_inline_locking: bool,
     /// Functions that a `lock` or `sync` clause describes, whose arguments may be locks.
     described: FxHashSet<CalleeId>,
-    known: Known,
+    seen: Seen,
     has_overflowed: bool,
 }
 
@@ -67,7 +75,7 @@ impl Holds {
 
     /// At a gap. `first_thread` is the only thread, if the program is just starting.
     pub(super) fn forget(&mut self, first_thread: Option<u32>) {
-        (self.known, self.has_overflowed) = (Known::default(), false);
+        (self.seen, self.has_overflowed) = (Seen::default(), false);
         first_thread.into_iter().for_each(|tid| self.note_birth(tid));
     }
 
@@ -77,64 +85,64 @@ impl Holds {
     }
 
     fn note_birth(&mut self, tid: u32) {
-        self.known.threads.insert(tid, Thread { is_newborn: true, ..Thread::default() });
+        self.seen.threads.insert(tid, Thread { is_newborn: true, ..Thread::default() });
     }
 
     /// The thread is taking a plain mutex, outside any layered call that is known.
     pub(super) fn note_plain_lock(&mut self, tid: u32, lock: u64) {
-        let known = &mut self.known;
-        if !self.is_active || !self.has_layered_locks || known.plain.contains(&lock) {
+        let seen = &mut self.seen;
+        if !self.is_active || !self.has_layered_locks || seen.plain.contains(&lock) {
             return;
         }
-        let thread = known.threads.entry(tid).or_default();
+        let thread = seen.threads.entry(tid).or_default();
         if self.has_inline_locking {
-            known.tried.insert((tid, lock));
-            known.touched.insert(lock);
+            seen.tried.insert(Attempt { tid, lock });
+            seen.touched.insert(lock);
         } else if thread.is_newborn || thread.has_unlocked {
-            known.touched.remove(&lock);
+            seen.touched.remove(&lock);
         } else {
-            known.touched.insert(lock);
+            seen.touched.insert(lock);
         }
     }
 
     pub(super) fn note_plain_unlock(&mut self, tid: u32) {
         if self.is_active {
-            self.known.threads.entry(tid).or_default().has_unlocked = true;
+            self.seen.threads.entry(tid).or_default().has_unlocked = true;
         }
     }
 
     /// The thread is calling a layered lock's function. `ends_hold` if it will not hold it after.
     pub(super) fn note_layered_call(&mut self, tid: u32, lock: u64, ends_hold: bool) {
         if self.is_active {
-            self.known.layered.insert(lock);
-            self.known.plain.remove(&lock);
+            self.seen.layered.insert(lock);
+            self.seen.plain.remove(&lock);
             if ends_hold {
-                self.known.tried.remove(&(tid, lock));
+                self.seen.tried.remove(&Attempt { tid, lock });
             }
         }
     }
 
     pub(super) fn is_layered(&self, lock: u64) -> bool {
-        self.is_active && self.known.layered.contains(&lock)
+        self.is_active && self.seen.layered.contains(&lock)
     }
 
     /// Follows an event, and blanks the lock of a guard that cannot be judged.
     pub(super) fn review(&mut self, tid: u32, op: &mut Op, may_run_opaque_code: bool) {
-        let known = &mut self.known;
+        let seen = &mut self.seen;
         match op {
             &mut Op::Acquire { lock: Value::Int(lock), .. } => {
-                known.visible.insert(lock);
-                let held = &mut known.threads.entry(tid).or_default().held;
+                seen.visible.insert(lock);
+                let held = &mut seen.threads.entry(tid).or_default().held;
                 held.extend((held.len() < MAX_HELD).then_some(lock));
             }
             &mut Op::Release { lock: Value::Int(lock), .. } => {
-                let held = &mut known.threads.entry(tid).or_default().held;
+                let held = &mut seen.threads.entry(tid).or_default().held;
                 if let Some(index) = held.iter().rposition(|&own| own == lock) {
                     held.remove(index);
                 }
             }
             Op::Enter { callee, arguments, .. } if self.described.contains(callee) => {
-                known.visible.extend(arguments.iter().filter_map(|argument| match argument {
+                seen.visible.extend(arguments.iter().filter_map(|argument| match argument {
                     Value::Int(address) => Some(address),
                     _ => None,
                 }));
@@ -147,30 +155,29 @@ impl Holds {
                 }
             }
             Op::Fork { child } => self.note_birth(*child as u32),
-            Op::End => drop(known.threads.remove(&tid)),
+            Op::End => drop(seen.threads.remove(&tid)),
             _ => {}
         }
-        let Known { visible, layered, tried, touched, .. } = &mut self.known;
+        let Seen { visible, layered, tried, touched, .. } = &mut self.seen;
         if visible.len() + layered.len() + tried.len() + touched.len() > MAX_LOCKS {
             self.has_overflowed = true;
-            self.known =
-                Known { threads: std::mem::take(&mut self.known.threads), ..Known::default() };
+            self.seen = Seen { threads: std::mem::take(&mut self.seen.threads), ..Seen::default() };
         }
     }
 
     fn may_hold_unseen(&mut self, tid: u32, lock: u64, may_run_opaque_code: bool) -> bool {
-        let known = &mut self.known;
-        let thread = known.threads.entry(tid).or_default();
+        let seen = &mut self.seen;
+        let thread = seen.threads.entry(tid).or_default();
         if thread.held.contains(&lock) {
-            if !self.has_overflowed && !known.layered.contains(&lock) {
-                known.plain.insert(lock);
+            if !self.has_overflowed && !seen.layered.contains(&lock) {
+                seen.plain.insert(lock);
             }
             return false;
         }
-        let may_be_layered = known.tried.contains(&(tid, lock))
-            || !thread.is_newborn && known.touched.contains(&lock);
+        let may_be_layered = seen.tried.contains(&Attempt { tid, lock })
+            || !thread.is_newborn && seen.touched.contains(&lock);
         self.has_overflowed
-            || may_run_opaque_code && !known.visible.contains(&lock)
-            || may_be_layered && !known.plain.contains(&lock)
+            || may_run_opaque_code && !seen.visible.contains(&lock)
+            || may_be_layered && !seen.plain.contains(&lock)
     }
 }

@@ -10,7 +10,7 @@ use contractmon_core::{
 };
 use rustc_hash::FxHashMap;
 
-use super::{Context, Thread, calls::OpenCalls, sync::SharedSync};
+use super::{Context, Thread, calls::OpenCalls};
 use crate::{plan::Reading, record::Record};
 
 const FIRST_TASK_TID: Tid = 1 << 32;
@@ -43,6 +43,27 @@ struct Run {
     return_address: u64,
 }
 
+/// A probe at the entry of a function that runs a task.
+pub(super) struct StartProbe {
+    pub(super) callee: usize,
+    pub(super) task: Reading,
+    pub(super) serial: Option<Reading>,
+}
+
+/// A probe at which a call of such a function may end. Its addresses are the process's.
+pub(super) struct StopProbe {
+    pub(super) callee: usize,
+    /// The return site that it is at, if it is at one.
+    pub(super) returns_to: Option<u64>,
+    pub(super) address: u64,
+}
+
+struct HeldLock {
+    lock: Value,
+    /// The task that took it, or the thread itself.
+    taker: Tid,
+}
+
 /// What one thread is running.
 #[derive(Default)]
 struct Runner {
@@ -52,10 +73,10 @@ struct Runner {
     open_calls: OpenCalls,
     /// Whose the thread's last event was, unless that one has signalled since.
     unsignalled: Option<Tid>,
-    /// The locks that the thread has been seen to take and still holds, with whose they are.
-    locks: Vec<(Value, Tid)>,
+    /// The locks that the thread has been seen to take and still holds.
+    locks: Vec<HeldLock>,
     /// No task can have been running since before the last gap.
-    is_known: bool,
+    is_accounted_for: bool,
 }
 
 #[derive(Default)]
@@ -77,7 +98,7 @@ impl Tasks {
     /// The thread is seen from its start.
     pub(super) fn thread_started(&mut self, thread: u32) {
         if self.are_followed {
-            self.runners.insert(thread, Runner { is_known: true, ..Runner::default() });
+            self.runners.insert(thread, Runner { is_accounted_for: true, ..Runner::default() });
         }
     }
 
@@ -107,17 +128,17 @@ impl Tasks {
             runner.signal(thread, emit);
             emit(tid, Op::Wait { key: link_key(thread) });
             // A lock belongs to the thread, so it covers this task as well.
-            if runner.locks.iter().any(|(_, holder)| *holder != tid) {
+            if runner.locks.iter().any(|held| held.taker != tid) {
                 emit(tid, Op::CatchUp { locks: true });
             }
             runner.unsignalled = Some(tid);
         }
         match &op {
             Op::Acquire { lock, .. } if runner.locks.len() < MAX_NESTED => {
-                runner.locks.push((lock.clone(), tid));
+                runner.locks.push(HeldLock { lock: lock.clone(), taker: tid });
             }
             Op::Release { lock, .. } => {
-                if let Some(index) = runner.locks.iter().rposition(|(held, _)| held == lock) {
+                if let Some(index) = runner.locks.iter().rposition(|held| held.lock == *lock) {
                     runner.locks.remove(index);
                 }
             }
@@ -141,7 +162,8 @@ impl Tasks {
     /// Changes the thread's runs, and gives it the open calls of whoever runs then.
     fn switch(
         &mut self,
-        (id, thread): (u32, &mut Thread),
+        id: u32,
+        thread: &mut Thread,
         emit: &mut impl FnMut(Tid, Op),
         change: impl FnOnce(&mut Vec<Run>),
     ) {
@@ -169,9 +191,9 @@ impl Tasks {
     }
 
     /// The thread's calls since the gap may have been a task's, so they join none that follow.
-    fn become_known(&mut self, id: u32, thread: &Thread, emit: &mut impl FnMut(Tid, Op)) {
+    fn account_for(&mut self, id: u32, thread: &Thread, emit: &mut impl FnMut(Tid, Op)) {
         let runner = self.runners.entry(id).or_default();
-        if !std::mem::replace(&mut runner.is_known, true) && thread.calls.has_called() {
+        if !std::mem::replace(&mut runner.is_accounted_for, true) && thread.calls.has_called() {
             emit(id.into(), Op::Switch);
         }
     }
@@ -189,79 +211,80 @@ fn link_key(thread: u32) -> Value {
     Value::Int(THREAD_KEY | u64::from(thread))
 }
 
-/// A call that runs a task begins.
-pub(super) fn start(
-    thread: &mut Thread,
-    shared: &mut SharedSync,
-    record: &Record,
-    (callee, task, serial): (usize, Reading, Option<Reading>),
-    context: &mut Context,
-) {
-    let (frame, return_address) = (record.head.frame, record.head.return_address);
-    thread.sync.settle(None, shared, context);
-    let read = |reading| match record.read(reading, &[]) {
-        Value::Int(value) => Some(value),
-        _ => None,
-    };
-    let identity = read(task).zip(serial.map_or(Some(0), read));
-    let identity = identity.map(|(address, serial)| Identity { address, serial });
-    let is_end_seen = context.view.callees[callee].sees_return_to(return_address);
-    let id = context.tid;
-    let (tasks, emit) = &mut context.tasks();
-    tasks.become_known(id, thread, emit);
-    if let Some(Identity { address, serial }) = identity
-        && tasks.by_address.get(&address).is_some_and(|known| known.serial != serial)
-    {
-        // The address is another task's now, so the old one is over.
-        tasks.end(address, emit);
-    }
-    if tasks.by_address.len() >= MAX_TASKS {
-        let running = tasks.runners.values().flat_map(|runner| &runner.runs);
-        let running: Vec<u64> = running.filter_map(|run| Some(run.task?.address)).collect();
-        tasks.by_address.retain(|address, _| running.contains(address));
-    }
-    let task = identity.filter(|_| is_end_seen);
-    if let Some(unseen) = identity.filter(|_| !is_end_seen)
-        && let Some(known) = tasks.by_address.get(&unseen.address)
-    {
-        // The task will miss the calls of this run.
-        emit(known.tid, Op::Switch);
-    }
-    tasks.switch((id, thread), emit, |runs| {
-        // An earlier run from this frame has ended unseen.
-        runs.truncate(runs.iter().position(|run| run.frame == frame).unwrap_or(runs.len()));
-        if runs.len() == MAX_NESTED {
-            runs.remove(0);
+impl Thread {
+    /// A call that runs a task begins.
+    pub(super) fn start_task(
+        &mut self,
+        StartProbe { callee, task, serial }: StartProbe,
+        record: &Record,
+        context: &mut Context,
+    ) {
+        let (frame, return_address) = (record.head.frame, record.head.return_address);
+        self.sync.settle(None, context);
+        let read = |reading| match record.read(reading, &[]) {
+            Value::Int(value) => Some(value),
+            _ => None,
+        };
+        let identity = read(task).zip(serial.map_or(Some(0), read));
+        let identity = identity.map(|(address, serial)| Identity { address, serial });
+        let is_end_seen = context.view.callees[callee].sees_return_to(return_address);
+        let id = context.tid;
+        let (tasks, emit) = &mut context.tasks();
+        tasks.account_for(id, self, emit);
+        if let Some(Identity { address, serial }) = identity
+            && tasks.by_address.get(&address).is_some_and(|old| old.serial != serial)
+        {
+            // The address is another task's now, so the old one is over.
+            tasks.end(address, emit);
         }
-        runs.push(Run { task, frame, return_address });
-    });
-}
+        if tasks.by_address.len() >= MAX_TASKS {
+            let running = tasks.runners.values().flat_map(|runner| &runner.runs);
+            let running: Vec<u64> = running.filter_map(|run| Some(run.task?.address)).collect();
+            tasks.by_address.retain(|address, _| running.contains(address));
+        }
+        let task = identity.filter(|_| is_end_seen);
+        if let Some(unseen) = identity.filter(|_| !is_end_seen)
+            && let Some(task) = tasks.by_address.get(&unseen.address)
+        {
+            // The task will miss the calls of this run.
+            emit(task.tid, Op::Switch);
+        }
+        tasks.switch(id, self, emit, |runs| {
+            // An earlier run from this frame has ended unseen.
+            runs.truncate(runs.iter().position(|run| run.frame == frame).unwrap_or(runs.len()));
+            if runs.len() == MAX_NESTED {
+                runs.remove(0);
+            }
+            runs.push(Run { task, frame, return_address });
+        });
+    }
 
-/// The thread passes a place at which such a call ends. `address` is that of the probe.
-pub(super) fn stop(
-    thread: &mut Thread,
-    shared: &mut SharedSync,
-    record: &Record,
-    (callee, returns_to, address): (usize, Option<u64>, u64),
-    context: &mut Context,
-) {
-    let id = context.tid;
-    let runner = context.view.tasks.runners.entry(id).or_default();
-    let is_ending = |run: &Run| {
-        run.frame == record.head.frame && returns_to.is_none_or(|to| to == run.return_address)
-    };
-    let callee = &mut context.view.callees[callee];
-    let Some(index) = runner.runs.iter().rposition(is_ending) else {
-        // Code that the function tail-calls is also passed by calls that run no task.
-        let is_own = || callee.code[..callee.own_parts].iter().any(|own| own.contains(&address));
-        if !runner.is_known && (returns_to.is_some() || is_own()) {
-            let (tasks, emit) = &mut context.tasks();
-            tasks.become_known(id, thread, emit);
-        }
-        return;
-    };
-    callee.note_return_to(runner.runs[index].return_address);
-    thread.sync.settle(None, shared, context);
-    let (tasks, emit) = &mut context.tasks();
-    tasks.switch((id, thread), emit, |runs| runs.truncate(index));
+    /// The thread passes a place at which such a call ends.
+    pub(super) fn stop_task(
+        &mut self,
+        StopProbe { callee, returns_to, address }: StopProbe,
+        record: &Record,
+        context: &mut Context,
+    ) {
+        let id = context.tid;
+        let runner = context.view.tasks.runners.entry(id).or_default();
+        let is_ending = |run: &Run| {
+            run.frame == record.head.frame && returns_to.is_none_or(|to| to == run.return_address)
+        };
+        let callee = &mut context.view.callees[callee];
+        let Some(index) = runner.runs.iter().rposition(is_ending) else {
+            // Code that the function tail-calls is also passed by calls that run no task.
+            let is_own =
+                || callee.code[..callee.own_parts].iter().any(|own| own.contains(&address));
+            if !runner.is_accounted_for && (returns_to.is_some() || is_own()) {
+                let (tasks, emit) = &mut context.tasks();
+                tasks.account_for(id, self, emit);
+            }
+            return;
+        };
+        callee.note_return_to(runner.runs[index].return_address);
+        self.sync.settle(None, context);
+        let (tasks, emit) = &mut context.tasks();
+        tasks.switch(id, self, emit, |runs| runs.truncate(index));
+    }
 }

@@ -2,10 +2,11 @@
 
 use contract_common::kind;
 use contractmon_core::trace::Op;
+use smallvec::SmallVec;
 
 use super::{
-    Context, Effect, MAX_NESTED, MAX_REMEMBERED, Pending, SharedSync, ThreadSync, Unseen, signal,
-    wait,
+    Context, Effect, Interrupted, MAX_NESTED, MAX_REMEMBERED, Pending, SharedSync, ThreadSync,
+    Unseen, signal, wait,
 };
 use crate::record::Record;
 
@@ -21,20 +22,15 @@ impl SharedSync {
     }
 
     /// The futex words through which a thread that went to sleep on `word` may have been woken.
-    fn words_behind(&self, word: u64) -> impl Iterator<Item = u64> {
+    fn words_behind(&self, word: u64) -> SmallVec<[u64; 2]> {
         let next = move |from: &u64| self.requeued.get(from).copied().filter(|&to| to != word);
-        std::iter::successors(Some(word), next).take(MAX_NESTED)
+        std::iter::successors(Some(word), next).take(MAX_NESTED).collect()
     }
 }
 
 impl ThreadSync {
     /// Futex calls and signals, which may come from inside a blocking call.
-    pub(in crate::translate) fn tracepoint(
-        &mut self,
-        record: &Record,
-        shared: &mut SharedSync,
-        context: &mut Context,
-    ) {
+    pub(in crate::translate) fn tracepoint(&mut self, record: &Record, context: &mut Context) {
         match record.head.kind {
             kind::FUTEX_WAKE => {
                 // The wake passes on what the thread knows, which may include what it waited for.
@@ -49,7 +45,7 @@ impl ThreadSync {
                     context.emit(signal(word | FUTEX_KEY));
                 }
                 if record.word(1) != 0 {
-                    shared.note_requeue(record.word(0), record.word(1));
+                    context.shared.note_requeue(record.word(0), record.word(1));
                 }
             }
             kind::FUTEX_WOKEN => {
@@ -58,8 +54,10 @@ impl ThreadSync {
                 {
                     *has_slept = true;
                 }
-                shared
+                context
+                    .shared
                     .words_behind(record.word(0))
+                    .into_iter()
                     .for_each(|word| context.emit(wait(word | FUTEX_KEY)));
             }
             kind::SIGNAL_START => {
@@ -68,14 +66,16 @@ impl ThreadSync {
                     self.interrupted.remove(0);
                 }
                 let unseen = if self.unseen == Unseen::No { Unseen::No } else { Unseen::Still };
-                self.interrupted.push((self.pending, unseen));
+                self.interrupted.push(Interrupted { pending: self.pending, unseen });
                 if self.pending.take().is_some() {
                     self.unseen = Unseen::Still;
                 }
                 return;
             }
             kind::SIGNAL_END => {
-                let (pending, unseen) = self.interrupted.pop().unwrap_or((None, Unseen::Still));
+                let from_before_gap = Interrupted { pending: None, unseen: Unseen::Still };
+                let Interrupted { pending, unseen } =
+                    self.interrupted.pop().unwrap_or(from_before_gap);
                 // What the handler itself left pending must not be lost.
                 self.unseen = if self.pending.is_some() { Unseen::Still } else { unseen };
                 self.pending = pending;

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use contract_common::tier;
 use contractmon_core::budget::{Governor, Usage};
 
-use super::{Meter, RETRY, Surroundings, Target};
+use super::{Meter, RETRY, Surroundings, WatchedProcess};
 use crate::{Notice, ProbeError, kernel::Kernel, plan::Note};
 
-impl Target {
+impl WatchedProcess {
     /// Settles the account for the time since the last call. `is_drained` says that the ring has
     /// no record left from before now.
     pub(crate) fn account(&mut self, is_drained: bool, around: &mut Surroundings) -> Usage {

@@ -9,7 +9,7 @@ use contract_common::tier;
 use contractmon_core::trace::Event;
 use contractmon_elf::{Module, runtime};
 
-use super::{RETRY, Surroundings, Target};
+use super::{MadePlan, RETRY, Surroundings, WatchedProcess};
 use crate::{
     Notice, ProbeError, host,
     plan::{Conditions, Plan, loader_probes},
@@ -26,7 +26,7 @@ fn same_files(a: &[Module], b: &[Module]) -> bool {
     a.len() == b.len() && a.iter().zip(b).all(|(a, b)| Arc::ptr_eq(&a.binary, &b.binary))
 }
 
-impl Target {
+impl WatchedProcess {
     pub(super) fn forget_program(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
         self.turn_off(tier::ALL, around.kernel)?;
         for tier in [ALWAYS, tier::CALLS, tier::LOCKS] {
@@ -85,7 +85,7 @@ impl Target {
         };
         // Known modules keep their order, so that an unchanged plan looks unchanged.
         let rank = |module: &Module| {
-            self.modules.iter().position(|known| Arc::ptr_eq(&known.binary, &module.binary))
+            self.modules.iter().position(|old| Arc::ptr_eq(&old.binary, &module.binary))
         };
         if let Some(libraries) = layout.modules.get_mut(1..) {
             libraries.sort_by_key(|module| rank(module).unwrap_or(usize::MAX));
@@ -136,10 +136,10 @@ impl Target {
             is_sparing: !around.kernel.is_quick(self.scope),
         };
         let plan = match &around.plans.last {
-            Some((modules, same, plan))
-                if same_files(modules, &layout.modules) && *same == conditions =>
+            Some(last)
+                if same_files(&last.modules, &layout.modules) && last.conditions == conditions =>
             {
-                plan.clone()
+                last.plan.clone()
             }
             _ => Arc::new(Plan::new(&around.spec.contracts, &layout.modules, &conditions)?),
         };
@@ -153,7 +153,8 @@ impl Target {
             None => self.notice(Notice::Resolved, around),
         }
         if !plan.probes.is_empty() {
-            around.plans.last = Some((layout.modules.clone(), conditions, plan.clone()));
+            around.plans.last =
+                Some(MadePlan { modules: layout.modules.clone(), conditions, plan: plan.clone() });
             for note in &plan.notes {
                 if around.plans.noted.insert(note.clone()) {
                     self.notice(Notice::Note(note.clone()), around);

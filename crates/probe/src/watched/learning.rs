@@ -4,17 +4,17 @@ use contract_common::tier;
 use contractmon_core::trace::{Event, Unchecked};
 use contractmon_elf::Module;
 
-use super::{Surroundings, Target};
-use crate::{ProbeError, plan::Backstop};
+use super::{Surroundings, WatchedProcess};
+use crate::{ProbeError, plan::Backstop, translate::UnprobedReturn};
 
 const MAX_LEARNT_SITES: usize = 256;
 
-impl Target {
+impl WatchedProcess {
     /// Return sites go in before any backstop comes out, so that no known caller goes unseen.
     pub(super) fn adapt_to_callers(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
-        for (callee, address) in std::mem::take(&mut self.translator.requests.return_sites) {
-            if !self.learnt.contains(&(callee, address)) && !self.learn(callee, address, around)? {
-                self.probes.pin(Backstop::Returns(callee));
+        for site in std::mem::take(&mut self.translator.requests.return_sites) {
+            if !self.learnt.contains(&site) && !self.learn(site, around)? {
+                self.probes.pin(Backstop::Returns(site.callee));
             }
         }
         for callee in std::mem::take(&mut self.translator.requests.unknown_callers) {
@@ -32,17 +32,16 @@ impl Target {
     /// Describes a probe for a return site. Returns whether it can have one.
     fn learn(
         &mut self,
-        callee: usize,
-        address: u64,
+        site: UnprobedReturn,
         around: &mut Surroundings,
     ) -> Result<bool, ProbeError> {
-        let probe = Module::find(&self.modules, address).and_then(|(module, own)| {
-            self.plan.as_ref()?.return_site_probe(&self.modules, callee, module, own)
+        let probe = Module::find(&self.modules, site.address).and_then(|(module, own)| {
+            self.plan.as_ref()?.return_site_probe(&self.modules, site.callee, module, own)
         });
         let Some(probe) = probe.filter(|_| self.learnt.len() < MAX_LEARNT_SITES) else {
             return Ok(false);
         };
-        self.learnt.insert((callee, address));
+        self.learnt.insert(site);
         if !self.probes.has_role(&probe) {
             self.probes.add(probe, &self.modules, around.kernel, &mut self.translator)?;
         }

@@ -21,7 +21,7 @@ use super::{
     links::{Closing, Scope},
     probes::Probes,
     process::{Binaries, Process},
-    translate::{Output, Translator},
+    translate::{Output, Translator, UnprobedReturn},
 };
 use crate::plan::{Conditions, Note, Plan, Unresolved};
 
@@ -40,13 +40,21 @@ pub(super) struct Surroundings<'a> {
 /// The watch's last plan, which fits a forked or restarted process as it is.
 #[derive(Default)]
 pub(super) struct Plans {
-    last: Option<(Vec<Module>, Conditions, Arc<Plan>)>,
+    last: Option<MadePlan>,
     noted: HashSet<Note>,
     /// The clauses that some process has had probes for.
     pub(super) watched: HashSet<usize>,
 }
 
-pub(super) struct Target {
+/// A plan, and what it was made for.
+struct MadePlan {
+    modules: Vec<Module>,
+    conditions: Conditions,
+    plan: Arc<Plan>,
+}
+
+/// A process with its plan, its probes and its budget.
+pub(super) struct WatchedProcess {
     pub(super) process: Process,
     pub(super) translator: Translator,
     slot: u32,
@@ -65,7 +73,7 @@ pub(super) struct Target {
     loading_since: Option<Instant>,
     refresh_at: Option<Instant>,
     sweep_at: Option<Instant>,
-    learnt: HashSet<(usize, u64)>,
+    learnt: HashSet<UnprobedReturn>,
     meter: Meter,
 }
 
@@ -78,7 +86,7 @@ struct Meter {
     counters: Counters,
 }
 
-impl Target {
+impl WatchedProcess {
     pub(super) fn new(
         process: Process,
         kernel: &mut Kernel,

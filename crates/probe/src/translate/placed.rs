@@ -1,0 +1,73 @@
+//! The probes that are in a process: what the records of each mean, and what its hits have cost.
+
+use contract_common::{Head, kind, tier};
+use contractmon_elf::{Module, code::Step};
+
+use super::Translator;
+use crate::plan::{Probe, Role};
+
+/// A probe that is in the process.
+pub(super) struct Placed {
+    pub(super) role: Role,
+    /// Turns the role's addresses into the process's.
+    pub(super) bias: u64,
+    /// In the process.
+    pub(super) address: u64,
+    pub(super) is_backstop: bool,
+    pub(super) tier: u8,
+    pub(super) seconds: f64,
+    pub(super) hits: u64,
+}
+
+impl Translator {
+    pub(crate) fn place(&mut self, spec_id: u32, probe: &Probe, module: &Module) {
+        let seconds = match probe.step {
+            _ if probe.on_return => self.costs.uretprobe,
+            Step::Emulated => self.costs.emulated,
+            Step::SingleStepped => self.costs.single_stepped,
+        };
+        self.placed.insert(
+            spec_id,
+            Placed {
+                role: probe.role.clone(),
+                bias: module.bias,
+                address: probe.address.wrapping_add(module.bias),
+                is_backstop: probe.backstop.is_some(),
+                tier: probe.site.tier,
+                seconds,
+                hits: 0,
+            },
+        );
+    }
+
+    pub(crate) fn remove(&mut self, spec_id: u32) {
+        self.placed.remove(&spec_id);
+    }
+
+    pub(crate) fn hits(&self, spec_id: u32) -> u64 {
+        self.placed.get(&spec_id).map_or(0, |placed| placed.hits)
+    }
+
+    /// The likely cost of a hit that left no record.
+    pub(crate) fn mean_cost(&self) -> f64 {
+        let (seconds, hits) = self.placed.values().fold((0.0, 0), |(seconds, hits), placed| {
+            (seconds + placed.seconds * placed.hits as f64, hits + placed.hits)
+        });
+        if hits == 0 { self.costs.emulated } else { seconds / hits as f64 }
+    }
+
+    /// Adds what a record cost the program to [`spent`](Self::spent).
+    pub(super) fn charge(&mut self, head: &Head) {
+        match head.kind {
+            kind::PROBE | kind::PROBE_BEFORE_STACK => {
+                if let Some(placed) = self.placed.get_mut(&head.site) {
+                    placed.hits += 1;
+                    self.spent[usize::from(placed.tier == tier::LOCKS)] += placed.seconds;
+                }
+            }
+            kind::STACK => self.spent[0] += self.costs.emulated,
+            kind::THREAD_START | kind::THREAD_END | kind::FORK | kind::EXEC => {}
+            _ => self.spent[1] += self.costs.tracepoint,
+        }
+    }
+}

@@ -1,4 +1,4 @@
-//! End-to-end tests that need no privileges and no other tools.
+//! End-to-end tests that need no privileges and no tool but gcc.
 #![allow(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
 
 #[path = "../support/mod.rs"]
@@ -6,4 +6,6 @@ mod support;
 
 mod contracts;
 mod daemon;
+mod released;
 mod replay;
+mod stored;

@@ -95,6 +95,7 @@ fn check_generated(language: Language, builds: &[(&str, &str, usize)]) {
 }
 
 #[test]
+#[ignore = "slow: a matrix of compilers"]
 fn every_compiler_of_c_has_its_generated_signatures_read() {
     check_generated(
         Language::C,
@@ -103,6 +104,7 @@ fn every_compiler_of_c_has_its_generated_signatures_read() {
 }
 
 #[test]
+#[ignore = "slow: a matrix of compilers"]
 fn every_compiler_of_cpp_has_its_generated_signatures_read() {
     check_generated(
         Language::Cpp,
@@ -111,6 +113,7 @@ fn every_compiler_of_cpp_has_its_generated_signatures_read() {
 }
 
 #[test]
+#[ignore = "slow: a matrix of compilers"]
 fn every_compiler_level_of_rust_has_its_generated_signatures_read() {
     check_generated(
         Language::Rust,
@@ -165,6 +168,7 @@ fn with_contract(case: &Case, scratch: &Scratch, text: &str) -> Case {
 }
 
 #[test]
+#[ignore = "slow: a matrix of compilers"]
 fn every_compiler_shows_a_hidden_result_pointer_without_debug_information() {
     for compiler in ["g++", "clang++"] {
         for flags in ["-g0 -O2", "-g0 -O0", "-g0 -g1"] {

@@ -95,6 +95,7 @@ fn junk_in_the_upper_half_of_an_int_is_ignored() {
 }
 
 #[test]
+#[ignore = "slow: a matrix of compilers"]
 fn every_compiler_and_optimisation_level() {
     for compiler in ["gcc", "clang"] {
         for flags in ["-O0", "-O1 -fcf-protection", "-Os -no-pie -fno-pie", "-O3"] {

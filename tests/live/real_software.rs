@@ -86,6 +86,7 @@ fn assert_predicts(outcome: &Outcome) {
 }
 
 #[test]
+#[ignore = "slow: it plans probes for hundreds of libraries"]
 fn ffmpeg_and_vips_keep_prediction_beside_their_rust_and_openmp_libraries() {
     let scratch = Scratch::new();
     let [picture, copy] = ["a.png", "b.png"].map(|name| scratch.path(name).display().to_string());

@@ -70,12 +70,14 @@ fn hog() -> Process {
 }
 
 #[test]
+#[ignore = "slow: the soak"]
 fn correct_twins_beside_a_cpu_hog() {
     let _hog = hog();
     twins().iter().for_each(|twin| _ = soak(twin));
 }
 
 #[test]
+#[ignore = "slow: the soak"]
 fn correct_twins_with_a_ring_that_overflows() {
     let _hog = hog();
     for twin in twins() {
@@ -85,6 +87,7 @@ fn correct_twins_with_a_ring_that_overflows() {
 
 /// There are so many that each gets only a few runs, unless `SOAK_RUNS` asks for more.
 #[test]
+#[ignore = "slow: the soak"]
 fn twins_of_primitives_and_unwinding() {
     let runs = std::env::var("SOAK_RUNS").map_or(3, |runs| runs.parse().unwrap());
     let _hog = hog();

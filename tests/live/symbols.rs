@@ -7,7 +7,7 @@ use std::{
 };
 
 use crate::{
-    support::{Outcome, Program, Scratch, fixture, wait_until},
+    support::{Outcome, Process, Program, Scratch, fixture, http_get, wait_until},
     watching::{Case, start_waiting},
 };
 
@@ -61,6 +61,7 @@ fn every_way_of_passing_a_key() {
 }
 
 #[test]
+#[ignore = "slow: a matrix of compilers"]
 fn every_compiler_passes_a_key_after_awkward_arguments() {
     let names = ["declared", "method", "packed", "packing", "pair", "vector"];
     for compiler in ["g++", "clang++"] {
@@ -108,14 +109,29 @@ fn a_function_that_ends_in_an_indirect_tail_call_is_seen_to_return() {
 
     // Called through a pointer too, it has no known return site until one is learnt.
     let plugin = Case::new("ledger_user.c")
-        .built_with("-DPLUGIN")
+        .built_with("-DPLUGIN -DPACED")
         .argument(&library)
         .rounds(2000)
-        .flag("--evidence=observed");
-    let outcome = plugin.run();
+        .flag("--evidence=observed")
+        .flag("--listen=127.0.0.1:0");
+    let outcome = play_until_counted(&plugin, "violations_total", "evidence=\"observed\"");
     assert_eq!(outcome.verdicts(), ["ledger observed"]);
     assert_ne!(outcome.summary()["doubts"], 0);
-    plugin.fixed().run().assert_clean();
+    play_until_counted(&plugin.fixed(), "instances_total", "role=\"target\"").assert_clean();
+}
+
+/// Plays single rounds until the counter moves, and only then the rest. Left to itself, the program
+/// could finish before a monitor on a busy machine has placed a new probe.
+fn play_until_counted(case: &Case, counter: &str, label: &str) -> Outcome {
+    let mut run = Process::start(&mut case.run_command());
+    let address = run.wait_for("listening on ");
+    wait_until(&format!("{counter} moves"), || {
+        run.send("\n");
+        let has_moved =
+            |line: &str| line.contains(counter) && line.contains(label) && !line.ends_with(" 0");
+        http_get(&address, "/metrics").lines().any(has_moved)
+    });
+    run.finish()
 }
 
 #[test]

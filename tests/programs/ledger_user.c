@@ -1,4 +1,5 @@
 // The usual bug, through libledger. With -DPLUGIN it loads the library named by its argument.
+// With -DPACED each round waits for a line of input, until the input ends.
 #include "cell.h"
 #include <dlfcn.h>
 
@@ -13,6 +14,10 @@ void ledger_set(struct cell *, int);
 #endif
 
 static void deposit(void) {
+#ifdef PACED
+    for (int letter = 0; letter != '\n' && letter != EOF;)
+        letter = getchar();
+#endif
     HOLD();
     int balance = ledger_get(&account); // first
     let_spoiler_in();

@@ -1,5 +1,5 @@
 //! Figures for the docs. They print and do not judge:
-//! `cargo xtask test --suite service --ignored --nocapture`.
+//! `cargo xtask test --suite service --full time_to_attach --nocapture`.
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use crate::{
 };
 
 #[test]
-#[ignore = "a benchmark"]
+#[ignore = "slow: a benchmark"]
 fn time_to_attach() {
     let scratch = Scratch::new();
     let program = install(&shop_source(), &scratch, "shop");

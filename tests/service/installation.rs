@@ -59,6 +59,7 @@ contracts = ["/srv/shop.contract"]
 "#;
 
 #[test]
+#[ignore = "slow: it makes a release build"]
 fn the_package_runs_under_systemd() {
     let shared = Scratch::new();
     fs::set_permissions(shared.path(""), fs::Permissions::from_mode(0o755)).unwrap();
@@ -165,6 +166,7 @@ fn the_maintainer_scripts_pass_shellcheck() {
 }
 
 #[test]
+#[ignore = "slow: it makes a release build"]
 fn cargo_installs_it_from_a_git_url() {
     let (scratch, owner) = (Scratch::new(), repository("Cargo.toml").metadata().unwrap());
     std::os::unix::fs::chown(scratch.path(""), Some(owner.uid()), Some(owner.gid())).unwrap();

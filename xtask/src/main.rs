@@ -16,7 +16,7 @@ use clap::Parser;
 enum Task {
     /// Catch a real bug in a program that uses SQLite, then watch the fixed one
     Demo,
-    /// Run all tests, including those that load eBPF
+    /// Run the quick tests, including those that load eBPF; --full runs all
     Test(test::Args),
     /// Measure what watching costs
     Bench(bench::Args),

@@ -19,16 +19,65 @@ const STATUS_MARK: &str = "guest exit status: ";
 const GUESTS: usize = 2;
 const GUEST_SECONDS: &str = "2700";
 
-/// Shares the tests that `filters` select among several guests.
-pub(crate) fn run(test_binary: &Path, filters: &[String]) -> Result<()> {
+/// How the names of the live tests that are repeated here start. Emulation is slow, so these are
+/// only the ones whose outcome depends on the kernel. None may need multi links, which that kernel
+/// lacks, or cargo, or a large program.
+const KERNEL_TESTS: &[&str] = &[
+    "benchmarks::account",
+    "benchmarks::probes_",
+    "benchmarks::sqlite",
+    "benchmarks::string_keys_",
+    "budget::lost_events_",
+    "budget::probes_that_fit_",
+    "budget::without_multi_links_",
+    "commands::doctor_",
+    "commands::missing_privileges_",
+    "following::a_",
+    "following::attach_",
+    "following::run_follows_",
+    "forms::a_",
+    "forms::every_allowed_form_",
+    "harmless::",
+    "overlay::a_",
+    "overlay::of_two_processes_",
+    "symbols::a_library_loaded_later_",
+    "symbols::deleted_and_upgraded_",
+    "symbols::every_way_of_passing_",
+    "symbols::a_target_in_other_",
+    "synchronisation::a_reused_thread_id_",
+    "synchronisation::attaching_midway_",
+    "synchronisation::futex_calls_",
+    "synchronisation::glibc_shared",
+    "verdicts::a_stopped_monitor_",
+    "verdicts::attach_watches_",
+];
+
+fn list(test_binary: &Path, filters: &[String]) -> Result<Vec<String>> {
+    let listed = shell::output(Command::new(test_binary).arg("--list").args(filters))?;
+    Ok(listed.lines().filter_map(|line| line.strip_suffix(": test")).map(str::to_owned).collect())
+}
+
+/// Those of [`KERNEL_TESTS`] that `filters` select.
+pub(crate) fn select(test_binary: &Path, filters: &[String]) -> Result<Vec<String>> {
+    let all = list(test_binary, &[])?;
+    for start in KERNEL_TESTS {
+        let exists = all.iter().any(|test| test.starts_with(start));
+        ensure!(exists, "no live test starts with {start}; mend KERNEL_TESTS in {}", file!());
+    }
+    let mut tests = list(test_binary, filters)?;
+    tests.retain(|test| KERNEL_TESTS.iter().any(|start| test.starts_with(start)));
+    Ok(tests)
+}
+
+/// Shares the tests among several guests.
+pub(crate) fn run(test_binary: &Path, tests: &[String]) -> Result<()> {
+    ensure!(!tests.is_empty(), "the filter matches none of KERNEL_TESTS in {}", file!());
     shell::install(&["qemu-system-x86", "busybox-static", "cpio"])?;
     let directory = shell::target_dir().join("vm");
     let kernel = kernel(&directory)?;
-    let listed = shell::output(Command::new(test_binary).arg("--list").args(filters))?;
-    let tests: Vec<&str> = listed.lines().filter_map(|line| line.strip_suffix(": test")).collect();
-    ensure!(!tests.is_empty(), "no live test matches {filters:?}");
     let run_share = |guest: usize| {
-        let share: Vec<&str> = tests.iter().copied().skip(guest).step_by(GUESTS).collect();
+        let share: Vec<&str> =
+            tests.iter().map(String::as_str).skip(guest).step_by(GUESTS).collect();
         boot(&kernel, &initramfs(&directory, guest, test_binary, &share)?)
     };
     std::thread::scope(|scope| {

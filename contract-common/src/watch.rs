@@ -2,7 +2,9 @@
 
 use bytemuck::{Pod, Zeroable};
 
+/// Processes that can be watched at once.
 pub const MAX_WATCHES: u32 = 1024;
+/// Threads that the kernel side can keep state for, over all processes.
 pub const MAX_THREADS: u32 = 65_536;
 /// The size of what the kernel side keeps for each thread.
 pub const THREAD_STATE_BYTES: usize = 184;
@@ -13,21 +15,26 @@ pub const THREAD_SEATS: u32 = 4096;
 /// The PID filter is a hash table of our own, since the kernel's costs three calls for a lookup.
 /// A process is in the bucket at its id modulo this.
 pub const FILTER_BUCKETS: u32 = 4096;
+/// The bits that a watch's index takes.
 pub const WATCH_BITS: u32 = MAX_WATCHES.ilog2();
 /// Each entry is a process id above [`WATCH_BITS`] of its watch's index, or 0. Ids stay below 2^22.
 pub type FilterBucket = [u32; 8];
 
 /// The groups of probes that go on and off together: the low bits of [`Watch::window`].
 pub mod tier {
+    /// The probes on the functions that contracts name.
     pub const CALLS: u8 = 1;
+    /// The probes on locks and other synchronisation.
     pub const LOCKS: u8 = 2;
+    /// Both groups.
     pub const ALL: u8 = CALLS | LOCKS;
+    /// The bits that the groups take.
     pub const BITS: u32 = 2;
     /// Never on: for probes that are on their way out.
     pub const RETIRED: u8 = 4;
 }
 
-/// Written by user space only.
+/// The state of one watched process. Written by user space only.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 pub struct Watch {
@@ -42,8 +49,9 @@ pub struct Watch {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 pub struct Counters {
+    /// Records for which the ring had no room, or that could not be made.
     pub losses: u64,
-    /// Hits on probes that were in place outside their window. The target pays for these too.
+    /// Hits on probes that were in place outside their window. They cost the program time too.
     pub idle_hits: u64,
 }
 
@@ -53,20 +61,27 @@ pub struct Counters {
 pub struct Host {
     /// The monitor's PID namespace; the inode is 0 for the initial one.
     pub pid_namespace_device: u64,
+    /// With the device, it identifies that namespace.
     pub pid_namespace_inode: u64,
     /// The ring wakes its reader each time that this much has been written.
     pub wake_bytes: u64,
     /// 0 turns noise off.
     pub noise_seed: u64,
-    // Byte offsets into `struct task_struct`.
+    /// The byte offset of `pid` in `struct task_struct`.
     pub task_pid: u32,
+    /// Likewise, of `tgid`.
     pub task_tgid: u32,
+    /// Likewise, of `thread_pid`.
     pub task_thread_pid: u32,
+    /// Likewise, of the thread pointer.
     pub task_fsbase: u32,
+    /// Likewise, of `ptrace`.
     pub task_ptrace: u32,
+    /// Likewise, of `blocked`.
     pub task_blocked: u32,
-    // Byte offsets into `struct pid`.
+    /// The byte offset of `level` in `struct pid`.
     pub pid_level: u32,
+    /// Likewise, of `numbers`.
     pub pid_numbers: u32,
 }
 

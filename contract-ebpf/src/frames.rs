@@ -8,6 +8,7 @@ use aya_ebpf::{bindings::pt_regs, helpers::generated};
 use contract_common::{Head, STACK_BYTES, Stack, TRACKED_DEPTH, kind};
 
 use crate::{
+    arch,
     ring::{reserve, submit},
     task::Current,
     values::read_user,
@@ -115,15 +116,15 @@ impl Thread {
 }
 
 #[inline(never)]
-pub(crate) fn send_stack(current: Current, registers: &pt_regs, frame: u64, site: u32) {
+pub(crate) fn send_stack(current: Current, registers: &pt_regs, frame: u64, spec_id: u32) {
     const CHUNK: usize = 512;
     let Some(record) = reserve::<Stack>(current, kind::STACK) else {
         return;
     };
     record.head.frame = frame;
-    record.head.site = site;
+    record.head.site = spec_id;
     let stack = &mut record.body;
-    stack.rbp = registers.rbp;
+    arch::save_for_unwinding(registers, stack);
     // SAFETY: `thread_name` holds the 16 bytes asked for.
     unsafe { generated::bpf_get_current_comm(stack.thread_name.as_mut_ptr().cast(), 16) };
     // In pieces, because the stack's end is unknown and a read past it yields nothing.

@@ -2,20 +2,13 @@
 //!
 //! A wake is reported as it begins and a wait as it ends, so the ring has them in that order.
 
-use contract_common::{kind, register};
+use contract_common::{arch::syscall, kind};
 
 use crate::{
     ring::{count_loss, emit},
     task::{Current, field},
     values::read_user,
 };
-
-const SYS_FUTEX: u64 = 202;
-const SYS_RESTART_SYSCALL: u64 = 219;
-const SYS_FUTEX_WAITV: u64 = 449;
-const SYS_FUTEX_WAKE: u64 = 454;
-const SYS_FUTEX_WAIT: u64 = 455;
-const SYS_FUTEX_REQUEUE: u64 = 456;
 
 const FUTEX_COMMAND: u64 = 0x7f;
 const FUTEX_WAIT: u64 = 0;
@@ -43,6 +36,12 @@ fn saved(registers: u64, register: u8) -> u64 {
     field(registers, u32::from(register) * 8)
 }
 
+/// An argument of the system call, counting from 0.
+#[inline(always)]
+fn argument<const POSITION: usize>(registers: u64) -> u64 {
+    saved(registers, const { syscall::ARGUMENTS[POSITION] })
+}
+
 /// The futex word that one element of an array of `struct futex_waitv` names.
 #[inline(always)]
 fn listed_word(list: u64, index: u64) -> Option<u64> {
@@ -56,19 +55,19 @@ fn listed_word(list: u64, index: u64) -> Option<u64> {
 #[inline(always)]
 pub(crate) fn report_wake(current: Current, number: u64, registers: u64) {
     let words = match number {
-        SYS_FUTEX => {
-            let second = match saved(registers, register::RSI) & FUTEX_COMMAND {
+        syscall::FUTEX => {
+            let second = match argument::<1>(registers) & FUTEX_COMMAND {
                 FUTEX_WAKE | FUTEX_WAKE_BITSET | FUTEX_UNLOCK_PI => 0,
                 FUTEX_REQUEUE | FUTEX_CMP_REQUEUE | FUTEX_WAKE_OP | FUTEX_CMP_REQUEUE_PI => {
-                    saved(registers, register::R8)
+                    argument::<4>(registers)
                 }
                 _ => return,
             };
-            [saved(registers, register::RDI), second]
+            [argument::<0>(registers), second]
         }
-        SYS_FUTEX_WAKE => [saved(registers, register::RDI), 0],
-        SYS_FUTEX_REQUEUE => {
-            let list = saved(registers, register::RDI);
+        syscall::FUTEX_WAKE => [argument::<0>(registers), 0],
+        syscall::FUTEX_REQUEUE => {
+            let list = argument::<0>(registers);
             let (Some(from), Some(to)) = (listed_word(list, 0), listed_word(list, 1)) else {
                 return count_loss(current);
             };
@@ -86,11 +85,11 @@ pub(crate) fn report_wait(current: Current, result: i64, registers: u64) {
     if result >= MAX_WAITERS as i64 {
         return;
     }
-    let is_wait = match saved(registers, register::ORIG_RAX) {
+    let is_wait = match saved(registers, syscall::NUMBER) {
         // An interrupted timed wait resumes under another number, with its registers as they were.
         // So do `poll` and the sleeps, but nobody wakes the address that those have there.
-        SYS_FUTEX | SYS_RESTART_SYSCALL if result <= 0 => matches!(
-            saved(registers, register::RSI) & FUTEX_COMMAND,
+        syscall::FUTEX | syscall::RESTART_SYSCALL if result <= 0 => matches!(
+            argument::<1>(registers) & FUTEX_COMMAND,
             FUTEX_WAIT
                 | FUTEX_WAIT_BITSET
                 | FUTEX_LOCK_PI
@@ -98,22 +97,22 @@ pub(crate) fn report_wait(current: Current, result: i64, registers: u64) {
                 | FUTEX_TRYLOCK_PI
                 | FUTEX_WAIT_REQUEUE_PI
         ),
-        SYS_FUTEX_WAIT => true,
-        SYS_FUTEX_WAITV if result != -EFAULT && result != -EINVAL => {
+        syscall::FUTEX_WAIT => true,
+        syscall::FUTEX_WAITV if result != -EFAULT && result != -EINVAL => {
             return report_listed_waits(current, registers);
         }
         _ => false,
     };
     if is_wait {
-        emit(current, kind::FUTEX_WOKEN, [saved(registers, register::RDI), 0], false);
+        emit(current, kind::FUTEX_WOKEN, [argument::<0>(registers), 0], false);
     }
 }
 
 /// The result names one word at most, though the thread may have been woken through several.
 #[inline(always)]
 fn report_listed_waits(current: Current, registers: u64) {
-    let list = saved(registers, register::RDI);
-    let count = saved(registers, register::RSI) as u32;
+    let list = argument::<0>(registers);
+    let count = argument::<1>(registers) as u32;
     for index in 0..MAX_WAITERS {
         if index >= count.into() {
             return;

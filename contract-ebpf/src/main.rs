@@ -13,6 +13,8 @@
 #![allow(internal_features, reason = "BPF has atomics only as intrinsics")]
 
 #[cfg(target_arch = "bpf")]
+mod arch;
+#[cfg(target_arch = "bpf")]
 mod frames;
 #[cfg(target_arch = "bpf")]
 mod futex;

@@ -3,7 +3,7 @@
 //! The thread waits here, in its own probe, so nothing is left to undo if the monitor dies.
 
 use aya_ebpf::{helpers::generated, macros::map, maps::Array};
-use contract_common::{MAX_NOISE_NANOSECONDS, Site};
+use contract_common::{MAX_NOISE_NANOSECONDS, ProbeSpec};
 
 use crate::task::host;
 
@@ -19,15 +19,15 @@ const BALLAST_BYTES: usize = 128 * 1024;
 static BALLAST: Array<[u8; BALLAST_BYTES]> = Array::with_max_entries(1, 0);
 
 #[inline(never)]
-pub(crate) fn delay(site: *mut Site) {
+pub(crate) fn delay(spec: *mut ProbeSpec) {
     let seed = host().map_or(0, |host| host.noise_seed);
     if seed == 0 {
         return;
     }
     // SAFETY: the pointer is to a map value. Threads that race for it only repeat a draw.
     let hits = unsafe {
-        (*site).noise_hits = (*site).noise_hits.saturating_add(1);
-        (*site).noise_hits
+        (*spec).noise_hits = (*spec).noise_hits.saturating_add(1);
+        (*spec).noise_hits
     };
     let draw = mix(seed ^ mix(hits.into()));
     if (draw as u32).is_multiple_of(hits / ALWAYS_DELAYED + 1) {

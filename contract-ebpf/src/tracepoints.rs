@@ -2,7 +2,7 @@
 
 use aya_ebpf::{macros::raw_tracepoint, programs::RawTracePointContext};
 use aya_log_ebpf::warn;
-use contract_common::{kind, tier};
+use contract_common::{arch::syscall, kind, tier};
 
 use crate::{
     futex,
@@ -10,8 +10,6 @@ use crate::{
     task::{Current, current_task, field, host, tid_of},
     threads,
 };
-
-const SYS_RT_SIGRETURN: u64 = 15;
 
 #[inline(always)]
 fn watched_for_locks() -> Option<Current> {
@@ -24,7 +22,7 @@ fn sys_enter(context: RawTracePointContext) -> u32 {
         return 0;
     };
     match context.arg(1) {
-        SYS_RT_SIGRETURN => emit(current, kind::SIGNAL_END, [0, 0], false),
+        syscall::RT_SIGRETURN => emit(current, kind::SIGNAL_END, [0, 0], false),
         number => futex::report_wake(current, number, context.arg(0)),
     }
     0
@@ -63,7 +61,7 @@ fn sched_process_fork(context: RawTracePointContext) -> u32 {
     } else if field::<u32>(child, host.task_pid) == field::<u32>(child, host.task_tgid) {
         emit(current, kind::FORK, [tid.into(), 0], true);
     } else if current.is_on(tier::CALLS) {
-        let values = [tid.into(), field(child, host.task_fsbase)];
+        let values = [tid.into(), field(child, host.task_thread_pointer())];
         emit(current, kind::THREAD_START, values, false);
     }
     0
@@ -79,7 +77,7 @@ fn sched_process_exit(_: RawTracePointContext) -> u32 {
     // The main thread takes the probes with it, so its end cannot wait.
     let is_main = field::<u32>(task, host.task_pid) == field::<u32>(task, host.task_tgid);
     if is_main || current.is_on(tier::CALLS) {
-        let values = [field(task, host.task_fsbase), 0];
+        let values = [field(task, host.task_thread_pointer()), 0];
         emit(current, kind::THREAD_END, values, is_main);
     }
     0

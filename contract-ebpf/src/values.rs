@@ -1,7 +1,9 @@
-//! Reading registers, and the target's memory, straight into a record.
+//! Reading registers, and the program's memory, straight into a record.
 
 use aya_ebpf::{bindings::pt_regs, helpers::generated};
-use contract_common::{MAX_LOADS, MAX_TEXT_BYTES, Text, ValueSpec, register};
+use contract_common::{MAX_LOADS, MAX_TEXT_BYTES, Text, ValueSpec};
+
+use crate::arch::read_register;
 
 #[inline(always)]
 pub(crate) fn read_user<T: ?Sized>(into: &mut T, bytes: usize, address: u64) -> bool {
@@ -14,25 +16,6 @@ pub(crate) fn read_user<T: ?Sized>(into: &mut T, bytes: usize, address: u64) -> 
 pub(crate) fn read_value(registers: &pt_regs, spec: &ValueSpec, value: &mut u64) -> bool {
     *value = read_register(registers, spec.register).wrapping_add_signed(spec.offsets[0].into());
     spec.loads == 0 || follow_pointers(spec, value)
-}
-
-/// The verifier allows only constant offsets into the context.
-#[inline(always)]
-fn read_register(registers: &pt_regs, register: u8) -> u64 {
-    macro_rules! one_of {
-        ($($name:ident $field:ident),*) => {
-            match register {
-                // SAFETY: a plain read through a reference. Volatile keeps the compiler from
-                // choosing between addresses instead of values.
-                $(register::$name => unsafe { (&raw const registers.$field).read_volatile() },)*
-                _ => 0,
-            }
-        };
-    }
-    one_of!(
-        RAX rax, RBX rbx, RCX rcx, RDX rdx, RSI rsi, RDI rdi, RBP rbp, RSP rsp, RIP rip,
-        R8 r8, R9 r9, R10 r10, R11 r11, R12 r12, R13 r13, R14 r14, R15 r15
-    )
 }
 
 #[inline(never)]

@@ -1,8 +1,10 @@
-//! What a probe reads. User space fills one [`Site`] per probe; its index is the probe's cookie.
+//! What a probe reads. User space fills one [`ProbeSpec`] per probe. Its index, the
+//! spec id, is the probe's cookie.
 
 use bytemuck::{Pod, Zeroable};
 
-pub const MAX_SITES: u32 = 32_768;
+/// Probes that can be in place at once, over all watched processes.
+pub const MAX_SPECS: u32 = 32_768;
 /// Values that one probe can read. A string with a length takes two.
 pub const MAX_VALUES: usize = 8;
 /// Strings that one probe can read.
@@ -12,37 +14,19 @@ pub const MAX_LOADS: usize = 3;
 /// The longest that noise holds a thread up.
 pub const MAX_NOISE_NANOSECONDS: u64 = 1_000_000;
 
-/// Registers, as word offsets into the kernel's `pt_regs` on x86-64.
-pub mod register {
-    pub const R15: u8 = 0;
-    pub const R14: u8 = 1;
-    pub const R13: u8 = 2;
-    pub const R12: u8 = 3;
-    pub const RBP: u8 = 4;
-    pub const RBX: u8 = 5;
-    pub const R11: u8 = 6;
-    pub const R10: u8 = 7;
-    pub const R9: u8 = 8;
-    pub const R8: u8 = 9;
-    pub const RAX: u8 = 10;
-    pub const RCX: u8 = 11;
-    pub const RDX: u8 = 12;
-    pub const RSI: u8 = 13;
-    pub const RDI: u8 = 14;
-    pub const ORIG_RAX: u8 = 15;
-    pub const RIP: u8 = 16;
-    pub const RSP: u8 = 19;
-}
-
 /// `register + offsets[0]`, then for each load `*value + offsets[n]`.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Pod, Zeroable)]
 pub struct ValueSpec {
+    /// One of [`arch::register`](crate::arch::register).
     pub register: u8,
+    /// How many pointers are followed.
     pub loads: u8,
     /// Bytes that the last load reads.
     pub width: u8,
+    /// Always 0.
     pub padding: u8,
+    /// What is added to the register, and then to the result of each load.
     pub offsets: [i32; MAX_LOADS + 1],
 }
 
@@ -50,20 +34,19 @@ pub struct ValueSpec {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Pod, Zeroable)]
 pub struct TextSpec {
+    /// The value that points to the first byte.
     pub address: u8,
     /// [`TextSpec::UNTIL_NUL`] for a C string.
     pub length: u8,
 }
 
 impl TextSpec {
+    /// In place of a length: the string ends at its first NUL.
     pub const UNTIL_NUL: u8 = u8::MAX;
 }
 
-/// The length of the one form of `call` that the kernel emulates.
-pub const CALL_BYTES: u64 = 5;
-
-/// Bits of [`Site::flags`].
-pub mod site_flag {
+/// Bits of [`ProbeSpec::flags`].
+pub mod spec_flag {
     /// A watched call begins here.
     pub const OPENS: u8 = 1;
     /// A watched call ends here.
@@ -80,18 +63,24 @@ pub mod site_flag {
     pub const UNCHECKED: u8 = 64;
 }
 
+/// What one probe reads, and what its firing means.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
-pub struct Site {
+pub struct ProbeSpec {
     /// Added to the stack pointer, gives the address of the call's return address.
     pub frame_offset: i32,
     /// The [`tier`](crate::tier) bits of which one must be on; 0 means always.
     pub tier: u8,
+    /// Bits of [`spec_flag`].
     pub flags: u8,
+    /// How many of `values` are used.
     pub value_count: u8,
+    /// How many of `texts` are used.
     pub text_count: u8,
     /// Counted by the kernel side, while noise is on.
     pub noise_hits: u32,
+    /// The strings to copy.
     pub texts: [TextSpec; MAX_TEXTS],
+    /// The numbers to read.
     pub values: [ValueSpec; MAX_VALUES],
 }

@@ -104,7 +104,7 @@ fn cheap(library: &Path) -> Result<()> {
         .map(|(&address, names)| Sought { address: Some(address), exported_as: names })
         .collect();
     let rules = Rules {
-        wanted: &[Wanted { register: contract_common::register::RDI, bytes: 8 }],
+        wanted: &[Wanted { register: contract_common::arch::ARGUMENTS[0], bytes: 8 }],
         ..Rules::default()
     };
     let (mut inside, mut at_calls) = (0, 0);

@@ -1,11 +1,15 @@
 //! Finds the places in a binary that call given functions, or take their address.
+//!
+//! Decoding a whole program is slow. So the search first lists each function's aliases, the addresses
+//! that stand for it. It then scans the raw bytes for anything that could refer to an alias, and
+//! decodes only the functions that have such bytes. Where those cannot be decoded, it assumes the
+//! worst: that the address is taken.
 
 use std::collections::{BTreeMap, HashMap};
 
-use iced_x86::{Instruction, Mnemonic, OpKind};
-
 use super::{
     Binary,
+    arch::{Architecture, Flow, Instruction, Native, Operand, Outline, PossibleReference},
     code::{self, Destination, STUB_SECTIONS},
     flow::Body,
 };
@@ -14,11 +18,14 @@ use super::{
 pub struct Sought<'a> {
     /// Its address, if this binary defines it.
     pub address: Option<u64>,
+    /// The names by which other files can import it.
     pub exported_as: &'a [&'a str],
 }
 
+/// How one binary refers to one function.
 #[derive(Debug, Default)]
 pub struct Uses {
+    /// The calls of it: direct, or through the PLT or the GOT.
     pub calls: Vec<Instruction>,
     /// The jumps by which other functions tail-call it.
     pub tail_calls: Vec<Instruction>,
@@ -38,7 +45,6 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
         uses.iter_mut().for_each(|uses| uses.escapes = uses.is_address_taken);
         return uses;
     };
-    // Decoding a whole program is slow, so first look for the bytes that a reference must have.
     let mut suspects = BTreeMap::new();
     // Most words of a large program point between two aliases, and this spares them the search.
     const FILTER_SIZE: u64 = 1 << 14;
@@ -53,24 +59,27 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
             continue;
         }
         let bytes = binary.read(segment.address, segment.file_size);
-        for (word, address) in bytes.array_windows().zip(segment.address..) {
-            let relative = (address + 4).wrapping_add_signed(i32::from_le_bytes(*word).into());
-            let absolute = holds_addresses.then(|| u32::from_le_bytes(*word).into());
-            let near = |target: &u64| (lowest..=highest).contains(target);
-            if let Some(&index) = absolute.filter(near).and_then(|target| aliases.get(&target)) {
-                let is_table = code::in_section(
-                    binary,
-                    address,
-                    &[".dynsym", ".rela.dyn", ".rela.plt", ".eh_frame"],
-                );
-                uses[index].is_address_taken |= !is_table;
+        let near = |address: &u64| (lowest..=highest).contains(address);
+        if holds_addresses {
+            for (word, address) in bytes.array_windows().zip(segment.address..) {
+                let held = u64::from(u32::from_le_bytes(*word));
+                if near(&held)
+                    && let Some(&index) = aliases.get(&held)
+                {
+                    const TABLES: &[&str] = &[".dynsym", ".rela.dyn", ".rela.plt", ".eh_frame"];
+                    uses[index].is_address_taken |= !code::in_section(binary, address, TABLES);
+                }
             }
-            // The padding before a function ends in zeros, which would seem to point at it.
-            if segment.is_executable
-                && *word != [0; 4]
-                && near(&relative)
-                && filter[(relative % FILTER_SIZE) as usize]
-                && let Some(&index) = aliases.get(&relative)
+        }
+        if !segment.is_executable {
+            continue;
+        }
+        for PossibleReference { address, destination } in
+            Native::possible_references(&bytes, segment.address)
+        {
+            if near(&destination)
+                && filter[(destination % FILTER_SIZE) as usize]
+                && let Some(&index) = aliases.get(&destination)
                 && !code::in_section(binary, address, STUB_SECTIONS)
             {
                 let start = binary.function_range(address).map(|range| range.start);
@@ -78,8 +87,8 @@ pub fn find_uses(binary: &Binary, sought: &[Sought]) -> Vec<Uses> {
             }
         }
     }
-    // A two-byte jump can only come from a neighbour.
-    const SHORT_JUMP: u64 = 130;
+    // That search leaves out short jumps, which can only come from a neighbour.
+    const SHORT_JUMP: u64 = Native::PLATFORM.short_jump_bytes;
     for address in sought.iter().filter_map(|function| function.address) {
         for near in address.saturating_sub(SHORT_JUMP)..address.saturating_add(SHORT_JUMP) {
             if let Some(range) = binary.function_range(near) {
@@ -111,7 +120,7 @@ fn aliases(binary: &Binary, sought: &[Sought], uses: &mut [Uses]) -> BTreeMap<u6
     let named =
         binary.slots.iter().filter_map(|(slot, name)| Some((*slot, *by_name.get(&**name)?)));
     let local =
-        binary.pointers.iter().filter_map(|(slot, target)| Some((*slot, *own.get(target)?)));
+        binary.pointers.iter().filter_map(|(slot, address)| Some((*slot, *own.get(address)?)));
     for (slot, index) in named.chain(local) {
         if code::in_section(binary, slot, &[".got", ".got.plt"]) {
             aliases.insert(slot, index);
@@ -134,16 +143,17 @@ fn aliases(binary: &Binary, sought: &[Sought], uses: &mut [Uses]) -> BTreeMap<u6
 
 fn note_uses(body: &Body, aliases: &BTreeMap<u64, usize>, uses: &mut [Uses]) {
     for instruction in &body.instructions {
-        let target = match instruction.op0_kind() {
-            OpKind::NearBranch64 => instruction.near_branch64(),
-            _ if instruction.is_ip_rel_memory_operand() => instruction.ip_rel_memory_address(),
-            _ => continue,
+        let Outline { flow, operand, .. } = code::outline(instruction);
+        let (Operand::Destination(named) | Operand::Address(named) | Operand::Memory(named)) =
+            operand
+        else {
+            continue;
         };
-        let Some(&index) = aliases.get(&target) else { continue };
-        let is_loop = target == body.range.start;
-        if instruction.mnemonic() == Mnemonic::Call {
+        let Some(&index) = aliases.get(&named) else { continue };
+        let is_loop = named == body.range.start;
+        if flow == Flow::Call {
             uses[index].calls.push(*instruction);
-        } else if instruction.op0_kind() != OpKind::NearBranch64 {
+        } else if !matches!(operand, Operand::Destination(_)) {
             uses[index].is_address_taken = true;
         } else if !is_loop {
             uses[index].tail_calls.push(*instruction);

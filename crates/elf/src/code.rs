@@ -1,15 +1,13 @@
 //! Instructions: decoding them, where they jump, and what a probe on one costs.
 
-mod forms;
-mod gate;
-
 use std::ops::Range;
 
-pub use forms::{Form, Operands, allowed_forms};
-pub use gate::step_of;
-use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, OpKind};
-
-use super::Binary;
+#[doc(hidden)]
+pub use crate::released::code::*;
+use crate::{
+    Binary,
+    arch::{Architecture, Instruction, Native, Operand, Outline},
+};
 
 /// Larger than any real function; bounds what a hostile file can make us decode.
 const MAX_FUNCTION_BYTES: u64 = 4 << 20;
@@ -17,36 +15,53 @@ const MAX_FUNCTION_BYTES: u64 = 4 << 20;
 /// How the kernel runs the instruction that a probe displaces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Step {
+    /// The kernel does the instruction's work itself, within the probe's one trap.
     Emulated,
     /// A second trap, which makes the probe about ten times dearer.
     SingleStepped,
 }
 
+/// The instructions in `range`, or in as much of it as the file holds.
 pub fn decode(binary: &Binary, range: Range<u64>) -> Vec<Instruction> {
     let bytes =
         binary.read(range.start, range.end.saturating_sub(range.start).min(MAX_FUNCTION_BYTES));
-    Decoder::with_ip(64, &bytes, range.start, DecoderOptions::NONE).into_iter().collect()
+    Native::decode(&bytes, range.start)
+}
+
+/// What the instruction does, in terms that hold for any processor.
+#[inline]
+pub fn outline(instruction: &Instruction) -> Outline {
+    Native::outline(instruction)
+}
+
+/// How the kernel would run the instruction under a probe; `None` where no probe may go.
+pub fn step_of(instruction: &Instruction) -> Option<Step> {
+    Native::step_of(instruction)
 }
 
 /// Where a call or jump goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Destination<'a> {
+    /// To this address in the same file.
     Local(u64),
     /// Through the PLT or the GOT. The symbol may still be one of this file's.
     Named(&'a str),
+    /// Through a pointer that may hold anything.
     Unknown,
 }
 
+/// Where a call or jump goes, seen through any PLT stub.
 pub fn destination<'a>(binary: &'a Binary, branch: &Instruction) -> Destination<'a> {
-    if branch.op0_kind() == OpKind::NearBranch64 {
-        let target = branch.near_branch64();
-        return through_stub(binary, target).unwrap_or(Destination::Local(target));
+    match outline(branch).operand {
+        Operand::Destination(address) => {
+            through_stub(binary, address).unwrap_or(Destination::Local(address))
+        }
+        operand => through_slot(binary, operand).unwrap_or(Destination::Unknown),
     }
-    through_slot(binary, branch).unwrap_or(Destination::Unknown)
 }
 
-fn through_slot<'a>(binary: &'a Binary, branch: &Instruction) -> Option<Destination<'a>> {
-    let slot = branch.is_ip_rel_memory_operand().then(|| branch.ip_rel_memory_address())?;
+fn through_slot(binary: &Binary, operand: Operand) -> Option<Destination<'_>> {
+    let Operand::Memory(slot) = operand else { return None };
     // Any other word that holds a function's address is a variable, and may change.
     if !in_section(binary, slot, &[".got", ".got.plt"]) {
         return None;
@@ -65,6 +80,7 @@ fn through_slot<'a>(binary: &'a Binary, branch: &Instruction) -> Option<Destinat
     })
 }
 
+/// The sections that hold PLT stubs.
 pub const STUB_SECTIONS: &[&str] = &[".plt", ".plt.sec", ".plt.got", ".iplt"];
 
 /// `None` if `address` is not a PLT stub.
@@ -72,11 +88,12 @@ pub fn through_stub(binary: &Binary, address: u64) -> Option<Destination<'_>> {
     if !in_section(binary, address, STUB_SECTIONS) {
         return None;
     }
-    let stub = decode(binary, address..address.saturating_add(16));
-    let jump = stub.iter().find(|instruction| instruction.flow_control() != FlowControl::Next);
-    Some(jump.and_then(|jump| through_slot(binary, jump)).unwrap_or(Destination::Unknown))
+    let stub = decode(binary, address..address.saturating_add(Native::PLATFORM.stub_bytes));
+    let jump = stub.iter().map(outline).find(|instruction| !instruction.flow.is_straight());
+    Some(jump.and_then(|jump| through_slot(binary, jump.operand)).unwrap_or(Destination::Unknown))
 }
 
+/// Whether `address` lies in one of the sections with these names.
 pub fn in_section(binary: &Binary, address: u64, names: &[&str]) -> bool {
     names
         .iter()

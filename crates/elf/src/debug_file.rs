@@ -13,6 +13,7 @@ use super::elf::{self, Elf};
 
 const SYSTEM_DIRECTORY: &str = "usr/lib/debug";
 
+/// Where to look for separate debug files.
 #[derive(Clone, Debug, Default)]
 pub struct DebugSearch {
     /// Given by the user, and tried first.

@@ -10,24 +10,29 @@ use object::{
     read::elf::{ElfFile64, FileHeader, ProgramHeader},
 };
 
-use super::{Binary, DebugSearch, Segment, Symbol, SymbolKind, debug_file};
+use super::{
+    Binary, DebugSearch, Segment, Symbol, SymbolKind,
+    arch::{Architecture, Native, Platform},
+    debug_file,
+};
 
 pub(crate) type Elf<'data, 'file> = ElfFile64<'data, Endianness, &'data ReadCache<&'file File>>;
 
 pub(crate) fn open<'data, 'file>(
     cache: &'data ReadCache<&'file File>,
 ) -> Result<Elf<'data, 'file>, String> {
+    let Platform { name, machine, .. } = Native::PLATFORM;
     match object::FileKind::parse(cache) {
         Ok(object::FileKind::Elf64) => {}
         Ok(object::FileKind::Elf32) => {
-            return Err("a 32-bit ELF file; only x86-64 is supported".to_owned());
+            return Err(format!("a 32-bit ELF file; only {name} is supported"));
         }
         _ => return Err("not an ELF file".to_owned()),
     }
     let elf = Elf::parse(cache).map_err(|error| format!("truncated or malformed ELF: {error}"))?;
     match elf.architecture() {
-        object::Architecture::X86_64 => Ok(elf),
-        other => Err(format!("built for the {other:?} architecture; only x86-64 is supported")),
+        own if own == machine => Ok(elf),
+        other => Err(format!("built for the {other:?} architecture; only {name} is supported")),
     }
 }
 
@@ -154,10 +159,9 @@ fn read_relocations(elf: &Elf, binary: &mut Binary) {
                     table.as_ref().and_then(|table| table.symbol_by_index(index).ok()?.name().ok());
                 binary.slots.extend(name.map(|name| (address, name.into())));
             }
-            (
-                _,
-                RelocationFlags::Elf { r_type: elf::R_X86_64_RELATIVE | elf::R_X86_64_IRELATIVE },
-            ) => {
+            (_, RelocationFlags::Elf { r_type })
+                if Native::PLATFORM.relative_relocations.contains(&r_type) =>
+            {
                 binary.pointers.insert(address, relocation.addend().cast_unsigned());
             }
             _ => {}

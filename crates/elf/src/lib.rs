@@ -1,8 +1,24 @@
-//! ELF, DWARF and disassembly: names to probe sites, and addresses to source lines.
+//! What contractmon reads from ELF files, DWARF and machine code. It runs and changes nothing.
+//!
+//! A [`Binary`] is one file, with its symbols and source lines; [`libraries`] finds those that it
+//! loads. The live planner and the static check then ask about it:
+//!
+//! | Question | Module |
+//! |---|---|
+//! | What are this function's instructions, and its ways out? | [`code`], [`flow`] |
+//! | Who calls it? | [`callers`] |
+//! | Where are its arguments and result? | [`arguments`], [`dwarf`] |
+//! | Where is a probe cheapest? | [`slide`] |
+//! | Which calls is this stack inside? | [`unwind`] |
+//! | What does this symbol stand for? | [`clones`], [`globals`], [`threading`] |
+//! | Can this process unwind, or generate code? | [`runtime`] |
+//!
+//! Whatever depends on the processor is behind [`arch::Architecture`].
 //!
 //! Files come from other users and are read as root, so nothing here trusts them. They are read
 //! with `pread` and never mapped: a file that shrinks must not raise SIGBUS. Addresses are the
 //! file's own, before the loader's bias.
+#![warn(missing_docs)]
 
 pub mod arch;
 pub mod arguments;
@@ -15,6 +31,7 @@ mod elf;
 pub mod flow;
 pub mod globals;
 pub mod libraries;
+mod released;
 pub mod runtime;
 pub mod slide;
 pub mod threading;
@@ -34,51 +51,72 @@ pub use debug_file::{DebugSearch, open_regular};
 
 use contractmon_core::{contract::demangle, trace::Location};
 
+/// What a symbol names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SymbolKind {
+    /// Code.
     Function,
     /// The address is that of a resolver, which picks the function at load time.
     Indirect,
+    /// A variable or a constant.
     Data,
 }
 
+/// A function or variable that a file defines.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Symbol {
+    /// Where it starts.
     pub address: u64,
     /// Mangled, without a version.
     pub name: Box<str>,
+    /// Other files can import it.
     pub is_exported: bool,
+    /// In bytes; 0 if the file does not say.
     pub size: u64,
+    /// What it names.
     pub kind: SymbolKind,
     /// It has external linkage, though it may not be exported.
     pub is_global: bool,
 }
 
+/// A part of a file that the loader maps.
 #[derive(Debug)]
 pub struct Segment {
+    /// Where its first byte is mapped.
     pub address: u64,
+    /// Where that byte is in the file.
     pub file_offset: u64,
+    /// How many bytes come from the file.
     pub file_size: u64,
+    /// It is mapped as code.
     pub is_executable: bool,
+    /// It is mapped for writing.
     pub is_writable: bool,
 }
 
-/// One x86-64 ELF file.
+/// One ELF file: a program or a shared library.
 pub struct Binary {
-    /// As the target knows it.
+    /// As the watched process knows it.
     pub path: String,
+    /// A program's first instruction.
     pub entry: u64,
+    /// It can be loaded at any address.
     pub is_position_independent: bool,
+    /// It names a loader, as a dynamically linked program does.
     pub has_interpreter: bool,
+    /// The name by which other files ask for a library.
     pub soname: Option<String>,
     /// The libraries that it asks the loader for.
     pub needed: Vec<String>,
     /// Where it asks the loader to look: lists joined by `:`.
     pub run_paths: Vec<String>,
+    /// What the loader maps.
     pub segments: Vec<Segment>,
+    /// The addresses of each section, by its name.
     pub sections: HashMap<String, Range<u64>>,
     /// Defined here or in the separate debug file, in order of address.
     pub symbols: Vec<Symbol>,
+    /// The symbols that it expects another file to define.
     pub imports: HashSet<Box<str>>,
     /// Words that the loader fills with a named symbol's address.
     pub slots: HashMap<u64, Box<str>>,
@@ -95,12 +133,14 @@ pub struct Binary {
 /// A binary as one process has mapped it.
 #[derive(Clone)]
 pub struct Module {
+    /// The file, which processes share.
     pub binary: Arc<Binary>,
     /// Added to the file's addresses, gives the process's.
     pub bias: u64,
 }
 
 impl Binary {
+    /// Reads the headers and symbols of the file at `path`, and looks for its debug file.
     pub fn open(path: &Path, search: &DebugSearch) -> Result<Self, BinaryError> {
         let shown = path.display().to_string();
         match debug_file::open_regular(path) {
@@ -109,15 +149,18 @@ impl Binary {
         }
     }
 
+    /// Likewise, for a file that is open already. `path` is what messages call it.
     pub fn from_file(file: File, path: &str, search: &DebugSearch) -> Result<Self, BinaryError> {
         elf::parse(file, path, search)
             .map_err(|reason| BinaryError { path: path.to_owned(), reason })
     }
 
+    /// The open file.
     pub fn file(&self) -> &File {
         &self.file
     }
 
+    /// The last part of its path.
     pub fn file_name(&self) -> &str {
         self.path.rsplit('/').next().unwrap_or_default()
     }
@@ -127,16 +170,19 @@ impl Binary {
         test(self.file_name()) || self.soname.as_deref().is_some_and(test)
     }
 
+    /// The segment whose bytes from the file include `address`.
     pub fn segment_at(&self, address: u64) -> Option<&Segment> {
         self.segments
             .iter()
             .find(|segment| address.wrapping_sub(segment.address) < segment.file_size)
     }
 
+    /// Whether `address` is mapped as code.
     pub fn is_code(&self, address: u64) -> bool {
         self.segment_at(address).is_some_and(|segment| segment.is_executable)
     }
 
+    /// Where the byte at `address` is in the file.
     pub fn file_offset(&self, address: u64) -> Option<u64> {
         self.segment_at(address).map(|segment| segment.file_offset + (address - segment.address))
     }
@@ -152,10 +198,12 @@ impl Binary {
         bytes
     }
 
+    /// The symbols that name code, in order of address.
     pub fn functions(&self) -> impl Iterator<Item = &Symbol> {
         self.symbols.iter().filter(|symbol| symbol.kind != SymbolKind::Data)
     }
 
+    /// The symbols that start at exactly `address`.
     pub fn symbols_at(&self, address: u64) -> &[Symbol] {
         let start = self.symbols.partition_point(|symbol| symbol.address < address);
         let end = self.symbols.partition_point(|symbol| symbol.address <= address);
@@ -179,6 +227,7 @@ impl Binary {
         })
     }
 
+    /// Its call frame information, read on first use.
     pub fn frames(&self) -> &unwind::FrameTable {
         self.frames.get_or_init(|| unwind::FrameTable::new(self))
     }
@@ -192,6 +241,7 @@ impl Binary {
         self.dwarf.get_or_init(load).as_ref().map(Option::as_ref)
     }
 
+    /// The error for a fault in its debug information.
     pub fn dwarf_error(&self, reason: &dyn std::fmt::Display) -> BinaryError {
         BinaryError { path: self.path.clone(), reason: format!("malformed DWARF: {reason}") }
     }

@@ -5,21 +5,13 @@ use std::{
     sync::Arc,
 };
 
-use crate::{Binary, BinaryError, DebugSearch, Module};
+use crate::{
+    Binary, BinaryError, DebugSearch, Module,
+    arch::{Architecture, Native},
+};
 
 /// A damaged file may ask for any number.
 const MAX_MODULES: usize = 1024;
-
-const SYSTEM_DIRECTORIES: [&str; 8] = [
-    "/usr/local/lib",
-    "/lib/x86_64-linux-gnu",
-    "/usr/lib/x86_64-linux-gnu",
-    "/lib64",
-    "/usr/lib64",
-    "/lib",
-    "/usr/lib",
-    "/usr/lib/x86_64-linux-musl",
-];
 
 /// The program first. With it come the names of the libraries that were not found.
 pub fn with_libraries(
@@ -65,5 +57,8 @@ fn directories(user: &Binary) -> Vec<PathBuf> {
     let listed = lists.flat_map(|list| list.split(':')).filter(|directory| !directory.is_empty());
     let expanded =
         listed.map(|directory| directory.replace("${ORIGIN}", &origin).replace("$ORIGIN", &origin));
-    expanded.map(PathBuf::from).chain(SYSTEM_DIRECTORIES.map(PathBuf::from)).collect()
+    expanded
+        .map(PathBuf::from)
+        .chain(Native::PLATFORM.library_directories.iter().map(PathBuf::from))
+        .collect()
 }

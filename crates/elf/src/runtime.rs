@@ -1,8 +1,9 @@
 //! What a process's code says about its runtime: whether it can be watched, and how.
 
-use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
-
-use super::{Binary, Module};
+use crate::{
+    Binary, Module,
+    arch::{Architecture, Native},
+};
 
 /// Whoever uses one of these can leave a function without returning from it, or can read the stack.
 const UNWINDERS: &[(&str, &str)] = &[
@@ -23,7 +24,7 @@ const UNWINDERS: &[(&str, &str)] = &[
     ("backtrace", "backtraces"),
     ("_Unwind_Backtrace", "backtraces"),
     ("unw_backtrace", "backtraces"),
-    ("_ULx86_64_step", "backtraces"),
+    (Native::PLATFORM.libunwind_step, "backtraces"),
     ("vfork", "vfork"),
     ("dlopen", "code loaded later"),
     ("dlmopen", "code loaded later"),
@@ -71,6 +72,7 @@ const GENERAL_COMPILERS: &[&str] = &[
     "opcache",
 ];
 
+/// Whether it is glibc or musl, or the loader of one of them.
 pub fn is_c_library(binary: &Binary) -> bool {
     let name = binary.file_name();
     ["libc.so", "libc-2.", "libpthread", "ld-linux", "ld-musl", "ld-2."]
@@ -82,6 +84,7 @@ fn imports_any(binary: &Binary, names: &[&str]) -> bool {
     names.iter().any(|name| binary.imports.contains(*name))
 }
 
+/// Whether it can load a library while it runs.
 pub fn loads_code(binary: &Binary) -> bool {
     imports_any(binary, &["dlopen", "dlmopen"])
 }
@@ -189,44 +192,6 @@ fn handles_stacks(binary: &Binary) -> bool {
         if segment.file_size > TOO_LARGE_TO_CLEAR {
             return true;
         }
-        let bytes = binary.read(segment.address, segment.file_size);
-        let (mut has_frame_pointer, mut follows_push) = (false, false);
-        Decoder::new(64, &bytes, DecoderOptions::NONE).into_iter().any(|instruction| {
-            let operands = (instruction.op0_register(), instruction.op1_register());
-            match (instruction.mnemonic(), operands) {
-                (Mnemonic::Push, (Register::RBP, _)) => {
-                    (has_frame_pointer, follows_push) = (false, true)
-                }
-                (Mnemonic::Mov, (Register::RBP, Register::RSP)) => has_frame_pointer = follows_push,
-                (Mnemonic::Push | Mnemonic::Sub, _) => follows_push = false,
-                _ => {}
-            }
-            switches_stacks(&instruction) || has_frame_pointer && leaves_own_frame(&instruction)
-        })
+        Native::may_handle_stacks(&binary.read(segment.address, segment.file_size))
     })
-}
-
-fn switches_stacks(instruction: &Instruction) -> bool {
-    let sets_stack =
-        instruction.op0_kind() == OpKind::Register && instruction.op0_register() == Register::RSP;
-    match instruction.mnemonic() {
-        Mnemonic::Mov => sets_stack && instruction.op1_register() != Register::RBP,
-        Mnemonic::Lea => {
-            sets_stack && !matches!(instruction.memory_base(), Register::RBP | Register::RSP)
-        }
-        Mnemonic::Xchg => sets_stack || instruction.op1_register() == Register::RSP,
-        Mnemonic::Pop => sets_stack,
-        _ => false,
-    }
-}
-
-/// Whether it copies the frame pointer or loads the caller's: the first step along their chain.
-fn leaves_own_frame(instruction: &Instruction) -> bool {
-    let loads_callers = instruction.op1_kind() == OpKind::Memory
-        && (instruction.memory_base(), instruction.memory_index())
-            == (Register::RBP, Register::None)
-        && instruction.memory_displacement64() == 0;
-    instruction.mnemonic() == Mnemonic::Mov
-        && instruction.op0_register() != Register::RSP
-        && (loads_callers || instruction.op1_register() == Register::RBP)
 }

@@ -3,35 +3,32 @@
 //! A probe may slide as long as every pass reaches the new place exactly once, the values that it
 //! wants are still in some register, and nothing that another thread could see has happened.
 
-use contract_common::register;
-use iced_x86::{
-    FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register,
-};
+use contract_common::arch::STACK_POINTER;
 
-use super::{
-    code::{Step, step_of},
+use crate::{
+    arch::{Architecture, Instruction, Native},
+    code::{Step, outline, step_of},
     flow::Body,
 };
 
-/// Sliding past more than this would blur when the event happened.
-const MAX_INSTRUCTIONS: usize = 48;
+const REGISTERS: &[u8] = Native::PLATFORM.registers;
 
-/// In the order of [`Register::number`].
-const SAVED_AS: [u8; 16] = {
-    use register::*;
-    [RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI, R8, R9, R10, R11, R12, R13, R14, R15]
-};
+/// What each of the platform's registers holds; `None` if it is no copy of any.
+pub(crate) type Copies = [Option<Copied>; REGISTERS.len()];
 
 /// A register as it was where the slide began.
 #[derive(Clone, Copy, Debug)]
 pub struct Wanted {
+    /// As probe specs number it.
     pub register: u8,
     /// How many of its low bytes matter.
     pub bytes: u8,
 }
 
+/// What a slide must keep, and what it may pass.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Rules<'a> {
+    /// The values that the probe reads.
     pub wanted: &'a [Wanted],
     /// For a uretprobe, which finds the return address at the top of the stack.
     pub keep_stack_pointer: bool,
@@ -45,27 +42,32 @@ pub struct Rules<'a> {
 
 /// A register now holds the low `bytes` of what `origin` held, plus `added`.
 #[derive(Clone, Copy, Debug)]
-struct Copied {
-    origin: u8,
-    added: i32,
-    bytes: u8,
+pub(crate) struct Copied {
+    pub(crate) origin: u8,
+    pub(crate) added: i32,
+    pub(crate) bytes: u8,
 }
 
+/// Where a probe goes, and where the registers' first values are by then.
 #[derive(Clone, Debug)]
 pub struct Landing {
+    /// The instruction that it displaces.
     pub address: u64,
+    /// How the kernel runs that instruction.
     pub step: Step,
-    registers: [Option<Copied>; 16],
+    pub(crate) registers: Copies,
 }
 
 impl Landing {
     /// A probe that stays where it is.
     pub fn unmoved(address: u64, step: Step) -> Self {
-        Self {
-            address,
-            step,
-            registers: SAVED_AS.map(|origin| Some(Copied { origin, added: 0, bytes: 8 })),
-        }
+        let whole = |index| Some(Copied { origin: REGISTERS[index], added: 0, bytes: 8 });
+        Self { address, step, registers: std::array::from_fn(whole) }
+    }
+
+    /// A probe on this very instruction; `None` if it cannot take one.
+    pub fn on(instruction: &Instruction) -> Option<Self> {
+        Some(Self::unmoved(outline(instruction).address, step_of(instruction)?))
     }
 
     /// The register that has the wanted value here, and what to add to it.
@@ -73,7 +75,7 @@ impl Landing {
         let holders = self
             .registers
             .iter()
-            .zip(SAVED_AS)
+            .zip(REGISTERS.iter().copied())
             .filter_map(|(copied, register)| Some((register, (*copied)?)));
         holders
             .filter(|(_, copied)| copied.origin == wanted.register && copied.bytes >= wanted.bytes)
@@ -83,128 +85,13 @@ impl Landing {
 
     /// Added to the stack pointer here, gives the stack pointer where the slide began.
     pub fn stack_offset(&self) -> Option<i32> {
-        let copied = self.registers[Register::RSP.number()]?;
-        (copied.origin == register::RSP && copied.bytes == 8).then_some(copied.added.wrapping_neg())
+        let index = REGISTERS.iter().position(|&register| register == STACK_POINTER)?;
+        let copied = self.registers[index]?;
+        (copied.origin == STACK_POINTER && copied.bytes == 8).then_some(copied.added.wrapping_neg())
     }
 }
 
 /// The cheapest place for a probe that stands for `start`; `None` if no instruction can take one.
 pub fn slide(body: &Body, start: u64, rules: Rules) -> Option<Landing> {
-    let mut registers = Landing::unmoved(start, Step::SingleStepped).registers;
-    let mut info = InstructionInfoFactory::new();
-    let mut first_possible = None;
-    for instruction in body.from(start).iter().take(MAX_INSTRUCTIONS) {
-        let address = instruction.ip();
-        let here = Landing { address, step: Step::SingleStepped, registers };
-        let is_join = address != start && body.is_branch_target(address);
-        let has_values = rules.wanted.iter().all(|&wanted| here.find(wanted).is_some());
-        let stack_fits =
-            here.stack_offset().is_some_and(|offset| offset == 0 || !rules.keep_stack_pointer);
-        if is_join && !rules.may_pass_joins || !has_values {
-            break;
-        }
-        match step_of(instruction).filter(|_| stack_fits) {
-            Some(Step::Emulated) => return Some(Landing { step: Step::Emulated, ..here }),
-            Some(Step::SingleStepped) => drop(first_possible.get_or_insert(here)),
-            None => {}
-        }
-        if instruction.flow_control() != FlowControl::Next
-            || !advance(&mut registers, instruction, &mut info, rules)
-        {
-            break;
-        }
-    }
-    first_possible
-}
-
-fn general(register: Register) -> Option<usize> {
-    (register.is_gpr64() || register.is_gpr32()).then(|| register.number())
-}
-
-/// Tracks one instruction's effect. Returns whether the probe may pass it.
-fn advance(
-    registers: &mut [Option<Copied>; 16],
-    instruction: &Instruction,
-    factory: &mut InstructionInfoFactory,
-    rules: Rules,
-) -> bool {
-    let info = factory.info(instruction);
-    let writes = |access| {
-        matches!(
-            access,
-            OpAccess::Write | OpAccess::CondWrite | OpAccess::ReadWrite | OpAccess::ReadCondWrite
-        )
-    };
-    // Only the stack below where the slide began is private: above lie arguments and callers' data.
-    let is_private = |memory: &iced_x86::UsedMemory| {
-        let base = general(memory.base()).and_then(|base| registers[base]);
-        base.is_some_and(|base| {
-            base.origin == register::RSP
-                && memory.displacement().cast_signed().saturating_add(base.added.into()) < 0
-        }) && memory.index() == Register::None
-    };
-    let stores =
-        info.used_memory().iter().any(|memory| writes(memory.access()) && !is_private(memory));
-    let spills_result = instruction.mnemonic() == Mnemonic::Mov
-        && instruction.op1_register().full_register() == Register::RAX
-        && matches!(instruction.memory_base(), Register::RSP | Register::RBP)
-        && instruction.memory_index() == Register::None;
-    if stores && !rules.may_pass_stores && !(rules.may_spill_result && spills_result) {
-        return false;
-    }
-    if instruction.mnemonic() == Mnemonic::Xchg
-        && let Some(first) = general(instruction.op0_register())
-        && let Some(second) = general(instruction.op1_register())
-    {
-        let bytes = instruction.op0_register().size() as u8;
-        [registers[first], registers[second]] = [registers[second], registers[first]]
-            .map(|held| held.map(|held| Copied { bytes: held.bytes.min(bytes), ..held }));
-        return true;
-    }
-    let result = copied_by(instruction, registers);
-    for used in info
-        .used_registers()
-        .iter()
-        .filter(|used| writes(used.access()) && used.register().is_gpr())
-    {
-        registers[used.register().full_register().number()] = None;
-    }
-    if let Some((destination, copied)) = result {
-        registers[destination] = Some(copied);
-    }
-    true
-}
-
-/// The register that the instruction sets to another's value plus a constant.
-fn copied_by(
-    instruction: &Instruction,
-    registers: &[Option<Copied>; 16],
-) -> Option<(usize, Copied)> {
-    let constant = || instruction.try_immediate(1).ok().map(|immediate| immediate as i32);
-    let first = instruction.op0_register();
-    let (destination, source, added) = match instruction.mnemonic() {
-        Mnemonic::Pop if first != Register::RSP => (Register::RSP, Register::RSP, 8),
-        Mnemonic::Push => (Register::RSP, Register::RSP, instruction.stack_pointer_increment()),
-        _ if instruction.op0_kind() != OpKind::Register => return None,
-        Mnemonic::Mov | Mnemonic::Movsxd | Mnemonic::Movzx | Mnemonic::Movsx
-            if instruction.op1_kind() == OpKind::Register =>
-        {
-            (first, instruction.op1_register(), 0)
-        }
-        Mnemonic::Lea if instruction.memory_index() == Register::None => {
-            (first, instruction.memory_base(), instruction.memory_displacement64() as i32)
-        }
-        Mnemonic::Add => (first, first, constant()?),
-        Mnemonic::Sub => (first, first, constant()?.checked_neg()?),
-        _ => return None,
-    };
-    if !source.is_gpr() || (Register::AH..=Register::BH).contains(&source) {
-        return None;
-    }
-    let from = registers[source.full_register().number()]?;
-    let bytes = from.bytes.min(source.size().min(destination.size()) as u8);
-    Some((
-        general(destination)?,
-        Copied { origin: from.origin, added: from.added.checked_add(added)?, bytes },
-    ))
+    Native::slide(body, start, rules)
 }

@@ -22,7 +22,7 @@ const BY_ADDRESS: &[&str] = &[
     "unique_ptr",
 ];
 
-pub(super) enum Language {
+pub(crate) enum Language {
     /// The symbol is not mangled, and says nothing.
     C,
     /// The symbol holds no parameter types.
@@ -31,17 +31,17 @@ pub(super) enum Language {
 }
 
 #[derive(Debug, PartialEq)]
-pub(super) struct Declaration {
+pub(crate) struct Declaration {
     /// Without `this`.
-    pub(super) parameters: Vec<Kind>,
-    pub(super) is_variadic: bool,
+    pub(crate) parameters: Vec<Kind>,
+    pub(crate) is_variadic: bool,
     /// `None` if the name does not show it: a class and a namespace are mangled alike.
-    pub(super) has_this: Option<bool>,
-    pub(super) result: ResultHint,
+    pub(crate) has_this: Option<bool>,
+    pub(crate) result: ResultHint,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Integer(Leaf),
     Float,
     /// A class that is known to be passed by address.
@@ -51,7 +51,7 @@ pub(super) enum Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum ResultHint {
+pub(crate) enum ResultHint {
     /// A number, a pointer, a reference or nothing.
     Plain,
     /// A class that is known to be returned through a hidden pointer.
@@ -61,7 +61,7 @@ pub(super) enum ResultHint {
     Unsaid,
 }
 
-pub(super) fn language(symbol: &str) -> Language {
+pub(crate) fn language(symbol: &str) -> Language {
     // A legacy Rust symbol is a valid C++ one too, but for its hash.
     let rust = rustc_demangle::try_demangle(symbol);
     if rust.is_ok_and(|rust| symbol.starts_with("_R") || format!("{rust:#}") != rust.to_string()) {
@@ -70,7 +70,7 @@ pub(super) fn language(symbol: &str) -> Language {
     declaration(symbol).map_or(Language::C, Language::Cpp)
 }
 
-pub(super) fn declaration(symbol: &str) -> Option<Declaration> {
+pub(crate) fn declaration(symbol: &str) -> Option<Declaration> {
     let symbol = symbol.split('.').next().filter(|symbol| symbol.starts_with("_Z"))?;
     let parsed = cpp_demangle::Symbol::new(symbol).ok()?;
     let spell = |options: DemangleOptions| parsed.demangle_with_options(&options).ok();

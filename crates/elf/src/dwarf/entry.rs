@@ -10,6 +10,7 @@ use super::{Dwarf, Reader};
 /// Chains of references are this short in real files, and may be cycles in others.
 const MAX_HOPS: usize = 16;
 
+/// One entry of the debug information, such as a function or a type.
 #[derive(Clone)]
 pub struct Entry<'a> {
     pub(super) dwarf: &'a Dwarf,
@@ -26,6 +27,7 @@ impl<'a> Entry<'a> {
         Self { dwarf, unit, raw }
     }
 
+    /// What sort of entry it is.
     pub fn tag(&self) -> DwTag {
         self.raw.tag()
     }
@@ -67,11 +69,13 @@ impl<'a> Entry<'a> {
         std::iter::successors(Some(self.clone()), origin).take(MAX_HOPS)
     }
 
+    /// An attribute's value as a number.
     pub fn number(&self, attribute: DwAt) -> Option<u64> {
         let found = self.origins().find_map(|entry| entry.raw.attr(attribute).cloned())?;
         found.udata_value().or_else(|| found.sdata_value().map(i64::cast_unsigned))
     }
 
+    /// An attribute's value as a string.
     pub fn text(&self, attribute: DwAt) -> Option<String> {
         self.origins().find_map(|entry| entry.string(entry.raw.attr_value(attribute)?))
     }
@@ -111,6 +115,7 @@ impl<'a> Entry<'a> {
         })
     }
 
+    /// The entries directly inside it.
     pub fn children(&self) -> Vec<Self> {
         let mut children = Vec::new();
         if let Ok(mut tree) = self.unit.entries_tree(Some(self.raw.offset()))

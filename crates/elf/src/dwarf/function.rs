@@ -6,8 +6,9 @@ use super::{
     Allocator, Dwarf, Entry, Word,
     location::{self, FrameBase, Stretch},
     parameters::{is_aggregate, leaf, parameters_of},
-    passing::{self, Dialect, Passing, passing},
+    passing::{self, Dialect, Passing},
 };
+use crate::arch::convention::{passing, returned};
 
 /// A function as its debug information describes it.
 pub(crate) struct Described {
@@ -20,9 +21,9 @@ pub(crate) struct Described {
     pub(crate) parameters: Vec<Formal>,
     /// `None` is `void`.
     pub(crate) result: Option<Returned>,
-    /// Where the System V rules put arguments beyond `parameters`.
+    /// Where the calling convention puts arguments beyond `parameters`.
     pub(crate) rest: Allocator,
-    /// Where they put the first.
+    /// Where it puts the first.
     first: Allocator,
     /// It is unoptimised Clang code, whose list of parameters may have gaps.
     pub(crate) may_omit_parameters: bool,
@@ -52,9 +53,9 @@ pub(crate) struct Formal {
     pub(crate) shape: Shape,
     pub(crate) bytes: u64,
     pub(crate) stretches: Vec<Stretch>,
-    /// Its integer words by the System V rules; `None` if these cannot be applied.
+    /// Its integer words by the calling convention; `None` if that cannot be applied.
     pub(crate) by_convention: Option<Vec<Word>>,
-    /// By those rules, the word is the address of a copy.
+    /// By that convention, the word is the address of a copy.
     pub(crate) is_by_address: bool,
     /// The source does not declare it, as with `this`.
     pub(crate) is_artificial: bool,
@@ -71,7 +72,7 @@ pub(crate) struct Returned {
 /// How a result gets back to the caller.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Route {
-    /// In `rax`, and then `rdx`.
+    /// In the result registers.
     Registers,
     /// In memory whose address the caller passes first.
     HiddenPointer,
@@ -117,7 +118,7 @@ impl Dwarf {
             rest.lose();
         }
         let result = match function.value_type() {
-            Some(result) => Some(returned(&result, dialect, &mut rest)),
+            Some(result) => Some(returned(&result, shape(&result, dialect), dialect, &mut rest)),
             // The type is in a supplementary file.
             None if names_a_lost_type(&function) => Some(Returned {
                 shape: Shape::Number(Leaf::Unknown),
@@ -179,39 +180,6 @@ fn names_a_lost_type(function: &Entry) -> bool {
     function.origins().any(|entry| {
         entry.raw.has_attr(gimli::DW_AT_type) && entry.follow(gimli::DW_AT_type).is_none()
     })
-}
-
-fn returned(result: &Entry, dialect: Dialect, rest: &mut Allocator) -> Returned {
-    let shape = shape(result, dialect);
-    let way = passing(result, dialect);
-    let route = match way {
-        Passing::Address => Route::HiddenPointer,
-        Passing::Stack { .. } if is_aggregate(result) && !passing::is_only_x87(result) => {
-            Route::HiddenPointer
-        }
-        Passing::Registers { integers: 1.., .. } => Route::Registers,
-        _ => Route::Elsewhere,
-    };
-    if route == Route::HiddenPointer {
-        rest.take(1, 0);
-    } else if matches!(way, Passing::Unknown) {
-        rest.lose();
-    }
-    let is_large_object = is_aggregate(result)
-        && (matches!(way, Passing::Address) || !matches!(passing::bytes_of(result), 1 | 2 | 4 | 8));
-    let is_plain = !is_aggregate(result) && result.tag() != gimli::DW_TAG_array_type
-        || matches!(shape, Shape::Text | Shape::WidePointer)
-        || passing::is_one_integer(result);
-    match route {
-        // Rust may split even a small structure over two registers.
-        Route::Registers if dialect == Dialect::Rust && !is_plain => {
-            let starts_with_float = matches!(way, Passing::Registers { vectors: 1.., .. })
-                || passing::holds_float(result);
-            let route = if starts_with_float { Route::Elsewhere } else { Route::Either };
-            Returned { shape: Shape::Compound, route, is_large_object }
-        }
-        _ => Returned { shape, route, is_large_object },
-    }
 }
 
 fn shape(value_type: &Entry, dialect: Dialect) -> Shape {

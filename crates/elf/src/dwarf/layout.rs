@@ -10,11 +10,14 @@ use super::{
 /// Base classes and anonymous members nest this deep at most; a damaged file may hold a cycle.
 const MAX_DEPTH: usize = 8;
 
+/// A field of a structure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Member {
+    /// In bytes, from the start of the outermost structure.
     pub offset: i32,
     /// `None` unless it is an integer or a pointer.
     pub leaf: Option<Leaf>,
+    /// The field holds an address.
     pub is_pointer: bool,
 }
 

@@ -5,7 +5,7 @@ mod function;
 mod layout;
 mod location;
 mod parameters;
-mod passing;
+pub(crate) mod passing;
 
 use std::{
     collections::HashMap,
@@ -18,14 +18,15 @@ use gimli::{AttributeValue, EndianArcSlice, LittleEndian};
 use object::{Object, ObjectSection, ReadCache};
 
 pub use entry::Entry;
-pub(crate) use function::{Described, Formal, Route, Shape};
+pub(crate) use function::{Described, Formal, Returned, Route, Shape};
 pub use layout::Member;
 pub(crate) use location::{Address, FrameBase, Spot, Stretch};
-pub(crate) use parameters::ARGUMENT_REGISTERS;
-pub use parameters::{Allocator, Parameter, Prototype, Word};
+pub(crate) use parameters::is_aggregate;
+pub use parameters::{Parameter, Prototype, Word};
 pub(crate) use passing::Dialect;
 
 use super::elf;
+pub use crate::arch::convention::Allocator;
 
 type Reader = EndianArcSlice<LittleEndian>;
 
@@ -34,6 +35,7 @@ const MAX_SECTION_BYTES: u64 = 2 << 30;
 /// Reading every entry of more than this would hold up an attach for seconds.
 const MAX_SCANNED_BYTES: usize = 128 << 20;
 
+/// One file's debug information, read into memory.
 pub struct Dwarf {
     sections: Arc<gimli::Dwarf<Reader>>,
     units: Vec<gimli::UnitHeader<Reader>>,
@@ -45,7 +47,9 @@ pub struct Dwarf {
 /// A place where the compiler copied a function's body in place of a call.
 #[derive(Clone, Debug)]
 pub struct Inlined {
+    /// The function that was copied.
     pub function: String,
+    /// The call that the copy replaced.
     pub location: Location,
 }
 

@@ -1,22 +1,17 @@
-//! The System V rules for handing out argument registers, and the types of parameters.
+//! The places and types of parameters, by the debug information alone.
 
-use contract_common::register;
 use contractmon_core::contract::Leaf;
 
 use super::{
     Dwarf, Entry, Formal, Shape, Spot,
-    passing::{Dialect, Passing, is_passed_by_address},
+    passing::{Dialect, is_passed_by_address},
 };
+use crate::arch::convention::{self, Allocator};
 
-/// In the order in which they are handed out.
-pub(crate) const ARGUMENT_REGISTERS: [u8; 6] =
-    [register::RDI, register::RSI, register::RDX, register::RCX, register::R8, register::R9];
-/// The same registers, as DWARF numbers them.
-const DWARF_NUMBERS: [u16; 6] = [5, 4, 1, 2, 8, 9];
-const VECTOR_REGISTERS: usize = 8;
-
+/// Where one word of a value is when its function starts, or returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Word {
+    /// In this register, as probe specs number it.
     Register(u8),
     /// At this offset from the return address.
     Stack(i32),
@@ -24,93 +19,24 @@ pub enum Word {
     Constant(u64),
 }
 
+/// Where one parameter is, and what it holds.
 #[derive(Clone, Debug, Default)]
 pub struct Parameter {
     /// Empty if the argument cannot be read.
     pub words: Vec<Word>,
+    /// Its type.
     pub leaf: Leaf,
 }
 
+/// A function's parameters and result.
 #[derive(Debug, Default)]
 pub struct Prototype {
+    /// In the order of the source.
     pub parameters: Vec<Parameter>,
+    /// The type of its result.
     pub result: Leaf,
     /// Where arguments beyond `parameters` go.
     pub rest: Allocator,
-}
-
-/// Hands out argument registers, and then stack slots.
-#[derive(Clone, Debug, Default)]
-pub struct Allocator {
-    integers: usize,
-    vectors: usize,
-    stack_words: i32,
-    /// An earlier argument took an unknown number of places, so no later one can be placed.
-    is_lost: bool,
-}
-
-impl Allocator {
-    /// The integer words of an argument that wants so many registers of each kind.
-    pub fn take(&mut self, integers: usize, vectors: usize) -> Vec<Word> {
-        if self.is_lost || !self.has_room(integers, vectors) {
-            return self.take_stack(integers + vectors).into_iter().take(integers).collect();
-        }
-        self.vectors += vectors;
-        self.integers += integers;
-        ARGUMENT_REGISTERS[self.integers - integers..self.integers]
-            .iter()
-            .copied()
-            .map(Word::Register)
-            .collect()
-    }
-
-    /// Gives up on every later argument.
-    pub(crate) fn lose(&mut self) {
-        self.is_lost = true;
-    }
-
-    /// The integer words of the next argument; `None` if its place cannot be told.
-    pub(super) fn pass(&mut self, way: Passing) -> Option<Vec<Word>> {
-        let words = match way {
-            Passing::Address => self.take(1, 0),
-            Passing::Registers { integers, vectors, alignment } => {
-                if !self.has_room(integers, vectors) {
-                    self.align_stack(alignment);
-                }
-                self.take(integers, vectors)
-            }
-            Passing::Stack { words, alignment } => {
-                self.align_stack(alignment);
-                self.take_stack(words)
-            }
-            Passing::Unknown => {
-                self.lose();
-                Vec::new()
-            }
-        };
-        (!self.is_lost).then_some(words)
-    }
-
-    fn has_room(&self, integers: usize, vectors: usize) -> bool {
-        self.integers + integers <= ARGUMENT_REGISTERS.len()
-            && self.vectors + vectors <= VECTOR_REGISTERS
-    }
-
-    fn align_stack(&mut self, alignment: Option<u64>) {
-        let Some(bytes) = alignment else { return self.lose() };
-        let words = (bytes / 8).clamp(1, 512) as u32;
-        self.stack_words = self.stack_words.cast_unsigned().next_multiple_of(words).cast_signed();
-    }
-
-    fn take_stack(&mut self, words: usize) -> Vec<Word> {
-        const MAX_WORDS: usize = 1 << 20;
-        let first = self.stack_words + 1;
-        self.stack_words = (self.stack_words + words.min(MAX_WORDS) as i32).min(MAX_WORDS as i32);
-        (first..=self.stack_words)
-            .take(if self.is_lost { 0 } else { 2 })
-            .map(|word| Word::Stack(word * 8))
-            .collect()
-    }
 }
 
 impl Dwarf {
@@ -144,7 +70,9 @@ impl Dwarf {
             Parameter { words, leaf }
         });
         let parameters = parameters.collect();
-        rest.is_lost |= is_contradicted;
+        if is_contradicted {
+            rest.lose();
+        }
         let result = function.result.map_or(Leaf::Unknown, |result| leaf_of(result.shape));
         Ok(Some(Prototype { parameters, result, rest }))
     }
@@ -171,10 +99,7 @@ fn recorded_words(formal: &Formal, address: u64) -> Option<Vec<Word>> {
         formal.stretches.iter().find(|stretch| stretch.from.is_none_or(|from| from == address))?;
     let words = stretch.pieces.iter().map(|piece| match piece.spot {
         _ if piece.bytes.is_some_and(|bytes| bytes != 8) => None,
-        Spot::Register(number) => {
-            let index = DWARF_NUMBERS.iter().position(|&known| known == number)?;
-            Some(Word::Register(ARGUMENT_REGISTERS[index]))
-        }
+        Spot::Register(number) => convention::argument_register(number).map(Word::Register),
         Spot::Constant(constant) => Some(Word::Constant(constant)),
         _ => None,
     });
@@ -199,7 +124,7 @@ pub(super) fn leaf(value_type: &Entry) -> Leaf {
     }
 }
 
-pub(super) fn is_aggregate(value_type: &Entry) -> bool {
+pub(crate) fn is_aggregate(value_type: &Entry) -> bool {
     matches!(
         value_type.tag(),
         gimli::DW_TAG_structure_type | gimli::DW_TAG_class_type | gimli::DW_TAG_union_type

@@ -1,4 +1,5 @@
-//! How the System V rules pass a value of some type.
+//! What a calling convention needs to know of a type: its size, the numbers in it, and whether
+//! C++ may copy it freely.
 
 use contractmon_core::contract::Leaf;
 
@@ -21,7 +22,7 @@ pub(crate) enum Dialect {
 
 impl Dialect {
     /// `None` for assembly, whose debug information knows of no parameters.
-    pub(super) fn of(unit: &Entry) -> Option<Self> {
+    pub(crate) fn of(unit: &Entry) -> Option<Self> {
         let producer = unit.text(gimli::DW_AT_producer).unwrap_or_default();
         match unit.number(gimli::DW_AT_language).map(|language| gimli::DwLang(language as u16)) {
             Some(gimli::DW_LANG_Mips_Assembler) => None,
@@ -32,10 +33,10 @@ impl Dialect {
     }
 }
 
-/// `alignment` is the value's on the stack, where it goes once registers run out. It is `None`
-/// where compilers disagree.
+/// How a value is passed. `alignment` is the value's on the stack, where it goes once registers run
+/// out. It is `None` where compilers disagree.
 #[derive(Clone, Copy)]
-pub(super) enum Passing {
+pub(crate) enum Passing {
     Registers {
         integers: usize,
         vectors: usize,
@@ -56,99 +57,40 @@ impl Passing {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Class {
+pub(crate) enum Class {
     Integer,
     Float,
     /// Fills a vector register by itself.
     Vector,
-    /// `long double`.
-    X87,
+    LongDouble,
 }
 
 /// A number somewhere inside a value.
-struct Scalar {
-    offset: u64,
-    bytes: u64,
-    alignment: u64,
-    class: Class,
-}
-
-pub(super) fn passing(value_type: &Entry, dialect: Dialect) -> Passing {
-    // GCC leaves out only classes with virtual functions. Clang may leave out any with a constructor.
-    if dialect == Dialect::Other && is_aggregate(value_type) && is_only_declared(value_type) {
-        return Passing::Unknown;
-    }
-    let words = bytes_of(value_type).div_ceil(8) as usize;
-    let is_large_in_rust = dialect == Dialect::Rust && words > 2;
-    if is_large_in_rust || is_aggregate(value_type) && is_passed_by_address(value_type) {
-        return Passing::Address;
-    }
-    let Some(scalars) = scalars(value_type) else {
-        return if words > 2 {
-            Passing::Stack { words, alignment: None }
-        } else {
-            Passing::Unknown
-        };
-    };
-    let natural = scalars.iter().map(|scalar| scalar.alignment).max().unwrap_or(1);
-    // Before version 18, Clang aligns a 128-bit integer to 8 bytes, and may split it.
-    let is_disputed = dialect != Dialect::Gcc && !is_aggregate(value_type) && words == 2;
-    let alignment = Some(value_type.number(gimli::DW_AT_alignment).unwrap_or(natural))
-        .filter(|_| !is_disputed || is_only_x87(value_type));
-    let has = |class| scalars.iter().any(|scalar| scalar.class == class);
-    match &scalars[..] {
-        [Scalar { class: Class::Vector, bytes: 8 | 16, .. }] if words <= 2 => {
-            return Passing::Registers { integers: 0, vectors: 1, alignment };
-        }
-        // Wider vectors go in registers only with AVX, and mixtures have rules of their own.
-        _ if has(Class::Vector) && words <= 8 => return Passing::Unknown,
-        [_, _, ..] if has(Class::X87) && words <= 2 => return Passing::Unknown,
-        _ => {}
-    }
-    // A packed structure goes in memory if one of its fields is off its natural boundary.
-    let is_misaligned =
-        scalars.iter().any(|scalar| !scalar.offset.is_multiple_of(scalar.alignment));
-    if words > 2 || has(Class::X87) || is_misaligned && dialect != Dialect::Rust {
-        return Passing::Stack {
-            words,
-            alignment: alignment.filter(|_| !is_misaligned || natural <= 8),
-        };
-    }
-    // Each word goes in a vector register if it holds only floats, and nowhere if it is empty.
-    let class_of = |start: u64| {
-        let inside = scalars.iter().filter(|scalar| {
-            scalar.offset < start + 8 && start < scalar.offset.saturating_add(scalar.bytes)
-        });
-        inside.map(|scalar| scalar.class).min_by_key(|&class| class != Class::Integer)
-    };
-    let count = |class| [0, 8].into_iter().filter(|&start| class_of(start) == Some(class)).count();
-    Passing::Registers { integers: count(Class::Integer), vectors: count(Class::Float), alignment }
-}
-
-/// Such a result comes back on the floating-point stack, even inside a structure.
-pub(super) fn is_only_x87(value_type: &Entry) -> bool {
-    matches!(scalars(value_type).as_deref(), Some([Scalar { class: Class::X87, bytes: 16, .. }]))
-        && bytes_of(value_type) == 16
+pub(crate) struct Scalar {
+    pub(crate) offset: u64,
+    pub(crate) bytes: u64,
+    pub(crate) alignment: u64,
+    pub(crate) class: Class,
 }
 
 /// Whether one integer fills the type, as in a wrapper or in Rust's `Option<&T>`.
-pub(super) fn is_one_integer(value_type: &Entry) -> bool {
+pub(crate) fn is_one_integer(value_type: &Entry) -> bool {
     let bytes = bytes_of(value_type);
     let fills = |scalar: &Scalar| scalar.class == Class::Integer && scalar.bytes == bytes;
     bytes <= 8 && scalars(value_type).is_some_and(|scalars| scalars.iter().all(fills))
 }
 
-pub(super) fn holds_float(value_type: &Entry) -> bool {
+pub(crate) fn holds_float(value_type: &Entry) -> bool {
     scalars(value_type).is_none_or(|all| all.iter().any(|scalar| scalar.class != Class::Integer))
 }
 
-fn is_only_declared(aggregate: &Entry) -> bool {
+pub(crate) fn is_only_declared(aggregate: &Entry) -> bool {
     let is_string =
         || aggregate.text(gimli::DW_AT_name).is_some_and(|name| name.starts_with("basic_string<"));
     aggregate.raw.has_attr(gimli::DW_AT_declaration) && !is_string()
 }
 
-pub(super) fn bytes_of(value_type: &Entry) -> u64 {
+pub(crate) fn bytes_of(value_type: &Entry) -> u64 {
     let (element, count) = elements_of(value_type);
     let is_method_pointer = || {
         element.tag() == gimli::DW_TAG_ptr_to_member_type
@@ -176,7 +118,7 @@ fn elements_of<'a>(value_type: &Entry<'a>) -> (Entry<'a>, u64) {
 }
 
 /// `None` if there are too many to look at.
-fn scalars(value_type: &Entry) -> Option<Vec<Scalar>> {
+pub(crate) fn scalars(value_type: &Entry) -> Option<Vec<Scalar>> {
     let mut found = Vec::new();
     add_scalars(value_type, 0, &mut found, &mut { MAX_MEMBERS })?;
     Some(found)
@@ -232,7 +174,7 @@ fn add_scalars(
         let class = match leaf(value_type) {
             Leaf::Float if part < 16 => Class::Float,
             Leaf::Float if name.contains("128") && !is_complex => Class::Vector,
-            Leaf::Float => Class::X87,
+            Leaf::Float => Class::LongDouble,
             _ => Class::Integer,
         };
         let is_method_pointer = value_type.tag() == gimli::DW_TAG_ptr_to_member_type;
@@ -243,7 +185,7 @@ fn add_scalars(
 }
 
 /// C++ passes an object by address if copying or destroying it runs code, or it cannot be copied.
-pub(super) fn is_passed_by_address(aggregate: &Entry) -> bool {
+pub(crate) fn is_passed_by_address(aggregate: &Entry) -> bool {
     has_lifetime_code(aggregate, &mut { MAX_MEMBERS })
 }
 

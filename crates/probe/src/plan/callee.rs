@@ -1,6 +1,6 @@
 //! The probes that see one watched function begin and end.
 
-use contract_common::{site_flag, tier};
+use contract_common::{arch::PUSHED_BY_CALL, spec_flag, tier};
 use contractmon_core::contract::{ContractError, Contracts};
 use contractmon_elf::{
     Module,
@@ -13,7 +13,7 @@ use super::{
     Backstop, Callee, Definition, Plan, PlanError, Probe, Role,
     callers::{Callers, CodeAddress, Pointers},
     exits::{self, ExitPlan, Exiting, Needs},
-    reads::{self, Reads},
+    reads::{self, CalleeReads, Located, Reads},
     tasks,
 };
 
@@ -48,7 +48,8 @@ impl Plan {
         let (binary, function) = (&modules[module].binary, CodeAddress { module, address });
         let refuse = |reason| cannot_probe(contracts, modules, &definition, reason);
         let body = Body::at(binary, address).ok_or_else(|| refuse(NOT_ALL_CODE))?;
-        let (arguments, result) = reads::for_callee(contracts, binary, &definition, self)?;
+        let CalleeReads { arguments, result } =
+            reads::for_callee(contracts, binary, &definition, self)?;
         let may_pass_stores = contracts.only_acquire(&definition.functions);
         let rules = Rules { wanted: &arguments.wanted(), may_pass_stores, ..Rules::default() };
         let may_wait = self.predicts && contracts.may_wait(&definition.functions);
@@ -68,12 +69,12 @@ impl Plan {
             is_approximate: false,
         };
         let ExitPlan { entry, exits, code, own_parts, is_open_ended, is_complete } =
-            exiting.plan((module, address), &body, rules, needs).ok_or_else(|| refuse(NO_PLACE))?;
+            exiting.plan(function, &body, rules, needs).ok_or_else(|| refuse(NO_PLACE))?;
 
         let callee = self.callees.len();
         let planned_before = self.probes.len();
         let hijacked =
-            if exits.iter().any(|exit| exit.on_return) { site_flag::HIJACKED } else { 0 };
+            if exits.iter().any(|exit| exit.on_return) { spec_flag::HIJACKED } else { 0 };
         let own_entry = entry_probe(callee, &arguments, module, &entry, 0, hijacked);
         match callers.map(|callers| callers.pointers) {
             None => self.probes.push(own_entry),
@@ -131,17 +132,17 @@ fn entry_probe(
     frame_offset: i32,
     flags: u8,
 ) -> Probe {
-    let (site, arguments) =
-        arguments.at(landing, frame_offset, tier::CALLS, site_flag::OPENS | flags);
-    Probe::at(module, landing, site, Role::Entry { callee, arguments })
+    let Located { spec, readings: arguments } =
+        arguments.at(landing, frame_offset, tier::CALLS, spec_flag::OPENS | flags);
+    Probe::at(module, landing, spec, Role::Entry { callee, arguments })
 }
 
 /// Entry probes on the callers' `call` and `jmp` instructions.
 fn entries_at(callers: &Callers, callee: usize, arguments: &Reads) -> Vec<Probe> {
-    let calls = callers.calls.iter().map(|call| (call, -8, site_flag::AT_CALL));
+    let calls = callers.calls.iter().map(|call| (call, -PUSHED_BY_CALL, spec_flag::AT_CALL));
     let jumps = callers.jumps.iter().map(|jump| (jump, 0, 0));
     let probes = calls.chain(jumps).map(|(branch, frame_offset, flags)| {
-        let landing = Landing::unmoved(branch.instruction.ip(), Step::Emulated);
+        let landing = Landing::unmoved(branch.outline().address, Step::Emulated);
         entry_probe(callee, arguments, branch.module, &landing, frame_offset, flags)
     });
     probes.collect()

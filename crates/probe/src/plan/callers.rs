@@ -4,11 +4,11 @@ use std::collections::HashMap;
 
 use contractmon_elf::{
     Binary, Module, Symbol,
+    arch::{Flow, Instruction, Operand, Outline},
     callers::{Sought, find_uses},
-    code::{Step, step_of},
+    code::{Step, outline, step_of},
     runtime,
 };
-use iced_x86::Instruction;
 
 /// More probes than this for one function take longer to place than they save.
 pub(super) const MAX_CALLERS: usize = 256;
@@ -24,10 +24,18 @@ pub(super) struct CodeAddress {
 #[derive(Clone, Copy)]
 pub(super) struct Branch {
     pub(super) module: usize,
-    pub(super) instruction: Instruction,
+    instruction: Instruction,
 }
 
 impl Branch {
+    pub(super) fn outline(&self) -> Outline {
+        outline(&self.instruction)
+    }
+
+    fn is_unconditional_and_direct(&self) -> bool {
+        matches!(self.outline(), Outline { flow: Flow::Jump, operand: Operand::Destination(_), .. })
+    }
+
     pub(super) fn is_emulated(&self) -> bool {
         step_of(&self.instruction) == Some(Step::Emulated)
     }
@@ -63,7 +71,7 @@ impl Callers {
     pub(super) fn are_cheap_to_probe(&self) -> bool {
         (1..=MAX_CALLERS).contains(&(self.calls.len() + self.jumps.len()))
             && self.calls.iter().chain(&self.jumps).all(Branch::is_emulated)
-            && self.jumps.iter().all(|jump| jump.instruction.is_jmp_short_or_near())
+            && self.jumps.iter().all(Branch::is_unconditional_and_direct)
     }
 }
 
@@ -103,11 +111,8 @@ pub(super) fn survey(
     for (function, names) in functions.iter().zip(&exported) {
         let callers = found.entry(*function).or_default();
         // A call by a name with several definitions or versions may be bound to any of them.
-        let is_ambiguous = |name: &&str| {
-            exports(modules, name).any(|(module, symbol)| {
-                (module, symbol.address) != (function.module, function.address)
-            })
-        };
+        let is_ambiguous =
+            |name: &&str| exports(modules, name).any(|export| export.start() != *function);
         let is_looked_up = |name: &&str| {
             program_strings.as_ref().is_some_and(|strings| {
                 memchr::memmem::find(strings, format!("{name}\0").as_bytes()).is_some()
@@ -124,14 +129,25 @@ pub(super) fn survey(
     found
 }
 
-/// Every exported function of that name, with its module.
+/// A function that one module exports.
+pub(super) struct Export<'a> {
+    module: usize,
+    pub(super) symbol: &'a Symbol,
+}
+
+impl Export<'_> {
+    pub(super) fn start(&self) -> CodeAddress {
+        CodeAddress { module: self.module, address: self.symbol.address }
+    }
+}
+
+/// Every exported function of that name.
 pub(super) fn exports<'a>(
     modules: &'a [Module],
     name: &'a str,
-) -> impl Iterator<Item = (usize, &'a Symbol)> {
-    let all = modules
-        .iter()
-        .enumerate()
-        .flat_map(|(index, module)| module.binary.functions().map(move |symbol| (index, symbol)));
-    all.filter(move |(_, symbol)| symbol.is_exported && &*symbol.name == name)
+) -> impl Iterator<Item = Export<'a>> {
+    let all = modules.iter().enumerate().flat_map(|(module, own)| {
+        own.binary.functions().map(move |symbol| Export { module, symbol })
+    });
+    all.filter(move |Export { symbol, .. }| symbol.is_exported && &*symbol.name == name)
 }

@@ -7,7 +7,7 @@
 
 use std::collections::HashMap;
 
-use contract_common::{Site, site_flag, tier};
+use contract_common::{ProbeSpec, arch::PUSHED_BY_CALL, spec_flag, tier};
 use contractmon_elf::{
     Module,
     code::Step,
@@ -19,14 +19,14 @@ use contractmon_elf::{
 use super::{
     Backstop, Code, Conditions, Probe, Role,
     callers::{self, Branch, Callers, CodeAddress, MAX_CALLERS, Pointers},
-    reads::Reads,
-    walk::Walk,
+    reads::{Located, Reads},
+    walk::{Return, Walk},
 };
 
 /// In units of an emulated probe.
 const STEPPED_COST: f64 = 12.0;
 const URETPROBE_COST: f64 = 1.2;
-/// Fewer probes, and no dependence on having found every caller, win a near tie.
+/// In a near tie the other ways win, since they need fewer probes and no list of callers.
 const RETURN_SITE_HANDICAP: f64 = 0.1;
 /// A backstop is single-stepped for as long as its function is cold.
 const BACKSTOP_HANDICAP: f64 = 1.0;
@@ -80,7 +80,7 @@ impl<'a> Needs<'a> {
 }
 
 impl Exit {
-    pub(super) fn at_ret((module, landing): (usize, Landing), is_backstop: bool) -> Self {
+    pub(super) fn at_ret(Return { module, landing }: Return, is_backstop: bool) -> Self {
         Self { module, landing, on_return: false, returns_to: None, is_backstop }
     }
 
@@ -93,12 +93,13 @@ impl Exit {
     ) -> Probe {
         let has_returned = self.on_return || self.returns_to.is_some();
         // A `ret` may be shared with calls that are not watched.
-        let flags = flags | if has_returned { site_flag::UNCHECKED } else { 0 };
+        let flags = flags | if has_returned { spec_flag::UNCHECKED } else { 0 };
         // When a uretprobe fires, the registers are as the function left them.
         let unmoved = Landing::unmoved(self.landing.address, self.landing.step);
         let landing = if self.on_return { &unmoved } else { &self.landing };
-        let (site, readings) = result.at(landing, if has_returned { -8 } else { 0 }, tier, flags);
-        Probe { on_return: self.on_return, ..Probe::at(self.module, landing, site, role(readings)) }
+        let frame_offset = if has_returned { -PUSHED_BY_CALL } else { 0 };
+        let Located { spec, readings } = result.at(landing, frame_offset, tier, flags);
+        Probe { on_return: self.on_return, ..Probe::at(self.module, landing, spec, role(readings)) }
     }
 
     pub(super) fn probe(&self, callee: usize, result: &Reads) -> Probe {
@@ -109,7 +110,7 @@ impl Exit {
         };
         Probe {
             backstop: self.is_backstop.then_some(Backstop::Returns(callee)),
-            ..self.with_role(result, tier::CALLS, site_flag::CLOSES, role)
+            ..self.with_role(result, tier::CALLS, spec_flag::CLOSES, role)
         }
     }
 
@@ -119,7 +120,7 @@ impl Exit {
         let role = |_| Role::TaskStop { callee, returns_to: self.returns_to };
         Probe {
             backstop: self.is_backstop.then_some(Backstop::Returns(callee)),
-            ..self.with_role(&Reads::default(), tier::CALLS, site_flag::UNCHECKED, role)
+            ..self.with_role(&Reads::default(), tier::CALLS, spec_flag::UNCHECKED, role)
         }
     }
 
@@ -136,6 +137,7 @@ struct Way {
     is_open_ended: bool,
 }
 
+/// Chooses the exits of any function of one process.
 pub(super) struct Exiting<'a> {
     modules: &'a [Module],
     callers: HashMap<CodeAddress, Callers>,
@@ -147,7 +149,7 @@ pub(super) struct Exiting<'a> {
 impl<'a> Exiting<'a> {
     pub(super) fn new(
         modules: &'a [Module],
-        functions: &[(usize, u64)],
+        functions: &[CodeAddress],
         conditions: &'a Conditions,
     ) -> Self {
         let generated =
@@ -156,10 +158,9 @@ impl<'a> Exiting<'a> {
         if let Some(reason) = hazard.as_ref().or(conditions.no_uretprobes.as_ref()) {
             log::debug!("no uretprobes: {reason}");
         }
-        let functions = functions.iter().map(|&(module, address)| CodeAddress { module, address });
         Self {
             modules,
-            callers: callers::survey(modules, &functions.collect::<Vec<_>>()),
+            callers: callers::survey(modules, functions),
             is_unwinding_possible: hazard.is_some(),
             may_hijack: hazard.is_none() && conditions.no_uretprobes.is_none(),
             conditions,
@@ -172,13 +173,13 @@ impl<'a> Exiting<'a> {
 
     /// Backstops go in and out while the program runs, which only quick links allow.
     pub(super) fn allows_backstops(&self) -> bool {
-        !self.conditions.is_sparing
+        !self.conditions.has_slow_removal()
     }
 
     /// A tail call leaves its caller's caller as the return address. A probe on the jump tells the
     /// report which line really made the call.
     pub(super) fn tail_call_probes(&self, function: CodeAddress, callee: usize) -> Vec<Probe> {
-        // No fix goes inside the library that defines the function.
+        // The user cannot add a lock inside the library that defines the function.
         let is_fixable = |jump: &&Branch| {
             (jump.module == 0 || jump.module != function.module)
                 && !runtime::is_c_library(&self.modules[jump.module].binary)
@@ -186,11 +187,11 @@ impl<'a> Exiting<'a> {
         };
         let jumps = self.callers.get(&function).into_iter().flat_map(|callers| &callers.jumps);
         let probes = jumps.filter(is_fixable).take(MAX_CALLERS).map(|jump| {
-            let address = jump.instruction.ip();
+            let address = jump.outline().address;
             Probe::at(
                 jump.module,
                 &Landing::unmoved(address, Step::Emulated),
-                Site { tier: tier::CALLS, ..Site::default() },
+                ProbeSpec { tier: tier::CALLS, ..ProbeSpec::default() },
                 Role::TailCall { callee, address },
             )
         });
@@ -217,17 +218,17 @@ impl<'a> Exiting<'a> {
     /// The cheapest way to see the function return. `None` if its entry cannot be probed.
     pub(super) fn plan(
         &self,
-        (module, address): (usize, u64),
+        function: CodeAddress,
         body: &Body,
         rules: Rules,
         needs: Needs,
     ) -> Option<ExitPlan> {
-        let function = CodeAddress { module, address };
+        let CodeAddress { module, address } = function;
         let entry = slide(body, address, rules)?;
         let mut walk = Walk::from(self.modules, function);
         // One probe cannot be sure to fire after another on the same instruction.
-        walk.is_complete &= !walk.returns.iter().any(|(_, ret)| ret.address == entry.address);
-        walk.returns.retain(|(_, ret)| ret.address != entry.address);
+        walk.is_complete &= !walk.returns.iter().any(|ret| ret.landing.address == entry.address);
+        walk.returns.retain(|ret| ret.landing.address != entry.address);
         let rets = |is_backstop| -> Vec<Exit> {
             walk.returns.iter().map(|ret| Exit::at_ret(ret.clone(), is_backstop)).collect()
         };
@@ -235,7 +236,7 @@ impl<'a> Exiting<'a> {
         let callers = self.callers.get(&function).unwrap_or(&unknown);
         let at_sites: Vec<Exit> = (callers.calls.iter().take(MAX_CALLERS))
             .filter_map(|call| {
-                let site = CodeAddress { module: call.module, address: call.instruction.next_ip() };
+                let site = CodeAddress { module: call.module, address: call.outline().next };
                 at_return_site(self.modules, site, needs, self.is_unwinding_possible)
             })
             .collect();
@@ -256,7 +257,7 @@ impl<'a> Exiting<'a> {
         let is_exact = has_all_sites && callers.shows_all_returns();
         let has_backstop = needs.may_have_backstop && !is_exact;
         // Without a backstop, a call through a pointer is lost while its return site is learnt.
-        let may_lose_rare_calls = self.conditions.is_thrifty
+        let may_lose_rare_calls = self.conditions.prefers_cheap_probes()
             && has_all_sites
             && callers.pointers < Pointers::Likely
             && callers.jumps.iter().all(|jump| module != 0 && jump.module == module)
@@ -296,10 +297,13 @@ impl<'a> Exiting<'a> {
             && module == 0
             && !walk.reads_return_address
             && !names.any(|symbol| NEVER_HIJACKED.contains(&symbol.name.trim_start_matches('_')))
-            && !body.is_branch_target(address);
+            && !body.is_jump_destination(address);
         let entry = slide(body, address, Rules { keep_stack_pointer: true, ..rules })
             .filter(|_| is_safe)?;
-        let exit = Exit { on_return: true, ..Exit::at_ret((module, entry.clone()), false) };
+        let exit = Exit {
+            on_return: true,
+            ..Exit::at_ret(Return { module, landing: entry.clone() }, false)
+        };
         Some(Way {
             cost: cost(entry.step) + URETPROBE_COST,
             entry,
@@ -319,7 +323,7 @@ pub(super) fn at_return_site(
     body.call_before(address)?;
     // After a call that never returned, a pass that joins here would look like its return.
     let may_pass_joins = !is_unwinding_possible || needs.is_approximate;
-    if !may_pass_joins && body.is_branch_target(address) {
+    if !may_pass_joins && body.is_jump_destination(address) {
         return None;
     }
     let wanted = needs.result.wanted();
@@ -331,5 +335,5 @@ pub(super) fn at_return_site(
         ..Rules::default()
     };
     let landing = slide(&body, address, rules)?;
-    Some(Exit { returns_to: Some(address), ..Exit::at_ret((module, landing), false) })
+    Some(Exit { returns_to: Some(address), ..Exit::at_ret(Return { module, landing }, false) })
 }

@@ -2,30 +2,23 @@
 //!
 //! Its plain mutexes, condition variables and futures need nothing here.
 
-use contractmon_elf::{Binary, Module, flow::Body};
-use iced_x86::{Instruction, Mnemonic, OpKind};
+use contractmon_elf::{
+    Binary, Module,
+    arch::{Flow, Operand},
+    clones,
+    flow::Body,
+    threading::{
+        Blocking,
+        libcxx::{self, MutexClass, NAMESPACES, Operation, member},
+    },
+};
 
 use super::primitives::{Found, Layered, Primitive};
 
-/// The inline namespaces that builds of the library put everything in, as they are mangled.
-const NAMESPACES: [&str; 4] = ["3__1", "3__2", "4__Cr", "6__ndk1"];
-
-/// Each is a few words of state behind a plain mutex, which is its first member.
-const LAYERED_CLASSES: [&str; 4] =
-    ["19__shared_mutex_base", "18shared_timed_mutex", "11timed_mutex", RECURSIVE_CLASS];
-const RECURSIVE_CLASS: &str = "21recursive_timed_mutex";
-
-const CALL_ONCE: &str = "11__call_onceE";
 const TIMED_WAIT: &str = "18condition_variable15__do_timed_waitE";
 /// Parts of the names that latches, barriers, semaphores and atomic waits call when they must block.
 const ATOMIC_WAITS: [&str; 5] =
     ["atomic_notify_", "atomic_wait", "atomic_monitor", "barrier_algorithm_base", "semaphore_base"];
-
-/// What follows `std::__1::` in a mangled name.
-fn member(symbol: &str) -> Option<&str> {
-    let in_std = symbol.strip_prefix("_ZNSt")?;
-    NAMESPACES.iter().find_map(|namespace| in_std.strip_prefix(namespace))
-}
 
 fn is_library(binary: &Binary) -> bool {
     binary.is_called(|name| name.starts_with("libc++.so"))
@@ -37,16 +30,20 @@ fn members_used(binary: &Binary) -> impl Iterator<Item = &str> {
     binary.imports.iter().map(|name| &**name).chain(own).filter_map(member)
 }
 
-fn layered(member: &str) -> Option<Layered> {
-    let method = LAYERED_CLASSES.iter().find_map(|class| member.strip_prefix(class))?;
-    let is_recursive = member.starts_with(RECURSIVE_CLASS);
-    Some(match method {
-        "4lockEv" => Layered::Lock { shared: false, may_fail: false },
-        "8try_lockEv" => Layered::Lock { shared: false, may_fail: true },
-        "11lock_sharedEv" => Layered::Lock { shared: true, may_fail: false },
-        "15try_lock_sharedEv" => Layered::Lock { shared: true, may_fail: true },
-        "6unlockEv" => Layered::Unlock { shared: false, is_recursive },
-        "13unlock_sharedEv" => Layered::Unlock { shared: true, is_recursive },
+/// The probe for one of the library's functions, if it needs one.
+fn primitive_of(symbol: &str) -> Option<Primitive> {
+    Some(match libcxx::operation(symbol).filter(|_| !clones::is_cold(symbol))? {
+        Operation::Once => Primitive::InlineOnce,
+        // A compiler's copy of a method may take other arguments.
+        _ if clones::base_symbol(symbol) != symbol => return None,
+        Operation::Lock { class: MutexClass::Layered { .. }, shared, blocking }
+            if blocking != Blocking::Timed =>
+        {
+            Primitive::Layered(Layered::Lock { shared, may_fail: blocking.may_fail() })
+        }
+        Operation::Unlock { class: MutexClass::Layered { is_recursive }, shared } => {
+            Primitive::Layered(Layered::Unlock { shared, is_recursive })
+        }
         _ => return None,
     })
 }
@@ -58,7 +55,7 @@ pub(super) fn find(modules: &[Module], only_imported: bool) -> Vec<Found> {
     let mut found: Vec<Found> = Vec::new();
     for (module, Module { binary, .. }) in modules.iter().enumerate() {
         for symbol in binary.functions() {
-            let Some(member) = member(&symbol.name) else { continue };
+            let Some(primitive) = primitive_of(&symbol.name) else { continue };
             // The linker may have merged several names into one function.
             let is_repeat = found
                 .last()
@@ -66,12 +63,9 @@ pub(super) fn find(modules: &[Module], only_imported: bool) -> Vec<Found> {
             if is_repeat || only_imported && is_library(binary) && !is_imported(&symbol.name) {
                 continue;
             }
-            let (primitive, name) = match layered(member) {
-                Some(layered) => (Primitive::Layered(layered), "a shared or timed mutex of libc++"),
-                None if member.starts_with(CALL_ONCE) && !member.contains(".cold") => {
-                    (Primitive::InlineOnce, "std::call_once")
-                }
-                None => continue,
+            let name = match primitive {
+                Primitive::InlineOnce => "std::call_once",
+                _ => "a shared or timed mutex of libc++",
             };
             found.push(Found { module, address: symbol.address, primitive, name });
         }
@@ -81,12 +75,8 @@ pub(super) fn find(modules: &[Module], only_imported: bool) -> Vec<Found> {
 
 /// Where `__call_once` goes on once the initialiser has returned, and before it sets the flag.
 pub(super) fn after_initialiser(body: &Body) -> Vec<u64> {
-    let calls_pointer = |instruction: &&Instruction| {
-        instruction.mnemonic() == Mnemonic::Call
-            && instruction.op0_kind() != OpKind::NearBranch64
-            && !instruction.is_ip_rel_memory_operand()
-    };
-    body.instructions.iter().filter(calls_pointer).map(Instruction::next_ip).collect()
+    let calls = body.outlines().filter(|own| own.flow == Flow::Call);
+    calls.filter(|call| call.operand == Operand::None).map(|call| call.next).collect()
 }
 
 /// Whether the binary may call `try_lock_for` or the like, which take a layered lock inline.

@@ -1,12 +1,11 @@
 //! The probes that tell when a process has mapped more code.
 
-use contract_common::{Site, site_flag};
+use contract_common::{ProbeSpec, spec_flag};
 use contractmon_elf::{
     Binary, Module,
-    code::{decode, step_of},
+    code::{decode, outline, step_of},
     slide::Landing,
 };
-use iced_x86::FlowControl;
 
 use super::{Probe, Role};
 
@@ -27,7 +26,7 @@ pub fn loader_probes(modules: &[Module]) -> Vec<Probe> {
             address,
             on_return: false,
             step,
-            site: Site { flags: site_flag::LOADER, ..Site::default() },
+            site: ProbeSpec { flags: spec_flag::LOADER, ..ProbeSpec::default() },
             role,
             backstop: None,
         })
@@ -41,7 +40,7 @@ fn first_place(binary: &Binary, address: u64) -> Option<Landing> {
     const REACH: u64 = 64;
     let instructions = decode(binary, address..address.saturating_add(REACH));
     let first = instructions.iter().find(|instruction| {
-        step_of(instruction).is_some() || instruction.flow_control() != FlowControl::Next
+        step_of(instruction).is_some() || !outline(instruction).flow.is_straight()
     })?;
-    Some(Landing::unmoved(first.ip(), step_of(first).filter(|_| binary.is_code(address))?))
+    Landing::on(first).filter(|_| binary.is_code(address))
 }

@@ -1,13 +1,13 @@
 //! Turns the fields and globals that a clause names into offsets and addresses.
 
-use contractmon_core::{
-    contract::{
-        Base, CallPattern, ContractError, Field, Invariant, Leaf, LockAddress, Place, Signature,
-        demangle, short_name,
-    },
-    text,
+use contractmon_core::contract::{
+    Base, CallPattern, ContractError, Field, Invariant, Leaf, LockAddress, Place, Signature,
 };
-use contractmon_elf::{Module, Symbol, SymbolKind, dwarf::Member};
+use contractmon_elf::{
+    Module,
+    dwarf::Member,
+    globals::{self, Global},
+};
 
 use super::Definition;
 
@@ -28,8 +28,21 @@ pub(super) enum LockLocation {
 #[derive(PartialEq)]
 pub(super) struct Layout {
     pub(super) lock_offset: i32,
-    /// Each field's name in a trace, its offset and its type.
-    pub(super) fields: Vec<(String, i32, Leaf)>,
+    pub(super) fields: Vec<PlacedField>,
+}
+
+#[derive(PartialEq)]
+pub(super) struct PlacedField {
+    /// As a trace calls it.
+    pub(super) name: String,
+    pub(super) offset: i32,
+    pub(super) leaf: Leaf,
+}
+
+/// Where an object has its lock or, with `is_pointer`, the lock's address.
+struct LockField {
+    offset: i32,
+    is_pointer: bool,
 }
 
 const BY_OFFSET: &str = "give offsets instead: `C + 16` for a lock, `i32(C + 8)` for a field";
@@ -46,7 +59,7 @@ impl Locator<'_> {
     pub(super) fn lock(&self, lock: &LockAddress) -> Result<LockLocation, ContractError> {
         match &lock.base {
             &Base::Variable(variable) => {
-                let (offset, is_pointer) = self.lock_in_object(variable, lock)?;
+                let LockField { offset, is_pointer } = self.lock_in_object(variable, lock)?;
                 // A `guarded` clause matches no result, so its variables are arguments.
                 let position = self.call.position_of(variable).unwrap_or_default();
                 Ok(LockLocation::InObject { position, offset, is_pointer })
@@ -56,19 +69,22 @@ impl Locator<'_> {
     }
 
     pub(super) fn layout(&self, invariant: &Invariant) -> Result<Layout, ContractError> {
-        let (lock_offset, is_pointer) = self.lock_in_object(invariant.object, &invariant.lock)?;
+        let LockField { offset: lock_offset, is_pointer } =
+            self.lock_in_object(invariant.object, &invariant.lock)?;
         if is_pointer {
             let hint = "an invariant's lock must lie inside the object";
             return Err(invariant.lock.place.error("this field is a pointer", hint));
         }
         let fields = invariant.fields.iter().map(|(field, place)| match field {
-            &Field::At { offset, leaf } => Ok((field.to_string(), offset, leaf)),
+            &Field::At { offset, leaf } => {
+                Ok(PlacedField { name: field.to_string(), offset, leaf })
+            }
             Field::Member(path) => {
                 let Member { offset, leaf, .. } = self.member(invariant.object, path, place)?;
                 let refusal = || {
                     place.error("this field is not an integer or a pointer", "name a field that is")
                 };
-                Ok((field.to_string(), offset, leaf.ok_or_else(refusal)?))
+                Ok(PlacedField { name: field.to_string(), offset, leaf: leaf.ok_or_else(refusal)? })
             }
         });
         Ok(Layout { lock_offset, fields: fields.collect::<Result<_, _>>()? })
@@ -78,12 +94,12 @@ impl Locator<'_> {
         &self,
         variable: usize,
         lock: &LockAddress,
-    ) -> Result<(i32, bool), ContractError> {
+    ) -> Result<LockField, ContractError> {
         if lock.fields.is_empty() {
-            return Ok((lock.offset, lock.is_indirect));
+            return Ok(LockField { offset: lock.offset, is_pointer: lock.is_indirect });
         }
         let member = self.member(variable, &lock.fields, &lock.place)?;
-        Ok((member.offset, member.is_pointer))
+        Ok(LockField { offset: member.offset, is_pointer: member.is_pointer })
     }
 
     fn member(
@@ -114,7 +130,7 @@ impl Locator<'_> {
     }
 
     fn global_lock(&self, name: &str, lock: &LockAddress) -> Result<LockLocation, ContractError> {
-        let (module, symbol) = self.global(name, &lock.place)?;
+        let Global { module, symbol } = self.global(name, &lock.place)?;
         let binary = &self.modules[module].binary;
         let declared =
             binary.dwarf().ok().flatten().and_then(|dwarf| dwarf.global_type(symbol.address));
@@ -138,45 +154,13 @@ impl Locator<'_> {
         })
     }
 
-    /// A variable that the program exports is the one that all its libraries use. Failing that, the
-    /// function most likely means its own file's.
-    fn global(&self, name: &str, place: &Place) -> Result<(usize, &Symbol), ContractError> {
-        let variables = |module: usize| {
-            let symbols = self.modules[module].binary.symbols.iter();
-            symbols
-                .filter(|symbol| symbol.kind == SymbolKind::Data)
-                .map(move |symbol| (module, symbol))
-        };
-        let all = || (0..self.modules.len()).flat_map(variables);
-        let last_part = name.rsplit("::").next().unwrap_or(name);
-        let is_named = |(_, symbol): &(usize, &Symbol)| {
-            &*symbol.name == name
-                || symbol.name.contains(last_part) && short_name(&demangle(&symbol.name)) == name
-        };
-        let rank = |&(module, symbol): &(usize, &Symbol)| {
-            (module != 0 || !symbol.is_exported, module != self.definition.module, module)
-        };
-        let mut found: Vec<_> = all().filter(is_named).collect();
-        found.sort_by_key(rank);
-        match found[..] {
-            [] => {
-                let near = text::suggestion(name, all().map(|(_, symbol)| demangle(&symbol.name)));
-                let hint = near.unwrap_or_else(|| {
-                    "a stripped file has only its exported variables".to_owned()
-                });
-                Err(place.error(
-                    format!("no global variable `{name}` in the program or its libraries"),
-                    hint,
-                ))
-            }
-            [first, second, ..] if rank(&first) == rank(&second) => {
-                let message = format!(
-                    "{} has several variables named `{name}`",
-                    self.modules[first.0].binary.path
-                );
-                Err(place.error(message, "give the lock a name of its own"))
-            }
-            [first, ..] => Ok(first),
-        }
+    fn global(&self, name: &str, place: &Place) -> Result<Global<'_>, ContractError> {
+        let binaries: Vec<_> = self.modules.iter().map(|module| &*module.binary).collect();
+        globals::find(&binaries, self.definition.module, name, place)?.ok_or_else(|| {
+            let hint = globals::suggestion(&binaries, name)
+                .unwrap_or_else(|| "a stripped file has only its exported variables".to_owned());
+            place
+                .error(format!("no global variable `{name}` in the program or its libraries"), hint)
+        })
     }
 }

@@ -4,7 +4,7 @@
 //! An invariant's lock lies inside its object, so each field is at a fixed distance from the lock.
 //! Every release reads those few words; only those of known objects reach the trace.
 
-use contract_common::{MAX_LOADS, MAX_VALUES, Site, ValueSpec, register};
+use contract_common::{MAX_LOADS, MAX_VALUES, ProbeSpec, ValueSpec, arch::INSTRUCTION_POINTER};
 use contractmon_core::contract::{
     Base, Clause, ContractError, Contracts, Leaf, LockKey, MAX_FIELDS, Rule,
 };
@@ -12,16 +12,19 @@ use contractmon_elf::Module;
 
 use super::{
     Note, Plan, Primitive, Probe, Reading, Role,
-    locate::{Layout, Locator, LockLocation},
+    locate::{Layout, Locator, LockLocation, PlacedField},
 };
 
+/// How records give the locks and fields that clauses name.
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
     /// Indexed like [`Plan::callees`]; empty if no clause needs it.
     pub callees: Vec<CalleeMemory>,
+    /// One for each invariant.
     pub monitors: Vec<MonitorReading>,
 }
 
+/// What one watched function has to do with locks and fields.
 #[derive(Clone, Debug, Default)]
 pub struct CalleeMemory {
     /// By clause name.
@@ -32,33 +35,48 @@ pub struct CalleeMemory {
     pub releases: Option<usize>,
 }
 
+/// How to find the lock that guards a call.
 #[derive(Clone, Copy, Debug)]
 pub enum GuardReading {
+    /// It lies inside an object that an argument points to.
     Argument {
+        /// Which argument.
         position: usize,
+        /// How many bytes into the object.
         offset: i32,
     },
+    /// It is a global variable.
     Global {
+        /// The index of the module that defines it.
         module: usize,
+        /// By the file's own address.
         address: u64,
     },
     /// One of the entry's values.
     Value(usize),
 }
 
+/// Where an invariant's lock and fields are.
 #[derive(Clone, Debug)]
 pub struct MonitorReading {
+    /// The invariant's name.
     pub clause: String,
+    /// How many bytes into the object the lock lies.
     pub lock_offset: i32,
+    /// In the order of their offsets.
     pub fields: Vec<FieldReading>,
 }
 
+/// Where one field is in the record of a release.
 #[derive(Clone, Debug)]
 pub struct FieldReading {
+    /// As a trace calls it.
     pub name: String,
-    /// One of a release's values, and how many of its low bytes come before the field.
+    /// Which of a release's values holds it.
     pub value: usize,
+    /// How many of that value's low bytes come before the field.
     pub skipped_bytes: u32,
+    /// Its type.
     pub leaf: Leaf,
 }
 
@@ -94,7 +112,7 @@ pub(super) fn add(
         Memory { callees: vec![CalleeMemory::default(); plan.callees.len()], monitors: Vec::new() };
     let mut spans = Vec::new();
     for clause in &clauses {
-        memory.add_clause(clause, plan, (contracts, modules), &mut spans)?;
+        memory.add_clause(clause, plan, contracts, modules, &mut spans)?;
     }
     if let Some(invariant) =
         clauses.iter().find(|clause| matches!(clause.rule, Rule::Invariant { .. }))
@@ -117,7 +135,8 @@ impl Memory {
         &mut self,
         clause: &Clause,
         plan: &mut Plan,
-        (contracts, modules): (&Contracts, &[Module]),
+        contracts: &Contracts,
+        modules: &[Module],
         spans: &mut Vec<Span>,
     ) -> Result<(), ContractError> {
         let mut layout: Option<Result<Layout, ContractError>> = None;
@@ -148,14 +167,14 @@ impl Memory {
                         .push((self.monitors.len(), call.position_of(invariant.object)));
                     // One function that knows the object's type is enough.
                     layout = match (layout, locator.layout(invariant)) {
-                        (Some(Ok(known)), Ok(own)) if known != own => {
+                        (Some(Ok(earlier)), Ok(own)) if earlier != own => {
                             let message =
                                 "the calls of this invariant take objects of different types";
                             return Err(clause
                                 .place
                                 .error(message, "give each type an invariant of its own"));
                         }
-                        (Some(Ok(known)), _) => Some(Ok(known)),
+                        (Some(Ok(earlier)), _) => Some(Ok(earlier)),
                         (_, own) => Some(own),
                     };
                 }
@@ -199,14 +218,14 @@ impl Memory {
             }
             _ => return Some(()),
         };
-        let site = &mut probe.site;
-        if usize::from(site.value_count) + spans.len() > MAX_VALUES {
+        let spec = &mut probe.site;
+        if usize::from(spec.value_count) + spans.len() > MAX_VALUES {
             return None;
         }
         for (index, span) in spans.iter().enumerate() {
-            site.values[MAX_VALUES - 1 - index] = behind(site.values[lock], *span)?;
+            spec.values[MAX_VALUES - 1 - index] = behind(spec.values[lock], *span)?;
         }
-        site.value_count = MAX_VALUES as u8;
+        spec.value_count = MAX_VALUES as u8;
         Some(())
     }
 }
@@ -234,11 +253,11 @@ fn guard_reading(probe: &mut Probe, location: LockLocation) -> Option<GuardReadi
         // Within one file, the distance from the probe is the same wherever it is loaded.
         LockLocation::Global { module, address, .. } if module == probe.module => {
             let distance = address.wrapping_sub(probe.address).cast_signed().try_into().ok()?;
-            (ValueSpec { register: register::RIP, ..ValueSpec::default() }, distance)
+            (ValueSpec { register: INSTRUCTION_POINTER, ..ValueSpec::default() }, distance)
         }
         LockLocation::Global { .. } => return None,
     };
-    let Site { values, value_count, .. } = &mut probe.site;
+    let ProbeSpec { values, value_count, .. } = &mut probe.site;
     *values.get_mut(usize::from(*value_count))? = behind(base, Span { start, bytes: 8 })?;
     *value_count += 1;
     Some(GuardReading::Value(usize::from(*value_count) - 1))
@@ -252,8 +271,8 @@ fn monitor_reading(
     let mut fields = Vec::new();
     // Spans are not shared between invariants: the memory near another's lock may be unmapped.
     let first_own = spans.len();
-    layout.fields.sort_by_key(|(_, offset, _)| *offset);
-    for (name, offset, leaf) in layout.fields {
+    layout.fields.sort_by_key(|field| field.offset);
+    for PlacedField { name, offset, leaf } in layout.fields {
         let start = offset.saturating_sub(layout.lock_offset);
         let reach = |span: &Span| start.abs_diff(span.start).saturating_add(leaf.bytes().into());
         if spans[first_own..].last().is_none_or(|span| reach(span) > 8) {

@@ -1,4 +1,12 @@
-//! Decides which probes a process needs and where they go. It places none.
+//! Decides which probes a process needs and where they go. It places none, and needs no privilege.
+//!
+//! [`Plan::new`] goes through these steps:
+//!
+//! 1. `resolve` finds the functions that the contracts name.
+//! 2. `primitives` finds the lock functions, and `opaque` the code whose locks cannot be seen.
+//! 3. `callers` finds who calls all of these, and from that `exits` chooses how to see each return.
+//! 4. `callee` makes each function's probes, with the values that `reads` says they need.
+//! 5. `tasks`, `memory` and `noise` add what async runtimes, lock clauses and `--noise` need.
 
 mod callee;
 mod callers;
@@ -13,18 +21,17 @@ mod primitives;
 mod reads;
 mod resolve;
 mod tasks;
+#[cfg(test)]
+mod tests;
 mod walk;
 
 use std::{collections::HashSet, ops::Range};
 
-use contract_common::Site;
-use contractmon_core::{
-    contract::{Contracts, demangle},
-    source::Evidence,
-    trace::Unchecked,
-};
+use contract_common::ProbeSpec;
+use contractmon_core::{contract::Contracts, source::Evidence, trace::Unchecked};
 
 pub use contractmon_core::source::{Note, PlanError, Unresolved};
+pub use contractmon_elf::clones::name_of;
 pub use loader::loader_probes;
 pub use memory::{GuardReading, Memory};
 pub use opaque::{Opaque, PredictedClause};
@@ -32,12 +39,13 @@ pub use primitives::{Layered, Primitive};
 pub use reads::Reading;
 pub use resolve::{Definition, Resolution, resolve};
 
-use self::{exits::Exiting, reads::Reads};
+use self::{callers::CodeAddress, exits::Exiting, reads::Reads};
 use contractmon_elf::{BinaryError, Module, code::Step, dwarf::Inlined, runtime, slide::Landing};
 
 /// A glob that matches more than this is a mistake.
 const MAX_CALLEES: usize = 2048;
 
+/// What the planner must know besides the contracts and the files.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Conditions {
     /// `None` picks the strongest that the program allows.
@@ -52,18 +60,37 @@ pub struct Conditions {
     pub is_sparing: bool,
 }
 
+impl Conditions {
+    /// Whether probes are under an overhead budget, so that a cheap probe which may miss a rare
+    /// call is better than a dear one which misses none.
+    pub fn prefers_cheap_probes(&self) -> bool {
+        self.is_thrifty
+    }
+
+    /// Whether the kernel takes long to remove each probe, as it does without multi links.
+    pub fn has_slow_removal(&self) -> bool {
+        self.is_sparing
+    }
+}
+
+/// The probes for one process, and what is needed to understand their records.
 #[derive(Default)]
 pub struct Plan {
+    /// In the order in which they are attached.
     pub probes: Vec<Probe>,
+    /// The watched functions. Probes refer to them by index.
     pub callees: Vec<Callee>,
     /// Whether there are lock probes.
     pub predicts: bool,
-    /// The code of the probed primitives. What they call is their own business.
+    /// The code of the probed primitives. The primitives that they call in turn are not events.
     pub primitive_code: Vec<Code>,
+    /// The code whose synchronisation no probe sees.
     pub opaque: Opaque,
     /// Some layered locks may be taken by inline code.
     pub has_inline_locking: bool,
+    /// What `guarded` and `invariant` clauses read.
     pub memory: Memory,
+    /// The names that were not found.
     pub unresolved: Option<Unresolved>,
     /// What the user should know, each once.
     pub notes: Vec<Note>,
@@ -76,7 +103,9 @@ pub struct Plan {
 /// A stretch of one module.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Code {
+    /// The module's index.
     pub module: usize,
+    /// In the file's own addresses.
     pub range: Range<u64>,
 }
 
@@ -91,6 +120,7 @@ impl Code {
 /// A function of the program that the contracts name.
 #[derive(Debug)]
 pub struct Callee {
+    /// Which function it is.
     pub definition: Definition,
     /// Its own code first, then cold parts and whatever it tail-calls.
     pub code: Vec<Code>,
@@ -107,20 +137,28 @@ pub struct Callee {
     pub drops: Option<usize>,
     /// Its return may order the thread, so it matters even if the call began unseen.
     pub may_wait: bool,
+    /// The copies of it that no probe sees.
     pub inlined: Vec<Inlined>,
     result: Reads,
     is_unwinding_possible: bool,
 }
 
+/// One probe to be placed.
 #[derive(Clone, Debug)]
 pub struct Probe {
+    /// The index of the module that it goes in.
     pub module: usize,
+    /// The instruction, by the file's own address.
     pub address: u64,
     /// A uretprobe, which fires when the function that starts here returns.
     pub on_return: bool,
+    /// How the kernel runs that instruction, which decides the cost.
     pub step: Step,
-    pub site: Site,
+    /// Its probe spec: what it reads.
+    pub site: ProbeSpec,
+    /// What its firing means.
     pub role: Role,
+    /// The backstop that it is part of, if any.
     pub backstop: Option<Backstop>,
 }
 
@@ -128,48 +166,68 @@ pub struct Probe {
 /// probes at its known callers miss. They are taken out while it is hot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Backstop {
+    /// The probe on its entry.
     Entry(usize),
+    /// The probes on its return instructions.
     Returns(usize),
 }
 
 impl Probe {
-    fn at(module: usize, landing: &Landing, site: Site, role: Role) -> Self {
+    fn at(module: usize, landing: &Landing, spec: ProbeSpec, role: Role) -> Self {
         let &Landing { address, step, .. } = landing;
-        Self { module, address, on_return: false, step, site, role, backstop: None }
+        Self { module, address, on_return: false, step, site: spec, role, backstop: None }
     }
 }
 
+/// What it means that a probe has fired.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Role {
+    /// A watched call begins.
     Entry {
+        /// An index into [`Plan::callees`].
         callee: usize,
+        /// Where each argument is in the record.
         arguments: Vec<Reading>,
     },
+    /// A watched call ends.
     Exit {
+        /// An index into [`Plan::callees`].
         callee: usize,
+        /// Where the result is in the record.
         result: Reading,
+        /// For a probe at a return site, the return address that leads to it.
         returns_to: Option<u64>,
     },
     /// A jump, at this address, to the callee's entry.
     TailCall {
+        /// An index into [`Plan::callees`].
         callee: usize,
+        /// The jump, by the file's own address.
         address: u64,
     },
     /// A call begins that runs a task. `serial` tells apart the tasks that have had one address.
     TaskStart {
+        /// An index into [`Plan::callees`].
         callee: usize,
+        /// Where the task's address is in the record.
         task: Reading,
+        /// Where its serial number is, if the runtime has one.
         serial: Option<Reading>,
     },
+    /// A call that ran a task ends.
     TaskStop {
+        /// An index into [`Plan::callees`].
         callee: usize,
+        /// For a probe at a return site, the return address that leads to it.
         returns_to: Option<u64>,
     },
     /// The thread moves to another stack, as fibers do.
     StackSwitch,
+    /// A synchronisation function begins.
     Primitive(Primitive),
     /// The result of a primitive that may fail.
     Outcome {
+        /// For a probe at a return site, the return address that leads to it.
         returns_to: Option<u64>,
     },
     /// The loader has mapped or unmapped a library.
@@ -205,15 +263,12 @@ impl Plan {
         let fallible = primitives
             .iter()
             .filter(|found| found.primitive.may_fail())
-            .map(|found| (found.module, found.address));
-        let wanted: Vec<_> =
-            definitions.iter().map(|found| (found.module, found.address)).chain(fallible).collect();
+            .map(|found| CodeAddress { module: found.module, address: found.address });
+        let wanted: Vec<_> = definitions.iter().map(Definition::start).chain(fallible).collect();
         let exiting = Exiting::new(modules, &wanted, conditions);
         for definition in definitions {
             match tasks::task_argument(contracts, &definition) {
-                Some(task) => {
-                    plan.add_task_callee(contracts, modules, (definition, task), &exiting)
-                }
+                Some(task) => plan.add_task_callee(contracts, modules, definition, task, &exiting),
                 None => plan.add_callee(contracts, modules, definition, &exiting),
             }?;
         }
@@ -238,7 +293,7 @@ impl Plan {
         if conditions.evidence == Some(Evidence::Observed) {
             return Vec::new();
         }
-        let mut found = primitives::find(modules, conditions.is_sparing);
+        let mut found = primitives::find(modules, conditions.has_slow_removal());
         let survey = opaque::Survey::of(contracts, modules, conditions);
         match (survey.reason, conditions.evidence) {
             (Some(_), None) if !survey.is_everywhere => {
@@ -273,7 +328,7 @@ impl Plan {
     ) -> Result<(), BinaryError> {
         let holders: HashSet<usize> =
             self.callees.iter().map(|callee| callee.definition.module).collect();
-        // A library's inlining of its own functions is its own business.
+        // Where the C library inlines its own functions, no call of the program's is missed.
         for module in holders
             .into_iter()
             .filter(|&module| module == 0 || !runtime::is_c_library(&modules[module].binary))
@@ -299,28 +354,4 @@ impl Plan {
         }
         Ok(())
     }
-}
-
-/// A symbol without the suffixes that compilers give their copies of a function.
-fn base_symbol(symbol: &str) -> &str {
-    const SUFFIXES: &[&str] = &[
-        ".constprop",
-        ".isra",
-        ".part",
-        ".cold",
-        ".lto_priv",
-        ".llvm",
-        ".localalias",
-        ".specialized",
-        ".__uniq",
-    ];
-    SUFFIXES
-        .iter()
-        .filter_map(|suffix| symbol.find(suffix))
-        .min()
-        .map_or(symbol, |end| &symbol[..end])
-}
-
-pub fn name_of(symbol: &str) -> String {
-    demangle(base_symbol(symbol))
 }

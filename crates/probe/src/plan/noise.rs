@@ -1,6 +1,6 @@
 //! Marks the probes at which `run --noise` holds a thread up.
 
-use contract_common::site_flag;
+use contract_common::spec_flag;
 use contractmon_core::contract::{Contracts, FunctionId, Rule};
 
 use super::{Plan, Role};
@@ -18,7 +18,7 @@ pub(super) fn mark_last_calls(plan: &mut Plan, contracts: &Contracts) {
         if let Role::Entry { callee, .. } = probe.role
             && plan.callees[callee].definition.functions.iter().any(|id| last_calls.contains(id))
         {
-            probe.site.flags |= site_flag::LAST_CALL;
+            probe.site.flags |= spec_flag::LAST_CALL;
         }
     }
 }

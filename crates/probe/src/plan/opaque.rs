@@ -8,11 +8,11 @@ use std::{collections::BTreeSet, ops::Range};
 use contractmon_core::contract::{Contracts, FunctionId};
 use contractmon_elf::{
     Binary, Module, Symbol, SymbolKind,
+    arch::Operand,
     flow::Body,
     runtime,
     slide::{Rules, slide},
 };
-use iced_x86::Mnemonic;
 
 use super::{
     Code, Conditions, libcxx,
@@ -22,7 +22,7 @@ use super::{
 /// With more ways in than this, the probes would take too long to go on and off.
 const MAX_ENTRIES: usize = 4096;
 /// The same, where each probe is slow to remove.
-const MAX_ENTRIES_IF_SPARING: usize = 64;
+const MAX_SLOW_ENTRIES: usize = 64;
 
 /// A library that synchronises with atomics and futexes of its own.
 struct OwnLocks {
@@ -63,6 +63,7 @@ const THREAD_WRAPPERS: [&str; 5] = [
 /// The opaque code of a process that keeps prediction. Empty if there is none.
 #[derive(Clone, Debug, Default)]
 pub struct Opaque {
+    /// All of it.
     pub code: Vec<Code>,
     /// What to call it: file names, joined by commas.
     pub names: String,
@@ -75,7 +76,9 @@ pub struct Opaque {
 /// A `contract` or `serial` clause.
 #[derive(Clone, Debug)]
 pub struct PredictedClause {
+    /// The clause's name.
     pub name: String,
+    /// The functions that it names.
     pub functions: Vec<FunctionId>,
 }
 
@@ -105,7 +108,7 @@ impl Survey {
             let Some(reason) = why_opaque(binary, modules) else { continue };
             let part = if module == 0 { rust_in_c(binary) } else { Some(library(binary, modules)) };
             let Some(Part { code, entries }) = part else { return Self::everywhere(reason) };
-            let limit = if conditions.is_sparing { MAX_ENTRIES_IF_SPARING } else { MAX_ENTRIES };
+            let limit = if conditions.has_slow_removal() { MAX_SLOW_ENTRIES } else { MAX_ENTRIES };
             if survey.probes.len() + entries.len() > limit {
                 return Self::everywhere(format!("{reason}, and has too many ways in to probe"));
             }
@@ -243,17 +246,14 @@ fn table_at(binary: &Binary, address: u64, bytes: u64) -> impl Iterator<Item = u
     let slots = (address..address.saturating_add(bytes.min(MAX_TABLE_BYTES))).step_by(8);
     slots
         .filter_map(|slot| binary.pointers.get(&slot).copied())
-        .filter(|&target| starts_function(binary, target) && can_probe(binary, target))
+        .filter(|&start| starts_function(binary, start) && can_probe(binary, start))
 }
 
 /// The functions that an entry point may give its caller: by address, or in a table.
 fn handed_out(binary: &Binary, entry: u64) -> Vec<u64> {
-    let instructions = Body::at(binary, entry).map(|body| body.instructions).unwrap_or_default();
-    let formed = instructions.iter().filter(|instruction| {
-        instruction.mnemonic() == Mnemonic::Lea && instruction.is_ip_rel_memory_operand()
-    });
     let mut functions = Vec::new();
-    for address in formed.map(|instruction| instruction.ip_rel_memory_address()) {
+    for instruction in Body::at(binary, entry).iter().flat_map(Body::outlines) {
+        let Operand::Address(address) = instruction.operand else { continue };
         if starts_function(binary, address) {
             functions.extend(can_probe(binary, address).then_some(address));
         } else {

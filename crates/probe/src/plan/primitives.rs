@@ -3,46 +3,62 @@
 //! Only those that may fail get an exit probe. The others are known to have succeeded by the time
 //! of the thread's next event.
 
-use contract_common::{register, site_flag, tier};
+use contract_common::{
+    arch::{ARGUMENTS, RESULTS},
+    spec_flag, tier,
+};
 use contractmon_core::contract::{Leaf, Type};
 use contractmon_elf::{
-    Binary, Module, Symbol,
+    Binary, Module, Symbol, clones,
     flow::Body,
     runtime,
     slide::{Rules, slide},
+    threading::{self, Blocking, Implementation, LockKind, Operation, SETS_FUTURE},
 };
 
 use super::{
     Code, Plan, PlanError, Probe, Role,
+    callers::CodeAddress,
     exits::{Exiting, Needs},
     libcxx,
     reads::{Read, Reads},
 };
 
-/// The first value of a record is the first argument.
+/// What a synchronisation function does. The first value of its record is the first argument.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Primitive {
+    /// Takes a lock.
     Lock {
+        /// For reading.
         shared: bool,
+        /// It may return without the lock, so its result is probed too.
         may_fail: bool,
     },
+    /// Takes a spin lock.
     SpinLock,
+    /// Releases a lock.
     Unlock,
     /// The second value is the mutex.
     CondWait,
+    /// Signals a condition, or raises a semaphore.
     Signal,
+    /// Lowers a semaphore.
     Wait {
+        /// It may return without doing so.
         may_fail: bool,
     },
+    /// Waits at a barrier.
     Barrier,
     /// The second value is the state of the control word.
     Once,
+    /// Waits for a thread to end.
     Join,
     /// The end of a C++ static's initialisation, or of the setting of a future. Other threads
     /// check for it inline, unseen.
     Publish,
     /// libc++'s `call_once`, whose flag is also checked inline. Its probe is a [`Self::Publish`].
     InlineOnce,
+    /// A function of one of libc++'s shared or timed mutexes.
     Layered(Layered),
     /// A way into code whose own synchronisation is invisible.
     EnterOpaque {
@@ -58,16 +74,22 @@ pub enum Primitive {
 pub enum Layered {
     /// One that may fail returns `true` if it has not.
     Lock {
+        /// For reading.
         shared: bool,
+        /// It may return without the lock.
         may_fail: bool,
     },
+    /// Releases the lock.
     Unlock {
+        /// It was held for reading.
         shared: bool,
+        /// One thread may hold it several times over.
         is_recursive: bool,
     },
 }
 
 impl Primitive {
+    /// Whether its result says if it had any effect.
     pub fn may_fail(self) -> bool {
         matches!(
             self,
@@ -77,87 +99,37 @@ impl Primitive {
         )
     }
 
-    /// Whether the primitives that its code calls are no more than its means.
+    /// Whether the primitives that its code calls are only part of its own work, and no events.
     fn hides_its_calls(self) -> bool {
         !matches!(self, Self::Once | Self::Layered(_) | Self::EnterOpaque { .. } | Self::Spawn)
     }
 }
 
-const fn lock(shared: bool, may_fail: bool) -> Primitive {
-    Primitive::Lock { shared, may_fail }
+/// The probe for a function of the shared table. A wrapper gets none, since the function that it
+/// calls has one, and new threads are seen by a tracepoint.
+fn primitive_of(function: &threading::Function) -> Option<Primitive> {
+    if function.implementation != Implementation::Own {
+        return None;
+    }
+    Some(match function.operation {
+        Operation::Lock { kind: LockKind::Spin, blocking: Blocking::Forever, .. } => {
+            Primitive::SpinLock
+        }
+        Operation::Lock { shared, blocking, .. } => {
+            Primitive::Lock { shared, may_fail: blocking.may_fail() }
+        }
+        Operation::Unlock => Primitive::Unlock,
+        Operation::ConditionWait => Primitive::CondWait,
+        Operation::ConditionSignal | Operation::SemaphorePost => Primitive::Signal,
+        Operation::SemaphoreWait(blocking) => Primitive::Wait { may_fail: blocking.may_fail() },
+        Operation::Barrier => Primitive::Barrier,
+        Operation::Once { .. } => Primitive::Once,
+        Operation::Join(_) => Primitive::Join,
+        Operation::PublishStatic => Primitive::Publish,
+        Operation::Spawn { .. } | Operation::ConditionWaitOnUniqueLock => return None,
+    })
 }
 
-/// The other C11 functions call these in both C libraries.
-const NAMES: &[(Primitive, &[&str])] = &[
-    (lock(false, false), &["pthread_mutex_lock", "pthread_rwlock_wrlock", "mtx_lock", "flockfile"]),
-    (Primitive::SpinLock, &["pthread_spin_lock"]),
-    (
-        lock(false, true),
-        &[
-            "pthread_mutex_trylock",
-            "pthread_mutex_timedlock",
-            "pthread_mutex_clocklock",
-            "pthread_rwlock_trywrlock",
-            "pthread_rwlock_timedwrlock",
-            "pthread_rwlock_clockwrlock",
-            "pthread_spin_trylock",
-            "mtx_trylock",
-            "mtx_timedlock",
-            "ftrylockfile",
-        ],
-    ),
-    (lock(true, false), &["pthread_rwlock_rdlock"]),
-    (
-        lock(true, true),
-        &["pthread_rwlock_tryrdlock", "pthread_rwlock_timedrdlock", "pthread_rwlock_clockrdlock"],
-    ),
-    (
-        Primitive::Unlock,
-        &["pthread_mutex_unlock", "pthread_rwlock_unlock", "pthread_spin_unlock", "funlockfile"],
-    ),
-    (
-        Primitive::CondWait,
-        &["pthread_cond_wait", "pthread_cond_timedwait", "pthread_cond_clockwait"],
-    ),
-    (
-        Primitive::Signal,
-        &[
-            "pthread_cond_signal",
-            "pthread_cond_broadcast",
-            "cnd_signal",
-            "cnd_broadcast",
-            "sem_post",
-        ],
-    ),
-    (Primitive::Wait { may_fail: false }, &["sem_wait"]),
-    (Primitive::Wait { may_fail: true }, &["sem_trywait", "sem_timedwait", "sem_clockwait"]),
-    (Primitive::Barrier, &["pthread_barrier_wait"]),
-    (Primitive::Once, &["pthread_once"]),
-    (
-        Primitive::Join,
-        &[
-            "pthread_join",
-            "pthread_tryjoin_np",
-            "pthread_timedjoin_np",
-            "pthread_clockjoin_np",
-            "thrd_join",
-        ],
-    ),
-    (Primitive::Publish, &["__cxa_guard_release"]),
-];
-
-/// Functions that a program may import, and the probed ones that they call.
-const WRAPPERS: &[(&str, &str)] = &[
-    ("mtx_unlock", "pthread_mutex_unlock"),
-    ("cnd_wait", "pthread_cond_wait"),
-    ("cnd_wait", "pthread_cond_timedwait"),
-    ("cnd_timedwait", "pthread_cond_timedwait"),
-    ("call_once", "pthread_once"),
-];
-
-/// `std::__future_base::_State_baseV2::_M_do_set`, which gives a future its result. A packaged task
-/// runs inside it, so it publishes when it returns.
-const SETS_FUTURE: &str = "_ZNSt13__future_base13_State_baseV29_M_do_setE";
 const USES_FUTURES: &str = "_ZNSt13__future_base12_Result_baseC2Ev";
 /// Parts of the symbols that `std::latch`, `barrier`, `counting_semaphore` and `atomic::wait` leave.
 const ATOMIC_WAITS: [&str; 2] = ["__atomic_wait_address", "__waiter_pool_base"];
@@ -170,16 +142,13 @@ pub(super) struct Found {
 }
 
 fn sets_future(symbol: &Symbol) -> bool {
-    symbol.name.starts_with(SETS_FUTURE) && !symbol.name.contains(".cold")
+    symbol.name.starts_with(SETS_FUTURE) && !clones::is_cold(&symbol.name)
 }
 
 pub(super) fn find(modules: &[Module], only_imported: bool) -> Vec<Found> {
     let is_imported =
         |name: &str| modules.iter().any(|module| module.binary.imports.contains(name));
-    let is_used = |name: &str| {
-        is_imported(name)
-            || WRAPPERS.iter().any(|(wrapper, inner)| *inner == name && is_imported(wrapper))
-    };
+    let is_used = |name: &str| is_imported(name) || threading::wrappers_of(name).any(is_imported);
     let mut found: Vec<Found> = Vec::new();
     for (module, Module { binary, .. }) in modules.iter().enumerate() {
         // A wrapper elsewhere, such as a sanitizer's, ends up in the C library.
@@ -191,15 +160,9 @@ pub(super) fn find(modules: &[Module], only_imported: bool) -> Vec<Found> {
                 found.push(Found { module, address, primitive, name: SETS_FUTURE });
             }
 
-            // A static link may keep only the internal name.
-            let plain = symbol.name.trim_start_matches('_');
-            let is_named = |name: &&&str| name.trim_start_matches('_') == plain;
-            let Some((primitive, name)) = NAMES
-                .iter()
-                .find_map(|(primitive, names)| Some((*primitive, *names.iter().find(is_named)?)))
-            else {
-                continue;
-            };
+            let Some(function) = threading::function(&symbol.name) else { continue };
+            let Some(primitive) = primitive_of(function) else { continue };
+            let name = function.name;
             let is_wanted = !only_imported || module == 0 || is_used(name);
             let is_new = found
                 .last()
@@ -228,8 +191,8 @@ pub(super) fn hides_futures(binary: &Binary) -> bool {
 /// A probe that publishes when the initialiser of libc++'s `call_once` has returned.
 fn publishing_probe(module: usize, body: &Body, address: u64) -> Option<Probe> {
     let landing = slide(body, address, Rules::default())?;
-    let (site, _) = Reads::new(Vec::new()).at(&landing, 0, tier::LOCKS, site_flag::UNCHECKED);
-    Some(Probe::at(module, &landing, site, Role::Primitive(Primitive::Publish)))
+    let spec = Reads::default().at(&landing, 0, tier::LOCKS, spec_flag::UNCHECKED).spec;
+    Some(Probe::at(module, &landing, spec, Role::Primitive(Primitive::Publish)))
 }
 
 pub(super) fn add_probes(
@@ -257,24 +220,27 @@ pub(super) fn add_probes(
     }
     let int =
         |loads: &[i32]| Type { loads: loads.to_vec(), leaf: Leaf::Int { bytes: 4, signed: true } };
-    let mut reads = vec![Read::register(register::RDI, Type::default())];
+    let mut reads = vec![Read::register(ARGUMENTS[0], Type::default())];
     match primitive {
-        Primitive::CondWait => reads.push(Read::register(register::RSI, Type::default())),
-        Primitive::Once => reads.push(Read::register(register::RDI, int(&[0]))),
+        Primitive::CondWait => reads.push(Read::register(ARGUMENTS[1], Type::default())),
+        Primitive::Once => reads.push(Read::register(ARGUMENTS[0], int(&[0]))),
         Primitive::EnterOpaque { .. } => reads.clear(),
-        Primitive::Spawn => reads[0] = Read::register(register::RDX, Type::default()),
+        Primitive::Spawn => reads[0] = Read::register(ARGUMENTS[2], Type::default()),
         _ => {}
     }
     let (reads, result) =
-        (Reads::new(reads), Reads::new(vec![Read::register(register::RAX, int(&[]))]));
+        (Reads::new(reads), Reads::new(vec![Read::register(RESULTS[0], int(&[]))]));
     let may_pass_stores = matches!(
         primitive,
         Primitive::Lock { .. } | Primitive::SpinLock | Primitive::Wait { .. } | Primitive::Join
     );
     let rules = Rules { wanted: &reads.wanted(), may_pass_stores, ..Rules::default() };
     let with_exits = || {
-        exiting.plan((module, address), &body, rules, Needs::steady(&result)).ok_or_else(refusal)
+        exiting
+            .plan(CodeAddress { module, address }, &body, rules, Needs::steady(&result))
+            .ok_or_else(refusal)
     };
+    // A packaged task runs inside this one, so it publishes when it returns.
     if name == SETS_FUTURE {
         let planned = with_exits()?;
         let role = Role::Primitive(primitive);
@@ -289,8 +255,8 @@ pub(super) fn add_probes(
     } else {
         slide(&body, address, rules).ok_or_else(refusal)?
     };
-    let (site, _) = reads.at(&entry, 0, tier::LOCKS, 0);
-    plan.probes.push(Probe::at(module, &entry, site, Role::Primitive(primitive)));
+    let spec = reads.at(&entry, 0, tier::LOCKS, 0).spec;
+    plan.probes.push(Probe::at(module, &entry, spec, Role::Primitive(primitive)));
     if primitive.hides_its_calls() {
         plan.primitive_code.push(Code { module, range: body.range });
     }

@@ -1,6 +1,6 @@
 //! Which values a probe reads, and how its record turns back into arguments.
 
-use contract_common::{MAX_TEXTS, MAX_VALUES, Site, TextSpec, ValueSpec, register};
+use contract_common::{MAX_TEXTS, MAX_VALUES, ProbeSpec, TextSpec, ValueSpec, arch::STACK_POINTER};
 use contractmon_core::{
     contract::{CallPattern, Clause, Contracts, Leaf, Rule, Term, Type},
     trace::Unchecked,
@@ -18,10 +18,24 @@ use super::{Definition, Note, Plan, PlanError};
 /// Where a value is in a record.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reading {
+    /// It is not in the record.
     Unreadable,
+    /// It is always this, so the record need not hold it.
     Constant(u64),
-    Int { value: usize, leaf: Leaf },
-    Text { text: usize, spec: TextSpec },
+    /// A number.
+    Int {
+        /// Its index among the record's values.
+        value: usize,
+        /// Its type.
+        leaf: Leaf,
+    },
+    /// A string.
+    Text {
+        /// Its index among the record's texts.
+        text: usize,
+        /// The values that hold its address and length.
+        spec: TextSpec,
+    },
 }
 
 #[derive(Clone, Debug, Default)]
@@ -34,6 +48,18 @@ pub(super) struct Read {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Reads(Vec<Read>);
+
+/// What one probe reads, and where each value then is in its record.
+pub(super) struct Located {
+    pub(super) spec: ProbeSpec,
+    pub(super) readings: Vec<Reading>,
+}
+
+/// What to read of one watched function.
+pub(super) struct CalleeReads {
+    pub(super) arguments: Reads,
+    pub(super) result: Reads,
+}
 
 impl Read {
     /// A pointer in a register, or the value that it points to.
@@ -92,15 +118,9 @@ impl Reads {
         registers.collect()
     }
 
-    /// The site for a probe at `landing`. The return address was `frame_offset` from the stack
+    /// The spec for a probe at `landing`. The return address was `frame_offset` from the stack
     /// pointer where the slide began.
-    pub(super) fn at(
-        &self,
-        landing: &Landing,
-        frame_offset: i32,
-        tier: u8,
-        flags: u8,
-    ) -> (Site, Vec<Reading>) {
+    pub(super) fn at(&self, landing: &Landing, frame_offset: i32, tier: u8, flags: u8) -> Located {
         let frame_offset = landing.stack_offset().unwrap_or(0) + frame_offset;
         let locate = |word, bytes| match word {
             Word::Register(register) => {
@@ -108,14 +128,14 @@ impl Reads {
                 Some(ValueSpec { register, offsets: [added, 0, 0, 0], ..ValueSpec::default() })
             }
             Word::Stack(offset) => Some(ValueSpec {
-                register: register::RSP,
+                register: STACK_POINTER,
                 loads: 1,
                 offsets: [frame_offset + offset, 0, 0, 0],
                 ..ValueSpec::default()
             }),
             Word::Constant(_) => None,
         };
-        let mut site = Site { frame_offset, tier, flags, ..Site::default() };
+        let mut probe = ProbeSpec { frame_offset, tier, flags, ..ProbeSpec::default() };
         let mut readings = vec![Reading::Unreadable; self.0.len()];
         for is_needed in [true, false] {
             for (read, reading) in
@@ -129,29 +149,29 @@ impl Reads {
                     }
                     _ => read
                         .specs(&locate)
-                        .and_then(|specs| add(&mut site, &specs, read.value_type.leaf))
+                        .and_then(|specs| add(&mut probe, &specs, read.value_type.leaf))
                         .unwrap_or(Reading::Unreadable),
                 };
             }
         }
-        (site, readings)
+        Located { spec: probe, readings }
     }
 }
 
-fn add(site: &mut Site, specs: &[ValueSpec], leaf: Leaf) -> Option<Reading> {
-    let (value, text) = (usize::from(site.value_count), usize::from(site.text_count));
+fn add(probe: &mut ProbeSpec, specs: &[ValueSpec], leaf: Leaf) -> Option<Reading> {
+    let (value, text) = (usize::from(probe.value_count), usize::from(probe.text_count));
     if value + specs.len() > MAX_VALUES || leaf.is_text() && text == MAX_TEXTS {
         return None;
     }
-    site.values[value..value + specs.len()].copy_from_slice(specs);
-    site.value_count += specs.len() as u8;
+    probe.values[value..value + specs.len()].copy_from_slice(specs);
+    probe.value_count += specs.len() as u8;
     if !leaf.is_text() {
         return Some(Reading::Int { value, leaf });
     }
     let length = if specs.len() == 2 { value as u8 + 1 } else { TextSpec::UNTIL_NUL };
-    site.texts[text] = TextSpec { address: value as u8, length };
-    site.text_count += 1;
-    Some(Reading::Text { text, spec: site.texts[text] })
+    probe.texts[text] = TextSpec { address: value as u8, length };
+    probe.text_count += 1;
+    Some(Reading::Text { text, spec: probe.texts[text] })
 }
 
 /// What to read on entry, and on exit.
@@ -160,7 +180,7 @@ pub(super) fn for_callee(
     binary: &Binary,
     definition: &Definition,
     plan: &mut Plan,
-) -> Result<(Reads, Reads), PlanError> {
+) -> Result<CalleeReads, PlanError> {
     let calls: Vec<_> =
         contracts.calls().filter(|call| definition.functions.contains(&call.function)).collect();
     let count = calls.iter().map(|call| call.arguments.len()).max().unwrap_or(0);
@@ -202,7 +222,7 @@ pub(super) fn for_callee(
     if !result.is_needed && result.value_type == Type::default() {
         result.words.clear();
     }
-    Ok((Reads(arguments), Reads(vec![result])))
+    Ok(CalleeReads { arguments: Reads(arguments), result: Reads(vec![result]) })
 }
 
 fn compares(call: &CallPattern, position: usize) -> bool {

@@ -9,19 +9,26 @@ use contractmon_core::{
     text,
 };
 use contractmon_elf::{
-    Binary, BinaryError, Module, SymbolKind, dwarf::Inlined, flow::Body, runtime,
+    Binary, BinaryError, Module, SymbolKind,
+    arch::{Flow, Operand},
+    clones,
+    dwarf::Inlined,
+    flow::Body,
+    runtime,
 };
-use iced_x86::Mnemonic;
 
 use self::copies::{Match, is_library_absent, may_be_home};
-use super::{Note, PlanError, Unresolved, name_of};
+use super::{Note, PlanError, Unresolved, callers::CodeAddress, name_of};
 
+/// A function of the program that a contract's name stands for.
 #[derive(Clone, Debug)]
 pub struct Definition {
     /// Demangled, and as the contracts know it: `read` for `__read_chk`, and `lseek|lseek64` if they
     /// use both. A trace has only this to give the function to its clauses by.
     pub name: String,
+    /// The index of the module that holds it.
     pub module: usize,
+    /// Its start, by the file's own address.
     pub address: u64,
     /// The names that stand for it. Never empty.
     pub functions: Vec<FunctionId>,
@@ -29,13 +36,23 @@ pub struct Definition {
     pub is_clone: bool,
 }
 
+impl Definition {
+    pub(super) fn start(&self) -> CodeAddress {
+        CodeAddress { module: self.module, address: self.address }
+    }
+}
+
+/// What the contracts' names stand for in one process.
 pub struct Resolution {
     /// Only those that some applicable clause needs.
     pub definitions: Vec<Definition>,
+    /// The names that were not found.
     pub unresolved: Option<Unresolved>,
+    /// What the user should know.
     pub notes: Vec<Note>,
 }
 
+/// Looks up every name of `contracts` in `modules`, which start with the program.
 pub fn resolve(
     contracts: &Contracts,
     modules: &[Module],
@@ -114,9 +131,7 @@ fn definitions<'a>(
             return Err(place.error(message, "name a function that calls it instead"));
         }
         for address in addresses {
-            let is_clone = [".constprop", ".isra", ".part", ".specialized"]
-                .iter()
-                .any(|suffix| symbol.name.contains(suffix));
+            let is_clone = clones::is_clone(&symbol.name);
             let new = Definition {
                 name: name.clone(),
                 module,
@@ -124,23 +139,23 @@ fn definitions<'a>(
                 functions: functions.clone(),
                 is_clone,
             };
-            let (known, first) = by_address.entry((module, address)).or_insert((new, found));
-            let is_listed = known.name.split(ALIAS_SEPARATOR).any(|alias| alias == name);
-            if known.functions == functions || is_listed {
+            let (listed, first) = by_address.entry((module, address)).or_insert((new, found));
+            let is_listed = listed.name.split(ALIAS_SEPARATOR).any(|alias| alias == name);
+            if listed.functions == functions || is_listed {
                 continue;
             }
             if first.symbol != symbol && !binary.are_aliases(first.symbol, symbol) {
                 let message = format!(
                     "`{}` and `{name}` are the same code, so their calls cannot be told apart",
-                    known.name
+                    listed.name
                 );
                 let hint = "the compiler or the linker merged them; name only one, or build with \
                             -fno-ipa-icf and without --icf";
                 return Err(place.error(message, hint));
             }
-            if !functions.iter().all(|id| known.functions.contains(id)) {
-                known.name = [&*known.name, &name].join(ALIAS_SEPARATOR);
-                known.functions = contracts.functions_matching(&known.name);
+            if !functions.iter().all(|id| listed.functions.contains(id)) {
+                listed.name = [&*listed.name, &name].join(ALIAS_SEPARATOR);
+                listed.functions = contracts.functions_matching(&listed.name);
             }
         }
     }
@@ -149,23 +164,17 @@ fn definitions<'a>(
 
 /// Every function whose address an IFUNC's resolver forms. Only the chosen one will ever be hit.
 fn implementations(binary: &Binary, resolver: u64) -> Vec<u64> {
-    let instructions = Body::at(binary, resolver).map(|body| body.instructions).unwrap_or_default();
-    let formed = instructions.iter().filter_map(|instruction| match instruction.mnemonic() {
-        _ if instruction.is_ip_rel_memory_operand() => {
-            let address = instruction.ip_rel_memory_address();
+    let body = Body::at(binary, resolver);
+    let formed = body.iter().flat_map(Body::outlines).filter_map(|own| match own.operand {
+        Operand::Address(address) => Some(address),
+        Operand::Memory(slot) if !matches!(own.flow, Flow::Call | Flow::Jump) => {
             let by_name = || {
-                binary
-                    .slots
-                    .get(&address)
-                    .and_then(|name| binary.functions().find(|symbol| symbol.name == *name))
+                let name = binary.slots.get(&slot)?;
+                Some(binary.functions().find(|symbol| symbol.name == *name)?.address)
             };
-            match instruction.mnemonic() {
-                Mnemonic::Lea => Some(address),
-                Mnemonic::Call | Mnemonic::Jmp => None,
-                _ => binary.pointers.get(&address).copied().or_else(|| Some(by_name()?.address)),
-            }
+            binary.pointers.get(&slot).copied().or_else(by_name)
         }
-        Mnemonic::Mov if !binary.is_position_independent => instruction.try_immediate(1).ok(),
+        Operand::Constant(address) if !binary.is_position_independent => Some(address),
         _ => None,
     });
     formed

@@ -1,11 +1,6 @@
 //! Follows a function through its cold parts and tail calls, to every `ret` that can end a call.
 
-use contractmon_elf::{
-    Module, SymbolKind,
-    code::{Destination, step_of},
-    flow::Body,
-    slide::Landing,
-};
+use contractmon_elf::{Module, SymbolKind, clones, code::Destination, flow::Body, slide::Landing};
 
 use super::{
     Code,
@@ -15,6 +10,13 @@ use super::{
 /// Functions followed through tail calls.
 const MAX_PARTS: usize = 32;
 
+/// A return instruction that can take a probe.
+#[derive(Clone)]
+pub(super) struct Return {
+    pub(super) module: usize,
+    pub(super) landing: Landing,
+}
+
 /// What a function's code says of its exits.
 #[derive(Default)]
 pub(super) struct Walk {
@@ -22,8 +24,8 @@ pub(super) struct Walk {
     pub(super) code: Vec<Code>,
     /// How many of `code` are its own.
     pub(super) own_parts: usize,
-    /// Each `ret` that can take a probe, with its module.
-    pub(super) returns: Vec<(usize, Landing)>,
+    /// Each `ret` that can take a probe.
+    pub(super) returns: Vec<Return>,
     /// Every call ends at one of `returns`.
     pub(super) is_complete: bool,
     pub(super) reads_return_address: bool,
@@ -49,24 +51,23 @@ impl Walk {
             let exits = body.exits(binary);
             walk.reads_return_address |= exits.reads_return_address;
             for instruction in &exits.returns {
-                let landing =
-                    step_of(instruction).map(|step| Landing::unmoved(instruction.ip(), step));
+                let landing = Landing::on(instruction);
                 walk.is_complete &= landing.is_some();
-                walk.returns.extend(landing.map(|landing| (module, landing)));
+                walk.returns.extend(landing.map(|landing| Return { module, landing }));
             }
             for jump in exits.jumps {
-                let targets = match jump {
+                let destinations = match jump {
                     Destination::Local(address) => vec![CodeAddress { module, address }],
                     Destination::Named(name) => bindings(modules, name),
                     Destination::Unknown => Vec::new(),
                 };
-                walk.is_complete &= !targets.is_empty();
-                work.extend(targets);
+                walk.is_complete &= !destinations.is_empty();
+                work.extend(destinations);
             }
             let is_cold = binary
                 .symbols_at(body.range.start)
                 .iter()
-                .any(|symbol| symbol.name.contains(".cold"));
+                .any(|symbol| clones::is_cold(&symbol.name));
             let parts = if walk.code.is_empty() || is_cold { &mut walk.code } else { &mut tails };
             parts.push(Code { module, range: body.range });
         }
@@ -79,10 +80,6 @@ impl Walk {
 /// Wherever the loader may have bound `name`; nowhere if an IFUNC decides.
 fn bindings(modules: &[Module], name: &str) -> Vec<CodeAddress> {
     let found: Vec<_> = exports(modules, name).collect();
-    let is_plain = found.iter().all(|(_, symbol)| symbol.kind == SymbolKind::Function);
-    found
-        .into_iter()
-        .filter(|_| is_plain)
-        .map(|(module, symbol)| CodeAddress { module, address: symbol.address })
-        .collect()
+    let is_plain = found.iter().all(|export| export.symbol.kind == SymbolKind::Function);
+    found.into_iter().filter(|_| is_plain).map(|export| export.start()).collect()
 }

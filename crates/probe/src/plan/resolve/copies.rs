@@ -7,10 +7,14 @@
 use std::collections::{HashMap, HashSet};
 
 use contractmon_core::contract::{Clause, Contracts, Function, FunctionId, Variant};
-use contractmon_elf::{Binary, Module, Symbol, runtime};
+use contractmon_elf::{
+    Binary, Module, Symbol,
+    clones::{self, base_symbol},
+    runtime,
+};
 use wildmatch::WildMatch;
 
-use super::super::{Note, base_symbol, name_of};
+use super::super::{Note, name_of};
 
 /// A symbol that a name stands for.
 #[derive(Clone, Copy)]
@@ -102,7 +106,7 @@ fn symbols_for<'a>(function: &Function, modules: &'a [Module]) -> Vec<Match<'a>>
         let hides_internals = runtime::is_c_library(binary) && !is_in_library(function, binary);
         let is_match = |symbol: &&Symbol| {
             function.name.may_match_symbol(&symbol.name)
-                && !symbol.name.contains(".cold")
+                && !clones::is_cold(&symbol.name)
                 && (symbol.is_exported || !hides_internals)
                 && binary.is_code(symbol.address)
                 && function.name.matches(&name_of(&symbol.name))

@@ -8,7 +8,7 @@
 mod tokio;
 mod unfollowed;
 
-use contract_common::{Site, register, tier};
+use contract_common::{ProbeSpec, arch::ARGUMENTS, tier};
 use contractmon_core::{
     contract::{Automaton, Clause, Contracts, Leaf, Rule, Type},
     trace::Unchecked,
@@ -24,7 +24,7 @@ use super::{
     callee::{NO_PLACE, NOT_ALL_CODE, cannot_probe},
     callers::CodeAddress,
     exits::{Exit, Exiting, Needs},
-    reads::{self, Read, Reads},
+    reads::{self, CalleeReads, Located, Read, Reads},
     walk::Walk,
 };
 
@@ -60,8 +60,8 @@ fn joins_calls(clause: &Clause) -> bool {
 }
 
 fn start_probe(callee: usize, module: usize, at: &Landing, reads: &Reads, task: usize) -> Probe {
-    let (site, readings) = reads.at(at, 0, tier::CALLS, 0);
-    Probe::at(module, at, site, Role::TaskStart { callee, task: readings[task], serial: None })
+    let Located { spec, readings } = reads.at(at, 0, tier::CALLS, 0);
+    Probe::at(module, at, spec, Role::TaskStart { callee, task: readings[task], serial: None })
 }
 
 impl Plan {
@@ -70,7 +70,8 @@ impl Plan {
         &mut self,
         contracts: &Contracts,
         modules: &[Module],
-        (definition, task): (Definition, usize),
+        definition: Definition,
+        task: usize,
         exiting: &Exiting,
     ) -> Result<(), PlanError> {
         let Definition { module, address, .. } = definition;
@@ -86,7 +87,8 @@ impl Plan {
             return Err(other.place.error(message, "leave it out of this clause").into());
         }
         let body = Body::at(binary, address).ok_or_else(|| refuse(NOT_ALL_CODE))?;
-        let (arguments, _) = reads::for_callee(contracts, binary, &definition, self)?;
+        let CalleeReads { arguments, .. } =
+            reads::for_callee(contracts, binary, &definition, self)?;
         let rules =
             Rules { wanted: &arguments.wanted(), may_pass_stores: true, ..Rules::default() };
         let result = Reads::default();
@@ -96,8 +98,9 @@ impl Plan {
             may_have_backstop: exiting.allows_backstops(),
             is_approximate: true,
         };
-        let planned =
-            exiting.plan((module, address), &body, rules, needs).ok_or_else(|| refuse(NO_PLACE))?;
+        let planned = exiting
+            .plan(definition.start(), &body, rules, needs)
+            .ok_or_else(|| refuse(NO_PLACE))?;
         let callee = self.callees.len();
         self.probes.push(start_probe(callee, module, &planned.entry, &arguments, task));
         self.probes.extend(planned.exits.iter().map(|exit| exit.task_probe(callee)));
@@ -111,7 +114,7 @@ impl Plan {
         Ok(())
     }
 
-    /// Follows tokio, and owns up to the runtimes that cannot be followed.
+    /// Follows tokio, and marks clauses as unchecked under a runtime that cannot be followed.
     pub(super) fn add_runtimes(
         &mut self,
         contracts: &Contracts,
@@ -154,9 +157,9 @@ impl Plan {
             if switches.has_unprobed {
                 self.unchecked.extend(unchecked(&format!("{name} switches stacks"), true));
             }
-            let site = Site { tier: tier::CALLS, ..Site::default() };
+            let spec = ProbeSpec { tier: tier::CALLS, ..ProbeSpec::default() };
             let probes = switches.probed_at.iter();
-            self.probes.extend(probes.map(|at| Probe::at(module, at, site, Role::StackSwitch)));
+            self.probes.extend(probes.map(|at| Probe::at(module, at, spec, Role::StackSwitch)));
         }
         self.unchecked_by_switches = unchecked("the process switches stacks, as fibers do", false);
     }
@@ -171,18 +174,21 @@ impl Plan {
         let mut probed_returns = std::collections::HashSet::new();
         for (&address, &id_offset) in &polls {
             let id = Type { loads: vec![id_offset], leaf: Leaf::Int { bytes: 8, signed: false } };
-            let reads = [Type::default(), id].map(|read| Read::register(register::RDI, read));
+            let reads = [Type::default(), id].map(|read| Read::register(ARGUMENTS[0], read));
             let reads = Reads::new(reads.to_vec());
             let rules =
                 Rules { wanted: &reads.wanted(), may_pass_stores: true, ..Rules::default() };
             let entry = slide(&Body::at(binary, address)?, address, rules)?;
-            let (site, readings) = reads.at(&entry, 0, tier::CALLS, 0);
+            let Located { spec, readings } = reads.at(&entry, 0, tier::CALLS, 0);
             let [task, serial]: [Reading; 2] = readings.try_into().ok()?;
             let role = Role::TaskStart { callee, task, serial: Some(serial) };
-            probes.push(Probe::at(module, &entry, site, role));
+            probes.push(Probe::at(module, &entry, spec, role));
 
             let mut walk = Walk::from(modules, CodeAddress { module, address });
-            walk.returns.retain(|(module, ret)| probed_returns.insert((*module, ret.address)));
+            walk.returns.retain(|ret| {
+                probed_returns
+                    .insert(CodeAddress { module: ret.module, address: ret.landing.address })
+            });
             let exits =
                 walk.returns.into_iter().map(|ret| Exit::at_ret(ret, exiting.allows_backstops()));
             probes.extend(exits.map(|exit| exit.task_probe(callee)));

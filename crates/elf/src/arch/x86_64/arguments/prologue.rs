@@ -9,8 +9,11 @@ use iced_x86::{
     Code, FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpKind, Register,
 };
 
-use super::usage::{CALLER_SAVED, PASSED_IN, is_write};
-use crate::dwarf::{ARGUMENT_REGISTERS, Word};
+use super::usage::{CALLER_SAVED, PASSED_IN};
+use crate::{
+    arch::{convention::ARGUMENT_REGISTERS, x86_64::is_write},
+    dwarf::Word,
+};
 
 /// Unoptimised code may take a dozen instructions for each argument.
 const MAX_INSTRUCTIONS: usize = 768;

@@ -8,7 +8,7 @@
 use Immediate::{Byte, Full, Sized};
 use Operands::{Implied, InOpcode, Memory, ModRm, Registers, Relative};
 
-use super::Step;
+use crate::code::Step;
 
 /// How an instruction names its operands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub enum Operands {
     Memory,
     /// A ModRM byte, for registers only.
     Registers,
-    /// The immediate is the distance to a branch's target.
+    /// The immediate is the distance to a branch's destination.
     Relative,
 }
 

@@ -3,7 +3,7 @@
 //! A place that was traced through the prologue comes first. The System V rules fill in the rest,
 //! but only in C and C++, and only if nothing that was traced contradicts them.
 
-use contract_common::register;
+use contract_common::arch::register;
 use contractmon_core::contract::{Leaf, Type};
 
 use super::{
@@ -63,16 +63,16 @@ pub(super) fn place(subject: &Subject, mut function: Described, request: &Reques
         rest.lose();
     }
     let lost = if subject.is_clone { Obstacle::Specialised } else { Obstacle::Unrecorded };
-    let mut known = function.parameters.iter().zip(&located);
+    let mut remaining = function.parameters.iter().zip(&located);
     let arguments = (0..request.count()).map(|position| {
         let declared = request.declared(position);
-        let Some((formal, located)) = known.next() else {
+        let Some((formal, located)) = remaining.next() else {
             return Placed::next(&mut rest, declared, &lost);
         };
         let mut words = located.words.clone();
         // In C, a slice is two parameters.
         if super::is_pair(&declared) && formal.bytes <= 8 && !located.is_by_address {
-            let length = known.next().map(|(_, length)| &length.words[..]).unwrap_or_default();
+            let length = remaining.next().map(|(_, length)| &length.words[..]).unwrap_or_default();
             words.extend(length.iter().filter(|_| !located.words.is_empty()));
         }
         let shape = if located.is_by_address { Shape::Compound } else { formal.shape };

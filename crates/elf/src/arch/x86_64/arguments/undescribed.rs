@@ -1,7 +1,7 @@
 //! Places the values of a function that has no debug information, by its symbol, its code and the
 //! `fn` line.
 
-use contract_common::register;
+use contract_common::arch::register;
 use contractmon_core::contract::{Leaf, Type};
 
 use super::{
@@ -9,7 +9,10 @@ use super::{
     mangled::{self, Declaration, Kind, Language, ResultHint},
     usage::{Returns, Usage},
 };
-use crate::dwarf::{ARGUMENT_REGISTERS, Allocator, Word};
+use crate::{
+    arch::convention::ARGUMENT_REGISTERS,
+    dwarf::{Allocator, Word},
+};
 
 /// Whether the first register is the address of the result.
 #[derive(Clone, Copy, Debug, PartialEq)]

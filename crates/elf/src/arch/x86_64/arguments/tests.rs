@@ -1,6 +1,6 @@
 //! These need no compiler and no root: the functions are given as bytes or as symbols.
 
-use contract_common::register;
+use contract_common::arch::register;
 use contractmon_core::contract::Leaf;
 use iced_x86::{Decoder, DecoderOptions, Instruction};
 

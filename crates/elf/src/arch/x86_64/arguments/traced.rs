@@ -1,14 +1,13 @@
 //! Joins a parameter's recorded places with the prologue, to find where the caller put it.
 
-use contract_common::register;
+use contract_common::arch::register;
 use iced_x86::{Mnemonic, Register};
 
 use super::prologue::{Byte, Bytes, Machine, Prologue};
 use crate::{
     Binary,
-    dwarf::{
-        ARGUMENT_REGISTERS, Address, Described, Dialect, Formal, FrameBase, Spot, Stretch, Word,
-    },
+    arch::convention::ARGUMENT_REGISTERS,
+    dwarf::{Address, Described, Dialect, Formal, FrameBase, Spot, Stretch, Word},
     flow::Body,
 };
 
@@ -79,7 +78,7 @@ pub(super) fn trace(
 
 /// Every convention hands out places in order, and optimisers keep that order.
 fn out_of_order(traced: &[Traced], order: &[u8]) -> Vec<usize> {
-    let rank = |register| order.iter().position(|&known| known == register);
+    let rank = |register| order.iter().position(|&own| own == register);
     let clash = |earlier: &Traced, later: &Traced| {
         earlier.sources().any(|first| {
             later.sources().any(|second| match (first, second) {

@@ -11,8 +11,10 @@ use iced_x86::{
 };
 
 use crate::{
-    Binary, code,
-    dwarf::{ARGUMENT_REGISTERS, Word},
+    Binary,
+    arch::{convention::ARGUMENT_REGISTERS, x86_64::is_write},
+    code,
+    dwarf::Word,
 };
 
 /// The registers of [`ARGUMENT_REGISTERS`], as the decoder names them.
@@ -24,11 +26,6 @@ pub(super) const CALLER_SAVED: [Register; 9] = {
 };
 /// Bounds the work on a very large function.
 const MAX_STEPS: usize = 100_000;
-
-pub(super) fn is_write(access: OpAccess) -> bool {
-    use OpAccess::*;
-    matches!(access, Write | CondWrite | ReadWrite | ReadCondWrite)
-}
 
 fn is_read(access: OpAccess) -> bool {
     use OpAccess::*;
@@ -66,10 +63,10 @@ impl Usage {
     pub(super) fn of(code: &[Instruction]) -> Self {
         let Some(start) = code.first().map(Instruction::ip) else { return Self::default() };
         let branches = code.iter().filter(|instruction| !instruction.is_call_near());
-        let branch_targets = branches.map(Instruction::near_branch_target).collect();
+        let destinations = branches.map(Instruction::near_branch_target).collect();
         let mut walk = Walk {
             code,
-            branch_targets,
+            destinations,
             usage: Self::default(),
             pending: Vec::new(),
             doubtful: Vec::new(),
@@ -185,7 +182,7 @@ impl State {
 
 struct Walk<'a> {
     code: &'a [Instruction],
-    branch_targets: HashSet<u64>,
+    destinations: HashSet<u64>,
     usage: Usage,
     pending: Vec<(u64, State)>,
     /// Code after a call that may not return. It is followed only if no branch leads there.
@@ -245,7 +242,7 @@ impl<'a> Walk<'a> {
                 CALLER_SAVED.into_iter().for_each(|register| state.set(register, Held::Other));
                 state.set(Register::RAX, if is_first { Held::Unsure } else { Held::Other });
                 let next = instruction.next_ip();
-                let queue = if self.branch_targets.contains(&next) {
+                let queue = if self.destinations.contains(&next) {
                     &mut self.doubtful
                 } else {
                     &mut self.pending

@@ -9,7 +9,8 @@ use std::sync::LazyLock;
 use iced_x86::{Code, Decoder, DecoderOptions, Instruction, OpKind, Register};
 use rustc_hash::FxHashMap;
 
-use super::{Form, Operands, Step, allowed_forms};
+use super::forms::{Form, Operands, allowed_forms};
+use crate::code::Step;
 
 /// What the decoder makes of a form's opcode and prefixes.
 #[derive(PartialEq, Eq, Hash)]
@@ -46,7 +47,7 @@ fn example(form: &Form) -> Instruction {
 }
 
 /// How the kernel would run the instruction under a probe; `None` where no probe may go.
-pub fn step_of(instruction: &Instruction) -> Option<Step> {
+pub(super) fn step_of(instruction: &Instruction) -> Option<Step> {
     let form = FORMS.get(&Key::of(instruction))?;
     (needed_length(form, instruction)? == instruction.len()).then_some(form.step)
 }

@@ -124,6 +124,7 @@ fn python() -> PathBuf {
 }
 
 #[test]
+#[ignore = "slow: it installs and runs Python's linters"]
 fn the_dashboard_fits_grafanas_schema() {
     let (python, script) = (python(), fixture("service/check_dashboard.py"));
     for tool in [

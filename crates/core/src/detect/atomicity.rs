@@ -6,20 +6,36 @@ use super::{
     Cause, Evidence, Output, Role, Violation,
     call::{Call, Instance, Key},
     callees::ClauseUse,
-    clock::Stamp,
-    matcher::{Matcher, Partials, Unsure},
+    clock::{Moment, Slot, Stamp},
+    discarding::{KeptInstances, RunningSpoilers},
+    history::History,
+    lifetimes::Lifetimes,
+    matcher::{Matcher, Unsure},
+    nested::NestedCalls,
+    runs::{Partials, PatternId},
     table::Table,
-    voids::Voids,
-    window::{RunningSpoilers, Window},
+    timeline::{Timeline, share},
 };
 use crate::contract::{Automaton, VariableSet};
 
 /// The tables that all clauses share, so that one budget covers any number of them.
 #[derive(Default)]
 pub(super) struct Store {
-    pub(super) partials: Partials,
-    pub(super) windows: Table<Key, Window>,
-    pub(super) voids: Voids,
+    partials: Partials,
+    kept: Table<Key, KeptInstances>,
+}
+
+impl Store {
+    pub(super) fn partly_matched(&self) -> impl Iterator<Item = PatternId> {
+        self.partials.patterns()
+    }
+
+    /// Returns the number of evictions.
+    #[inline]
+    pub(super) fn trim(&mut self, timeline: &Timeline) -> u64 {
+        self.partials.trim(timeline.budget(share::RUNS), timeline.budget(share::HISTORY))
+            + self.kept.trim(timeline.budget(share::KEPT_INSTANCES), drop)
+    }
 }
 
 /// A way for a target to end, with a way for a spoiler to end. Most clauses have just one.
@@ -36,15 +52,17 @@ pub(super) struct Atomicity {
     target: Matcher,
     spoiler: Matcher,
     pairings: Vec<Pairing>,
-    pub(super) running: RunningSpoilers,
+    running: RunningSpoilers,
 }
 
 /// A finished call, with what the clause needs to know of its surroundings.
 pub(super) struct Finished<'a> {
     pub(super) call: &'a Rc<Call>,
     pub(super) now: &'a Stamp,
-    pub(super) strand: u64,
+    pub(super) segment: u64,
     pub(super) predict: bool,
+    pub(super) lifetimes: &'a Lifetimes,
+    pub(super) nested: &'a NestedCalls,
 }
 
 impl Atomicity {
@@ -70,8 +88,12 @@ impl Atomicity {
         }
         Self {
             clause,
-            target: Matcher::new(2 * clause as u64, Role::Target, target, variable_count),
-            spoiler: Matcher::new(2 * clause as u64 + 1, Role::Spoiler, spoiler, variable_count),
+            target: Matcher::new(PatternId { clause, role: Role::Target }, target, variable_count),
+            spoiler: Matcher::new(
+                PatternId { clause, role: Role::Spoiler },
+                spoiler,
+                variable_count,
+            ),
             pairings,
             running: RunningSpoilers::default(),
         }
@@ -81,9 +103,20 @@ impl Atomicity {
         self.running = RunningSpoilers::default();
     }
 
+    /// A thread has entered an outermost call that may open a spoiler.
+    pub(super) fn enter_spoiler_call(&mut self, start: Moment) {
+        self.running.enter(start);
+    }
+
+    pub(super) fn leave_spoiler_call(&mut self, slot: Slot) {
+        self.running.leave(slot);
+    }
+
+    /// Feeds an outermost call to both sides, and judges the instances that it completes.
     pub(super) fn finish_call(
         &mut self,
-        (target, spoiler): (&Automaton, &Automaton),
+        target: &Automaton,
+        spoiler: &Automaton,
         uses: &ClauseUse,
         finished: &Finished,
         store: &mut Store,
@@ -95,8 +128,8 @@ impl Atomicity {
         };
         let as_target = side(Role::Target, target, &uses.in_target);
         let as_spoiler = side(Role::Spoiler, spoiler, &uses.in_spoiler);
-        if store.partials.history.doubts > 0 {
-            let unanswered = std::mem::take(&mut store.partials.history.doubts);
+        let unanswered = store.partials.history().take_doubts();
+        if unanswered > 0 {
             output.tally.doubts += unanswered;
             output.blind.clauses[self.clause].forgotten += unanswered;
         }
@@ -120,15 +153,16 @@ impl Atomicity {
         store: &mut Store,
         output: &mut Output,
     ) -> Result<(), Unsure> {
-        let &Finished { call, strand, .. } = finished;
+        let &Finished { call, segment, lifetimes, .. } = finished;
         let matcher = if role == Role::Target { &self.target } else { &self.spoiler };
         let partials = &mut store.partials;
-        if matcher.is_simple(candidates, partials) {
-            let completed = matcher.feed_one(pattern, candidates[0], call, strand, partials)?;
+        if matcher.is_simple(candidates, lifetimes) {
+            let completed = matcher.feed_one(pattern, candidates[0], call, segment, partials)?;
             let Some(instance) = completed else { return Ok(()) };
             self.pair(role, &instance, finished, store, output);
         } else {
-            let completed = matcher.feed(pattern, candidates, call, strand, partials)?;
+            let completed =
+                matcher.feed(pattern, candidates, call, segment, lifetimes, partials)?;
             if completed.is_empty() {
                 return Ok(());
             }
@@ -140,6 +174,7 @@ impl Atomicity {
         Ok(())
     }
 
+    /// Judges an instance that ends now against the kept ones of the other side, and keeps it.
     fn pair(
         &self,
         role: Role,
@@ -148,6 +183,11 @@ impl Atomicity {
         store: &mut Store,
         output: &mut Output,
     ) {
+        debug_assert_eq!(
+            instance.last().end.position,
+            finished.now.moment.position,
+            "a pair is judged at its later end"
+        );
         let start = &instance.first().start;
         for (index, pairing) in self.pairings.iter().enumerate() {
             let own_binds =
@@ -155,10 +195,11 @@ impl Atomicity {
             if own_binds != instance.binding.bound {
                 continue;
             }
-            let window = store.windows.entry(self.window_key(index, instance), Window::default);
+            let kept = store.kept.entry(self.kept_key(index, instance), KeptInstances::default);
             // Without evidence the two only overlapped.
             let mut report = |evidence, target: &Rc<Instance>, spoiler: &Rc<Instance>| {
-                if !self.stands(pairing, target, spoiler, &mut store.partials, &store.voids) {
+                if !self.is_real_pair(pairing, target, spoiler, finished, store.partials.history())
+                {
                     return;
                 }
                 match evidence {
@@ -173,11 +214,11 @@ impl Atomicity {
             };
             let cost = match role {
                 Role::Target => {
-                    for (evidence, spoiler) in window.spoilers_inside(start, finished.predict) {
+                    for (evidence, spoiler) in kept.spoilers_inside(start, finished.predict) {
                         report(Some(evidence), instance, spoiler);
                     }
                     if !finished.predict {
-                        for spoiler in window.spoilers_across(start.moment) {
+                        for spoiler in kept.spoilers_across(start.moment) {
                             report(None, instance, spoiler);
                         }
                         // Only a spoiler that is under way can still overlap this target.
@@ -187,41 +228,41 @@ impl Atomicity {
                             continue;
                         }
                     } else if !pairing.is_open {
-                        window.discard_targets_before(finished.now, &self.running);
+                        kept.discard_targets_before(finished.now, &self.running);
                     }
-                    window.remember_target(
+                    kept.remember_target(
                         instance.clone(),
                         (!pairing.is_open || !finished.predict).then_some(&self.running),
                     )
                 }
                 Role::Spoiler => {
                     if finished.predict {
-                        for target in window.targets_around(start.moment, finished.now) {
+                        for target in kept.targets_around(start.moment, finished.now) {
                             report(Some(Evidence::Predicted), target, instance);
                         }
                     } else {
-                        for target in window.targets_since(start.moment) {
+                        for target in kept.targets_since(start.moment) {
                             report(None, target, instance);
                         }
                     }
-                    let cost = window.remember_spoiler(instance.clone(), !pairing.is_open);
+                    let cost = kept.remember_spoiler(instance.clone(), !pairing.is_open);
                     if !pairing.is_open {
-                        window.discard_spoilers_before(start);
+                        kept.discard_spoilers_before(start);
                     }
                     cost
                 }
             };
-            store.windows.charge(cost.bytes);
+            store.kept.charge(cost.bytes);
             output.tally.evictions += cost.evictions;
             output.blind.evicted.contracts += cost.evictions;
         }
     }
 
     #[inline(always)]
-    fn window_key(&self, pairing: usize, instance: &Instance) -> Key {
+    fn kept_key(&self, pairing: usize, instance: &Instance) -> Key {
         let Pairing { target_binds, spoiler_binds, .. } = self.pairings[pairing];
         let values = instance.binding.project(target_binds & spoiler_binds);
-        Key { strand: 0, index: (self.clause as u64) << 32 | pairing as u64, values }
+        Key { segment: 0, index: (self.clause as u64) << 32 | pairing as u64, values }
     }
 
     /// Notes the targets that have ended inside the first call of a spoiler whose end will be missed.
@@ -233,26 +274,28 @@ impl Atomicity {
     ) {
         for (index, pairing) in self.pairings.iter().enumerate() {
             if pairing.target_binds & pairing.spoiler_binds & !spoiler.binding.bound == 0
-                && let Some(window) = store.windows.peek(&self.window_key(index, spoiler))
+                && let Some(kept) = store.kept.peek(&self.kept_key(index, spoiler))
             {
-                for target in window.targets_since(spoiler.first().start.moment) {
+                for target in kept.targets_since(spoiler.first().start.moment) {
                     output.blind.overlap(self.clause, target, spoiler);
                 }
             }
         }
     }
 
+    /// Whether both instances count, are about the same objects, and are unbroken under the values
+    /// that the other binds.
     #[cold]
-    fn stands(
+    fn is_real_pair(
         &self,
         pairing: &Pairing,
         target: &Instance,
         spoiler: &Instance,
-        Partials { history, lifetimes, .. }: &mut Partials,
-        voids: &Voids,
+        Finished { lifetimes, nested, .. }: &Finished,
+        history: &mut History,
     ) -> bool {
-        !voids.covers(self.clause, target)
-            && !voids.covers(self.clause, spoiler)
+        !nested.covers(self.clause, target)
+            && !nested.covers(self.clause, spoiler)
             && lifetimes.joins(target, spoiler, pairing.target_binds & pairing.spoiler_binds)
             && (!pairing.is_open
                 || self.target.holds_under(target, &spoiler.binding, history)

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, rc::Rc};
 
-use super::{Instance, Output};
+use super::Instance;
 use crate::trace::CalleeId;
 
 /// Why a call could not count.
@@ -53,12 +53,12 @@ impl ClauseSpots {
     }
 }
 
-/// Evictions from the tables that only one kind of clause uses. The others cost order.
+/// Evictions from the tables that only one kind of clause uses. Evictions of clocks are not here.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Evicted {
     pub(crate) contracts: u64,
     pub(crate) serial: u64,
-    pub(crate) discipline: u64,
+    pub(crate) lock_rules: u64,
     /// Those that lose the lives of objects, or whole threads, and so concern every clause.
     pub(crate) everything: u64,
 }
@@ -73,8 +73,8 @@ pub(crate) struct BlindSpots {
     /// Calls that may have dropped any object.
     pub(crate) unknown_drops: u64,
     pub(crate) evicted: Evicted,
-    /// The call in hand began before its window. Coverage answers for such calls, so their doubts
-    /// are held against no clause.
+    /// The call in hand began before the probes were on. The coverage figure already accounts for
+    /// such calls, so their doubts count against no clause.
     pub(super) is_at_edge: bool,
 }
 
@@ -102,19 +102,5 @@ impl BlindSpots {
                 spoiler: spoiler.clone(),
             });
         }
-    }
-}
-
-impl Output {
-    /// Counts a call that only one clause could not use.
-    pub(super) fn doubt(&mut self, clause: usize, kind: Doubt) {
-        self.tally.doubts += 1;
-        self.blind.doubt(clause, kind);
-    }
-
-    /// Counts a described call that may have synchronised with anything.
-    pub(super) fn doubt_order(&mut self) {
-        self.tally.doubts += 1;
-        self.blind.unknown_order += u64::from(!self.blind.is_at_edge);
     }
 }

@@ -159,6 +159,7 @@ impl Binding {
     /// The values of `variables`, all of which are bound.
     #[inline(always)]
     pub(super) fn project(&self, variables: VariableSet) -> KeyValues {
+        debug_assert_eq!(variables & !self.bound, 0, "a key is made of bound variables");
         if variables.is_power_of_two() {
             return KeyValues::One(self.values[variables.trailing_zeros() as usize].clone());
         }
@@ -210,15 +211,15 @@ pub struct Instance {
     /// Never empty. A long one keeps its first call and its last few.
     pub calls: SmallVec<[Rc<Call>; 2]>,
     pub binding: Binding,
-    /// Changes whenever doubt breaks the thread's sequence of calls.
-    pub(super) strand: u64,
+    /// The [segment](super::thread::ClauseState::segment) of its thread that it lies in.
+    pub(super) segment: u64,
 }
 
 impl Instance {
     const MAX_CALLS: usize = 16;
 
     pub(super) fn of(call: Rc<Call>, binding: Binding) -> Self {
-        Self { calls: smallvec![call], binding, strand: 0 }
+        Self { calls: smallvec![call], binding, segment: 0 }
     }
 
     pub fn first(&self) -> &Rc<Call> {
@@ -229,13 +230,15 @@ impl Instance {
         &self.calls[self.calls.len() - 1]
     }
 
-    pub(super) fn new(call: &Rc<Call>, binding: Binding, strand: u64) -> Rc<Self> {
+    pub(super) fn new(call: &Rc<Call>, binding: Binding, segment: u64) -> Rc<Self> {
         let mut calls = SmallVec::new();
         calls.push(call.clone());
-        Rc::new(Self { calls, binding, strand })
+        Rc::new(Self { calls, binding, segment })
     }
 
     pub(super) fn extend(&mut self, call: &Rc<Call>, binding: &Binding) {
+        debug_assert_eq!(self.last().end.slot, call.start.moment.slot, "one thread makes them all");
+        debug_assert!(self.last().end.position < call.position(), "outermost calls do not overlap");
         if self.calls.len() == Self::MAX_CALLS {
             self.calls.remove(1);
         }
@@ -251,8 +254,16 @@ impl Instance {
 /// Finds state in the tables that all clauses share.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Key {
-    pub(super) strand: u64,
+    /// 0 for state that all threads share.
+    pub(super) segment: u64,
     /// Which pattern or clause, and which of its indices.
     pub(super) index: u64,
     pub(super) values: KeyValues,
+}
+
+impl Key {
+    /// For a clause's state on one object, whichever thread asks.
+    pub(super) fn of_clause(clause: usize, values: KeyValues) -> Self {
+        Self { segment: 0, index: clause as u64, values }
+    }
 }

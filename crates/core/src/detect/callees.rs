@@ -1,10 +1,12 @@
 //! For each function of the program, the clauses that name it and where.
 
+use super::call::{Binding, Call, Fit};
 use crate::{
     contract::{CallPattern, Clause, Contracts, Leaf, Rule},
     trace::CalleeId,
 };
 
+/// The functions that a trace has declared, by id. Several detectors can share one.
 #[derive(Default)]
 pub struct Callees(Vec<Callee>);
 
@@ -17,7 +19,7 @@ pub(super) struct Callee {
     pub(super) result_type: Leaf,
 }
 
-/// By a `contract` clause.
+/// How a `contract` clause names a function.
 pub(super) struct ClauseUse {
     pub(super) clause: usize,
     /// Counts `contract` clauses only.
@@ -28,7 +30,7 @@ pub(super) struct ClauseUse {
     pub(super) opens_spoiler: bool,
 }
 
-/// By a clause of another kind.
+/// How a clause of another kind names a function.
 pub(super) struct RuleUse {
     pub(super) clause: usize,
     /// The calls of its left and right lists that a call may fit.
@@ -40,16 +42,57 @@ impl Callee {
     pub(super) fn clauses(&self) -> impl Iterator<Item = usize> {
         self.uses.iter().map(|uses| uses.clause).chain(self.rules.iter().map(|uses| uses.clause))
     }
+
+    /// The clauses other than `contract` that name it.
+    pub(super) fn mentions<'a>(
+        &'a self,
+        contracts: &'a Contracts,
+    ) -> impl Iterator<Item = Mention<'a>> {
+        self.rules.iter().map(|uses| Mention {
+            index: uses.clause,
+            clause: &contracts.clauses[uses.clause],
+            positions: &uses.positions,
+        })
+    }
 }
 
-impl RuleUse {
-    pub(super) fn patterns<'a>(
-        &'a self,
-        clause: &'a Clause,
-        side: usize,
-    ) -> impl Iterator<Item = &'a CallPattern> {
-        let list = clause.rule.lists()[side];
-        self.positions[side].iter().map(move |&position| &list[position])
+/// One of a clause's two lists of calls; see [`Rule::lists`].
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Side {
+    /// Senders, acquires, writes, or the only list.
+    Left,
+    /// Receivers, releases or reads.
+    Right,
+}
+
+/// A [`RuleUse`] together with its clause.
+#[derive(Clone, Copy)]
+pub(super) struct Mention<'a> {
+    pub(super) index: usize,
+    pub(super) clause: &'a Clause,
+    positions: &'a [Vec<usize>; 2],
+}
+
+impl<'a> Mention<'a> {
+    /// The calls on one side that name the function.
+    pub(super) fn patterns(self, side: Side) -> impl Iterator<Item = &'a CallPattern> {
+        let list = self.clause.rule.lists()[side as usize];
+        self.positions[side as usize].iter().map(move |&position| &list[position])
+    }
+
+    /// How a finished call fits each of [`patterns`](Self::patterns). Without `call`, that is unknown.
+    pub(super) fn fits(self, side: Side, call: Option<&Call>) -> impl Iterator<Item = Fit> {
+        let variable_count = self.clause.variables.len();
+        self.patterns(side).map(move |pattern| {
+            call.map_or(Fit::Unknown, |call| Binding::fit(pattern, call, variable_count))
+        })
+    }
+
+    /// As [`fits`](Self::fits), for a call that has no result yet.
+    pub(super) fn entry_fits(self, side: Side, call: Option<&Call>) -> impl Iterator<Item = Fit> {
+        self.patterns(side).map(move |pattern| {
+            call.map_or(Fit::Unknown, |call| Binding::fit_entry(pattern, call, self.clause))
+        })
     }
 }
 
@@ -91,6 +134,7 @@ impl Callees {
         });
     }
 
+    /// The name that it was declared with, or `?`.
     pub fn name(&self, callee: CalleeId) -> &str {
         self.0.get(callee as usize).map_or("?", |callee| &callee.name)
     }

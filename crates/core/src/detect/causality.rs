@@ -1,4 +1,9 @@
 //! Happens-before: each thread's clock, and what locks and signals carry from one to another.
+//!
+//! [`clock`](super::clock) explains the clocks. A release adds its thread's clock to a channel and
+//! starts a new epoch; an acquire adds the channel's clock to its thread's. Wherever memory runs
+//! out, clocks are merged and not dropped. That can only add order, so it may hide a violation
+//! but never makes one up.
 
 use std::collections::VecDeque;
 
@@ -98,7 +103,7 @@ pub(super) struct Causality {
     /// Releases whose channel is unknown. Any acquire may be their partner.
     everywhere: Published,
     /// An epoch is about to wrap.
-    pub(super) is_worn_out: bool,
+    is_out_of_epochs: bool,
 }
 
 pub(super) struct Grant {
@@ -125,6 +130,11 @@ impl Causality {
         Moment { position, epoch: self.slots[usize::from(slot)].now.moment.epoch, slot }
     }
 
+    /// Whether the clocks must be started afresh before the next event.
+    pub(super) fn is_out_of_epochs(&self) -> bool {
+        self.is_out_of_epochs
+    }
+
     pub(super) fn slot_count(&self) -> usize {
         self.slots.len()
     }
@@ -132,7 +142,7 @@ impl Causality {
     fn tick(&mut self, slot: Slot) {
         let epoch = &mut self.slots[usize::from(slot)].now.moment.epoch;
         *epoch += 1;
-        self.is_worn_out |= *epoch > Epoch::MAX - u32::from(Slot::MAX);
+        self.is_out_of_epochs |= *epoch > Epoch::MAX - u32::from(Slot::MAX);
     }
 
     /// Whether two more threads can be given slots: an event may introduce a parent and its child.
@@ -162,6 +172,7 @@ impl Causality {
                 let previous = self.slots[usize::from(slot)].tid;
                 self.release(slot, Channel::Thread(previous), false);
                 let owner = &mut self.slots[usize::from(slot)];
+                debug_assert!(owner.has_ended, "a live thread keeps its slot");
                 (owner.tid, owner.has_ended) = (tid, false);
                 Grant { slot, previous_owner: Some(previous), adds_order: joined.is_none() }
             }
@@ -210,6 +221,7 @@ impl Causality {
     pub(super) fn join(&mut self, joiner: Slot, child: Slot) {
         self.end_thread(child);
         let mut last = self.slots[usize::from(child)].now.clone();
+        debug_assert!(last.moment.epoch > 1, "ending a thread starts a new epoch");
         last.moment.epoch -= 1;
         last.add_to(&mut self.slots[usize::from(joiner)].now.others);
     }

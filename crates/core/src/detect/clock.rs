@@ -1,4 +1,10 @@
-//! Vector clocks.
+//! Vector clocks, which tell whether one event happens before another.
+//!
+//! Each thread's life is divided into numbered epochs. A new one starts whenever the thread lets
+//! others learn of its past, as by releasing a lock. Each thread also has a vector: for every other
+//! thread, the last epoch that it has learnt of, directly or through others. An event happens
+//! before a later one if the later one's thread has learnt of the event's epoch. So the earlier
+//! event needs only a [`Moment`], the later one needs a [`Stamp`], and the test is one comparison.
 
 use std::rc::Rc;
 
@@ -60,13 +66,14 @@ pub struct Stamp {
 }
 
 impl Stamp {
+    /// Whether `earlier`, which came first in the trace, happens before this.
     pub fn knows(&self, earlier: Moment) -> bool {
-        let known = if earlier.slot == self.moment.slot {
+        let learnt = if earlier.slot == self.moment.slot {
             self.moment.epoch
         } else {
             self.others.get(earlier.slot)
         };
-        earlier.epoch <= known
+        earlier.epoch <= learnt
     }
 
     pub fn add_to(&self, clock: &mut VectorClock) {

@@ -9,19 +9,24 @@ use super::{
     call::ThreadLabel,
     callees::Callees,
     causality::Channel,
+    clauses::Clauses,
     clock::Slot,
-    edges::doubt_open_calls,
-    state::State,
-    thread::{MAX_FRAMES, Thread},
+    frames, gaps, guarded, locking,
+    thread::Thread,
+    timeline::{Step, Timeline},
 };
 use crate::{
     contract::Contracts,
     trace::{Gap, Op, Tid},
 };
 
+/// Finds the violations in one process's events. Most clients want
+/// [`Analysis`](crate::analysis::Analysis), which keeps one for each process.
 pub struct Detector {
+    options: Options,
     threads: FxHashMap<Tid, Thread>,
-    state: State,
+    timeline: Timeline,
+    clauses: Clauses,
 }
 
 /// What becomes of the calls that are open when everything else is forgotten.
@@ -36,33 +41,42 @@ enum OpenCalls {
 }
 
 impl Detector {
+    /// A detector for a process that has had no event yet.
     pub fn new(contracts: Arc<Contracts>, options: Options) -> Self {
-        Self { threads: FxHashMap::default(), state: State::new(contracts, options) }
+        Self {
+            options,
+            threads: FxHashMap::default(),
+            timeline: Timeline::new(&contracts, options),
+            clauses: Clauses::new(contracts),
+        }
     }
 
+    /// Events are missing here, so nothing before this is compared with anything after it.
     pub fn gap(&mut self, gap: Gap) {
         self.start_afresh(if gap.stacks { OpenCalls::Drop } else { OpenCalls::Doubt });
-        self.state.predict = self.state.options.predict && gap.locks;
+        self.timeline.set_predicts(self.options.predict && gap.locks);
     }
 
     /// Whether any thread has had an event.
     pub(crate) fn has_begun(&self) -> bool {
-        self.state.position > 0
+        self.timeline.position() > 0
     }
 
     /// Notes what a gap will cut through. Call it before [`gap`](Self::gap).
     pub(crate) fn note_gap(&self, callees: &Callees, output: &mut Output) {
-        self.state.cut_runs(output);
-        self.threads.values().for_each(|thread| self.state.cut_calls(thread, callees, output));
+        self.clauses.note_cut_matches(output);
+        for thread in self.threads.values() {
+            gaps::cut_calls(thread, &self.timeline, &self.clauses, callees, output);
+        }
     }
 
     /// Notes the calls that are still open. Call it before [`finish`](Self::finish).
     pub(crate) fn note_end(&self, callees: &Callees, output: &mut Output) {
         for thread in self.threads.values() {
-            self.state.cut_calls(thread, callees, output);
+            gaps::cut_calls(thread, &self.timeline, &self.clauses, callees, output);
             // A trace with no gap is the process's whole life, so these calls never returned.
-            if !self.state.is_after_gap {
-                doubt_open_calls(thread, output);
+            if !self.timeline.is_after_gap() {
+                gaps::doubt_open_calls(thread, output);
             }
         }
     }
@@ -72,19 +86,21 @@ impl Detector {
     pub fn finish(&mut self, output: &mut Output) {
         let unfinished = self.threads.drain().filter(|(_, thread)| !thread.frames.is_empty());
         output.tally.doubts += unfinished.count() as u64;
-        self.state.provisional.release(&mut output.violations);
+        self.timeline.provisional.release(&mut output.violations);
     }
 
+    /// Takes the process's next event, and adds the violations that it completes to `output`.
     #[inline]
     pub fn apply(&mut self, tid: Tid, op: Op, callees: &Callees, output: &mut Output) {
-        self.state.position += 1;
-        if self.state.causality.is_worn_out {
+        self.timeline.advance();
+        if self.timeline.causality.is_out_of_epochs() {
             self.start_afresh(OpenCalls::Keep);
         }
         if !matches!(op, Op::Name(_) | Op::Fork { .. } | Op::Join { .. })
             && let Some(thread @ &mut Thread { slot: Some(slot), .. }) = self.threads.get_mut(&tid)
         {
-            return self.state.apply(thread, slot, op, callees, output);
+            let step = &mut Step::new(thread, slot, &mut self.timeline, output);
+            return apply_in_thread(step, &mut self.clauses, op, callees);
         }
         self.apply_to_threads(tid, op, callees, output);
     }
@@ -99,53 +115,57 @@ impl Detector {
             op => {
                 let slot = self.slot_of(tid, output);
                 if let Some(thread) = self.threads.get_mut(&tid) {
-                    self.state.apply(thread, slot, op, callees, output);
+                    let step = &mut Step::new(thread, slot, &mut self.timeline, output);
+                    apply_in_thread(step, &mut self.clauses, op, callees);
                 }
             }
         }
     }
 
+    /// Threads with a name or an open call are kept without a slot too, up to this many.
+    fn max_kept_threads(&self) -> usize {
+        8 * self.options.max_threads.max(Options::default().max_threads)
+    }
+
     #[cold]
     fn start_afresh(&mut self, mut open_calls: OpenCalls) {
-        let state = &mut self.state;
-        state.forget();
+        self.timeline.forget();
+        self.clauses.forget();
+        let position = self.timeline.position();
         self.threads.retain(|_, thread| {
             thread.slot = None;
-            thread.forget_locks(state.position);
-            thread.break_strands();
+            thread.forget_locks(position);
+            thread.start_new_segments();
             thread.frames.iter_mut().for_each(|frame| frame.call = None);
             if open_calls == OpenCalls::Doubt {
-                thread.stale_frames.append(&mut thread.frames);
-                thread.stale_frames.truncate(MAX_FRAMES);
-                thread.clauses.fill(Default::default());
-                (thread.untracked_frames, thread.library_calls) = (0, 0);
-                (thread.described_calls, thread.dropping_calls) = (0, 0);
+                thread.make_frames_stale();
             }
             open_calls != OpenCalls::Drop
                 && !(thread.frames.is_empty() && thread.stale_frames.is_empty())
         });
-        if self.threads.len() > state.max_known_threads() / 2 {
+        if self.threads.len() > self.max_kept_threads() / 2 {
             self.threads.clear();
             open_calls = OpenCalls::Doubt;
         }
         if open_calls == OpenCalls::Doubt {
-            state.provisional.since = Some(state.position);
+            self.timeline.provisional.begin(position);
         }
     }
 
+    fn thread(&mut self, tid: Tid) -> &mut Thread {
+        let clause_count = self.clauses.contracts().clauses.len();
+        self.threads.entry(tid).or_insert_with(|| Thread::new(tid, clause_count))
+    }
+
     fn name_thread(&mut self, tid: Tid, name: String) {
-        if self.threads.len() < self.state.max_known_threads() {
-            let thread = self
-                .threads
-                .entry(tid)
-                .or_insert_with(|| Thread::new(tid, self.state.contracts.clauses.len()));
-            thread.label = Rc::new(ThreadLabel { tid, name: Some(name) });
+        if self.threads.len() < self.max_kept_threads() {
+            self.thread(tid).label = Rc::new(ThreadLabel { tid, name: Some(name) });
         }
     }
 
     fn make_room(&mut self, output: &mut Output) {
-        if !self.state.causality.has_room(self.state.options.max_threads) {
-            let threads = self.state.causality.slot_count() as u64;
+        if !self.timeline.causality.has_room(self.options.max_threads) {
+            let threads = self.timeline.causality.slot_count() as u64;
             output.tally.evictions += threads;
             output.blind.evicted.everything += threads;
             self.start_afresh(OpenCalls::Keep);
@@ -155,34 +175,31 @@ impl Detector {
     /// The slot of a thread that has an event now.
     fn slot_of(&mut self, tid: Tid, output: &mut Output) -> Slot {
         if let Some(slot) = self.threads.get(&tid).and_then(|thread| thread.slot) {
-            self.state.causality.keep_alive(slot);
+            self.timeline.causality.keep_alive(slot);
             return slot;
         }
         self.make_room(output);
         let slot = self.grant_slot(tid, None, output);
-        if self.state.is_after_gap {
-            self.state.causality.catch_up(slot);
+        if self.timeline.is_after_gap() {
+            self.timeline.causality.catch_up(slot);
             // It may only now have got a lock that it was waiting for.
-            self.threads.entry(tid).and_modify(|thread| thread.forget_locks(self.state.position));
+            let position = self.timeline.position();
+            self.thread(tid).forget_locks(position);
         }
         slot
     }
 
     fn grant_slot(&mut self, tid: Tid, parent: Option<Slot>, output: &mut Output) -> Slot {
-        let grant = self.state.causality.start_thread(tid, parent, self.state.options.max_threads);
+        let grant = self.timeline.causality.start_thread(tid, parent, self.options.max_threads);
         output.tally.evictions +=
-            u64::from(grant.adds_order && self.state.predict) + self.state.trim_channels();
+            u64::from(grant.adds_order && self.timeline.predicts()) + self.timeline.trim_channels();
         let is_replaced = |previous: &Tid| {
             self.threads.get(previous).is_some_and(|thread| thread.slot == Some(grant.slot))
         };
         if let Some(previous) = grant.previous_owner.filter(is_replaced) {
             self.threads.remove(&previous);
         }
-        let thread = self
-            .threads
-            .entry(tid)
-            .or_insert_with(|| Thread::new(tid, self.state.contracts.clauses.len()));
-        *thread.slot.insert(grant.slot)
+        *self.thread(tid).slot.insert(grant.slot)
     }
 
     fn fork(&mut self, tid: Tid, child: Tid, output: &mut Output) {
@@ -190,8 +207,9 @@ impl Detector {
         if let Some(mut old) = self.threads.remove(&child)
             && let Some(slot) = old.slot
         {
-            self.state.end_calls(&mut old, slot, output);
-            self.state.causality.end_thread(slot);
+            let step = &mut Step::new(&mut old, slot, &mut self.timeline, output);
+            frames::end_calls(step, &mut self.clauses);
+            self.timeline.causality.end_thread(slot);
         }
         self.make_room(output);
         let parent = self.slot_of(tid, output);
@@ -200,18 +218,75 @@ impl Detector {
 
     fn join(&mut self, tid: Tid, child: Tid, output: &mut Output) {
         let joiner = self.slot_of(tid, output);
-        let state = &mut self.state;
+        let timeline = &mut self.timeline;
         match self.threads.get_mut(&child) {
             Some(thread @ &mut Thread { slot: Some(slot), .. }) => {
-                state.end_calls(thread, slot, output);
-                state.causality.join(joiner, slot);
+                frames::end_calls(
+                    &mut Step::new(thread, slot, timeline, output),
+                    &mut self.clauses,
+                );
+                timeline.causality.join(joiner, slot);
             }
             // It may have synchronised unseen.
-            _ if state.is_after_gap && !state.causality.remembers(child) => {
-                state.causality.catch_up(joiner)
+            _ if timeline.is_after_gap() && !timeline.causality.remembers(child) => {
+                timeline.causality.catch_up(joiner)
             }
-            _ => state.causality.acquire(joiner, Channel::Thread(child), false),
+            _ => timeline.causality.acquire(joiner, Channel::Thread(child), false),
         }
-        output.tally.evictions += state.trim_channels();
+        output.tally.evictions += timeline.trim_channels();
+    }
+}
+
+/// Applies an event that concerns only its own thread, which has a slot.
+#[inline(always)]
+fn apply_in_thread(step: &mut Step, clauses: &mut Clauses, op: Op, callees: &Callees) {
+    step.timeline.causality.keep_alive(step.slot);
+    match op {
+        Op::Enter { callee: id, arguments, site } => {
+            if let Some(callee) = callees.named(id) {
+                frames::enter(step, clauses, id, callee, arguments, site);
+            }
+            return;
+        }
+        Op::Exit { callee, result } => {
+            return frames::leave(step, clauses, callee, Some(result), callees);
+        }
+        Op::Unwind { callee } => return frames::leave(step, clauses, callee, None, callees),
+        Op::Acquire { lock, shared, site } => clauses.acquire(step, lock, shared, site),
+        Op::Release { lock, shared } => {
+            guarded::confirm_hold(step, &lock);
+            locking::release(step, lock, shared)
+        }
+        op => apply_rare(step, clauses, op),
+    }
+    clauses.trim_after_synchronising(step);
+}
+
+#[inline(never)]
+fn apply_rare(step: &mut Step, clauses: &mut Clauses, op: Op) {
+    let (slot, predicts) = (step.slot, step.timeline.predicts());
+    let signals = predicts && !step.thread.is_in_described_call();
+    let causality = &mut step.timeline.causality;
+    match op {
+        Op::Signal { key } if signals => causality.release(slot, Channel::Signal(key), false),
+        Op::Wait { key } if signals => causality.acquire(slot, Channel::Signal(key), false),
+        Op::CatchUp { locks } if predicts => {
+            causality.catch_up(slot);
+            if locks {
+                step.thread.unseen_locks_until = Some(step.timeline.position());
+            }
+        }
+        Op::Switch => step.thread.start_new_segments(),
+        Op::Guard(guard) => step.thread.guarded.state_lock(*guard),
+        Op::Snapshot(snapshot) => clauses.check_invariant(step, *snapshot),
+        Op::End => {
+            // The next to lock a robust mutex takes it from its dead owner.
+            while let Some(held) = step.thread.locks.last().cloned() {
+                locking::release(step, held.lock, held.shared);
+            }
+            frames::end_calls(step, clauses);
+            step.timeline.causality.end_thread(slot);
+        }
+        _ => {}
     }
 }

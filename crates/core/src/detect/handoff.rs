@@ -5,18 +5,17 @@ use std::hash::BuildHasher;
 use rustc_hash::FxBuildHasher;
 
 use super::{
-    Output,
     call::{Binding, Call, Fit},
-    callees::RuleUse,
+    callees::{Mention, Side},
     causality::Channel,
-    clock::{Slot, Stamp},
-    state::State,
+    clock::Stamp,
+    timeline::Step,
 };
-use crate::contract::{Clause, Term, VariableSet};
+use crate::contract::{Term, VariableSet};
 
 /// A running sender whose result will decide its key, or whether it sent at all. A receiver may
 /// return first, so until then it counts on its arguments alone.
-pub(super) struct Sending {
+struct Sending {
     clause: usize,
     arguments: Binding,
     entry: Stamp,
@@ -27,30 +26,37 @@ fn channel(clause: usize, binding: &Binding, key: VariableSet) -> Channel {
     Channel::Handoff(FxBuildHasher.hash_one((clause, binding.project(key))))
 }
 
-impl State {
+/// The state of all `sync` clauses. What finished senders have published is in the clocks.
+#[derive(Default)]
+pub(super) struct SyncClauses {
+    /// At most one for each pattern of a running call.
+    sending: Vec<Sending>,
+}
+
+impl SyncClauses {
     /// Without `call`, nothing is known of it but its function.
     pub(super) fn start_sending(
         &mut self,
-        slot: Slot,
-        (clause, key): (&Clause, VariableSet),
-        uses: &RuleUse,
+        step: &mut Step,
+        mention: Mention,
+        key: VariableSet,
         call: Option<&Call>,
-        output: &mut Output,
     ) {
-        for pattern in uses.patterns(clause, 0) {
-            let fit = call.map_or(Fit::Unknown, |call| Binding::fit_entry(pattern, call, clause));
-            output.tally.instances[uses.clause][0] += u64::from(!matches!(fit, Fit::No));
+        for (pattern, fit) in mention.patterns(Side::Left).zip(mention.entry_fits(Side::Left, call))
+        {
+            step.output.tally.instances[mention.index][0] += u64::from(!matches!(fit, Fit::No));
             match fit {
                 Fit::No => {}
-                _ if !self.predict => {}
-                Fit::Yes(binding) if pattern.result == Term::Any => {
-                    self.causality.release(slot, channel(uses.clause, &binding, key), false)
-                }
+                _ if !step.timeline.predicts() => {}
+                Fit::Yes(binding) if pattern.result == Term::Any => step
+                    .timeline
+                    .causality
+                    .release(step.slot, channel(mention.index, &binding, key), false),
                 Fit::Yes(arguments) => {
-                    let entry = self.causality.seal(slot);
-                    self.sending.push(Sending { clause: uses.clause, arguments, entry });
+                    let entry = step.timeline.causality.seal(step.slot);
+                    self.sending.push(Sending { clause: mention.index, arguments, entry });
                 }
-                Fit::Unknown => self.release_unknown(slot, output),
+                Fit::Unknown => step.release_unknown(),
             }
         }
     }
@@ -58,65 +64,64 @@ impl State {
     /// Without `call`, it did not return.
     pub(super) fn finish_sending(
         &mut self,
-        slot: Slot,
-        (clause, key): (&Clause, VariableSet),
-        uses: &RuleUse,
+        step: &mut Step,
+        mention: Mention,
+        key: VariableSet,
         call: Option<&Call>,
-        output: &mut Output,
     ) {
         let is_own = |sending: &mut Sending| {
-            sending.clause == uses.clause && sending.entry.moment.slot == slot
+            sending.clause == mention.index && sending.entry.moment.slot == step.slot
         };
         let Some(Sending { entry, .. }) = self.sending.extract_if(.., is_own).last() else {
             return;
         };
-        for pattern in uses.patterns(clause, 0) {
-            match call
-                .map_or(Fit::Unknown, |call| Binding::fit(pattern, call, clause.variables.len()))
-            {
+        for fit in mention.fits(Side::Left, call) {
+            match fit {
                 Fit::Yes(binding) => {
-                    self.causality.publish(&entry, channel(uses.clause, &binding, key))
+                    step.timeline.causality.publish(&entry, channel(mention.index, &binding, key))
                 }
                 Fit::No => {}
                 Fit::Unknown => {
-                    output.doubt_order();
-                    self.causality.publish_everywhere(&entry);
+                    step.output.doubt_order();
+                    step.timeline.causality.publish_everywhere(&entry);
                 }
             }
         }
     }
 
     /// The thread's running senders will never be seen to return.
-    pub(super) fn abandon_sending(&mut self, slot: Slot) {
-        for sending in self.sending.extract_if(.., |sending| sending.entry.moment.slot == slot) {
-            self.causality.publish_everywhere(&sending.entry);
+    pub(super) fn abandon_sending(&mut self, step: &mut Step) {
+        for sending in self.sending.extract_if(.., |sending| sending.entry.moment.slot == step.slot)
+        {
+            step.timeline.causality.publish_everywhere(&sending.entry);
         }
     }
 
     pub(super) fn finish_receiving(
         &mut self,
-        slot: Slot,
-        (clause, key): (&Clause, VariableSet),
-        uses: &RuleUse,
+        step: &mut Step,
+        mention: Mention,
+        key: VariableSet,
         call: Option<&Call>,
-        output: &mut Output,
     ) {
-        for pattern in uses.patterns(clause, 1) {
-            let fit = call
-                .map_or(Fit::Unknown, |call| Binding::fit(pattern, call, clause.variables.len()));
-            output.tally.instances[uses.clause][1] += u64::from(matches!(fit, Fit::Yes(_)));
+        for fit in mention.fits(Side::Right, call) {
+            step.output.tally.instances[mention.index][1] += u64::from(matches!(fit, Fit::Yes(_)));
             match fit {
                 Fit::No => {}
-                _ if !self.predict => {}
+                _ if !step.timeline.predicts() => {}
                 Fit::Yes(binding) => {
-                    self.causality.acquire(slot, channel(uses.clause, &binding, key), false);
+                    step.timeline.causality.acquire(
+                        step.slot,
+                        channel(mention.index, &binding, key),
+                        false,
+                    );
                     for Sending { clause, arguments, entry } in &self.sending {
-                        if *clause == uses.clause && binding.agrees_on(arguments, key) {
-                            self.causality.learn(slot, entry);
+                        if *clause == mention.index && binding.agrees_on(arguments, key) {
+                            step.timeline.causality.learn(step.slot, entry);
                         }
                     }
                 }
-                Fit::Unknown => self.acquire_unknown(slot, output),
+                Fit::Unknown => step.acquire_unknown(),
             }
         }
     }

@@ -30,7 +30,7 @@ pub(super) struct History {
     calls: Table<Key, Calls>,
     forgotten_until: u64,
     /// Questions that could not be answered.
-    pub(super) doubts: u64,
+    doubts: u64,
 }
 
 impl History {
@@ -43,6 +43,7 @@ impl History {
         if is_full {
             calls.forgotten_until = calls.forgotten_until.max(calls.positions.remove(0));
         }
+        debug_assert!(calls.positions.last().is_none_or(|&last| last <= position));
         calls.positions.push(position);
         self.calls.charge(if is_full { 0 } else { size_of::<u64>() });
     }
@@ -59,6 +60,11 @@ impl History {
         let is_complete = forgotten_until < from;
         self.doubts += u64::from(none_known && !is_complete);
         none_known && is_complete
+    }
+
+    /// The number of questions that could not be answered since this was last called.
+    pub(super) fn take_doubts(&mut self) -> u64 {
+        std::mem::take(&mut self.doubts)
     }
 
     pub(super) fn trim(&mut self, budget: usize) -> u64 {

@@ -1,7 +1,20 @@
 //! Recognises the instances of one pattern in each thread's calls.
 //!
-//! A run is a stretch that matches so far. It is filed under the values by which the next call
-//! could continue it, so a call reaches its runs by key.
+//! A pattern is an [`Automaton`] with one position for each call in its text. An instance is a
+//! sequence of one thread's calls that follows a path through it, with one value for each
+//! variable. Calls with other values, or of other functions, may come in between. A call that fits
+//! the pattern with the same values may not: it either continues the sequence or breaks it.
+//!
+//! A *run* is a sequence that matches so far. It is filed under the values by which the next call
+//! could continue it, so a call finds its runs by key and never searches. Each finished call:
+//!
+//! 1. takes out the runs under its keys, and extends those whose position it can follow;
+//! 2. drops those that it breaks;
+//! 3. opens a new run, if the pattern can start with it;
+//! 4. yields the runs that are now complete, and files those that can go on.
+//!
+//! If the pattern's calls bind different variables, a call can break a run that it does not find.
+//! [`History`] catches those.
 
 use std::rc::Rc;
 
@@ -12,43 +25,17 @@ use super::{
     call::{Binding, Call, Fit, Instance, Key},
     history::History,
     lifetimes::Lifetimes,
-    table::{Table, Weigh},
+    runs::{Bucket, Partials, PatternId, Run},
 };
 use crate::contract::{Automaton, VariableSet};
 
-const MAX_RUNS_PER_KEY: usize = 256;
 /// Runs that differ only in their start, where a variable still unbound will decide between them.
 const MAX_STARTS: usize = 16;
 
-#[derive(Clone)]
-struct Run {
+/// A position that a call fits, and the values that it binds there.
+struct Fitted {
     position: usize,
-    instance: Rc<Instance>,
-}
-
-#[derive(Default)]
-pub(super) struct Bucket(SmallVec<[Run; 1]>);
-
-impl Weigh for Bucket {
-    fn weight(&self) -> usize {
-        self.0.iter().map(|run| run.instance.bytes()).sum()
-    }
-}
-
-/// The partial matches of all patterns.
-#[derive(Default)]
-pub(super) struct Partials {
-    pub(super) runs: Table<Key, Bucket>,
-    pub(super) history: History,
-    pub(super) lifetimes: Lifetimes,
-    pub(super) evictions: u64,
-}
-
-impl Partials {
-    /// The clause and the [`Role`] of each partial match.
-    pub(super) fn sides(&self) -> impl Iterator<Item = (usize, usize)> {
-        self.runs.keys().map(|key| (key.index >> 32) as usize).map(|id| (id / 2, id % 2))
-    }
+    binding: Binding,
 }
 
 struct Position {
@@ -76,7 +63,7 @@ pub(super) struct Unsure;
 pub(super) type Completed = SmallVec<[Rc<Instance>; 2]>;
 
 impl Matcher {
-    pub(super) fn new(id: u64, role: Role, pattern: &Automaton, variable_count: usize) -> Self {
+    pub(super) fn new(id: PatternId, pattern: &Automaton, variable_count: usize) -> Self {
         let pattern_variables = pattern.variables();
         let is_uniform = pattern.calls.iter().all(|call| call.variables() == pattern_variables);
         let has_sequences = pattern.follow.iter().any(|next| !next.is_empty());
@@ -91,8 +78,8 @@ impl Matcher {
             Position { variables, opens: pattern.first.contains(&position), finds_by }
         });
         Self {
-            id,
-            role,
+            id: id.pack(),
+            role: id.role,
             variable_count,
             pattern_variables,
             positions: positions.collect(),
@@ -101,13 +88,13 @@ impl Matcher {
         }
     }
 
-    fn key(&self, strand: u64, index: usize, binding: &Binding, variables: VariableSet) -> Key {
-        Key { strand, index: self.id << 32 | index as u64, values: binding.project(variables) }
+    fn key(&self, segment: u64, index: usize, binding: &Binding, variables: VariableSet) -> Key {
+        Key { segment, index: self.id << 32 | index as u64, values: binding.project(variables) }
     }
 
     /// Whether [`feed_one`](Self::feed_one) will do for a call that may fit `candidates`.
-    pub(super) fn is_simple(&self, candidates: &[usize], partials: &Partials) -> bool {
-        self.is_uniform && candidates.len() == 1 && !partials.lifetimes.has_drops()
+    pub(super) fn is_simple(&self, candidates: &[usize], lifetimes: &Lifetimes) -> bool {
+        self.is_uniform && candidates.len() == 1 && !lifetimes.has_drops()
     }
 
     /// [`feed`](Self::feed) for the usual case, where a call finds all its runs under one key and
@@ -117,7 +104,7 @@ impl Matcher {
         pattern: &Automaton,
         position: usize,
         call: &Rc<Call>,
-        strand: u64,
+        segment: u64,
         partials: &mut Partials,
     ) -> Result<Option<Rc<Instance>>, Unsure> {
         let (mut binding, wanted) = (Binding::empty(self.variable_count), &pattern.calls[position]);
@@ -127,12 +114,12 @@ impl Matcher {
             Fit::Unknown => return Err(Unsure),
         }
         if !self.has_sequences {
-            return Ok(Some(Instance::new(call, binding, strand)));
+            return Ok(Some(Instance::new(call, binding, segment)));
         }
-        let key = self.key(strand, binding.bound.into(), &binding, binding.bound);
+        let key = self.key(segment, binding.bound.into(), &binding, binding.bound);
         let opens = self.positions[position].opens;
         let mut best: Option<Rc<Instance>> = None;
-        if let Some(mut bucket) = partials.runs.remove(&key) {
+        if let Some(mut bucket) = partials.take(&key) {
             while let Some(Run { position: last, instance }) = bucket.0.pop() {
                 let is_longer =
                     |best: &Rc<Instance>| instance.first().position() < best.first().position();
@@ -150,12 +137,12 @@ impl Matcher {
                 Rc::make_mut(&mut instance).extend(call, &binding);
                 instance
             }
-            None if opens => Instance::new(call, binding, strand),
+            None if opens => Instance::new(call, binding, segment),
             None => return Ok(None),
         };
         if !pattern.follow[position].is_empty() {
             let run = Run { position, instance: instance.clone() };
-            partials.runs.entry(key, || Bucket(SmallVec::from_buf([run])));
+            partials.put_back(key, Bucket(SmallVec::from_buf([run])));
         }
         Ok(pattern.accepts[position].then_some(instance))
     }
@@ -167,27 +154,27 @@ impl Matcher {
         pattern: &Automaton,
         candidates: &[usize],
         call: &Rc<Call>,
-        strand: u64,
+        segment: u64,
+        lifetimes: &Lifetimes,
         partials: &mut Partials,
     ) -> Result<Completed, Unsure> {
-        let mut fits: SmallVec<[(usize, Binding); 2]> = SmallVec::new();
+        let mut fits: SmallVec<[Fitted; 2]> = SmallVec::new();
         for &position in candidates {
             match Binding::fit(&pattern.calls[position], call, self.variable_count) {
-                Fit::Yes(binding) => fits.push((position, binding)),
+                Fit::Yes(binding) => fits.push(Fitted { position, binding }),
                 Fit::No => {}
                 Fit::Unknown => return Err(Unsure),
             }
         }
-        let mut next: SmallVec<[Run; 2]> = SmallVec::new();
-        self.continue_runs(pattern, &fits, call, strand, partials, &mut next);
-        for (position, binding) in fits {
+        let mut next = self.continue_runs(pattern, &fits, call, segment, lifetimes, partials);
+        for Fitted { position, binding } in fits {
             if !self.is_uniform && self.has_sequences {
-                let key = self.key(strand, position, &binding, binding.bound);
-                partials.history.note(key, call.position());
+                let key = self.key(segment, position, &binding, binding.bound);
+                partials.history().note(key, call.position());
             }
             if self.positions[position].opens {
-                let instance = Instance::new(call, binding, strand);
-                self.add(Run { position, instance }, &mut next, partials);
+                let instance = Instance::new(call, binding, segment);
+                self.add(Run { position, instance }, &mut next, lifetimes, partials);
             }
         }
         let mut completed = Completed::new();
@@ -206,51 +193,53 @@ impl Matcher {
     fn continue_runs(
         &self,
         pattern: &Automaton,
-        fits: &[(usize, Binding)],
+        fits: &[Fitted],
         call: &Rc<Call>,
-        strand: u64,
+        segment: u64,
+        lifetimes: &Lifetimes,
         partials: &mut Partials,
-        next: &mut SmallVec<[Run; 2]>,
-    ) {
+    ) -> SmallVec<[Run; 2]> {
+        let mut next = SmallVec::new();
         // Runs that the call breaks go, but only once every way that it fits has seen them.
         let mut taken: SmallVec<[(Key, Bucket); 1]> = SmallVec::new();
-        for (position, binding) in fits {
+        for Fitted { position, binding } in fits {
             let Position { variables, finds_by, .. } = &self.positions[*position];
             for &shared in finds_by {
-                let key = self.key(strand, shared.into(), binding, shared);
+                let key = self.key(segment, shared.into(), binding, shared);
                 let index = taken.iter().position(|(earlier, _)| *earlier == key).or_else(|| {
-                    let bucket = partials.runs.remove(&key)?;
+                    let bucket = partials.take(&key)?;
                     taken.push((key, bucket));
                     Some(taken.len() - 1)
                 });
                 for run in index.iter().flat_map(|&index| &taken[index].1.0) {
                     if run.instance.binding.bound & variables == shared
                         && pattern.follow[run.position].binary_search(position).is_ok()
-                        && self.reaches(
-                            &run.instance,
-                            binding,
-                            call.position(),
-                            &mut partials.history,
-                        )
+                        && self.reaches(&run.instance, binding, call.position(), partials.history())
                     {
                         let mut instance = run.instance.clone();
                         Rc::make_mut(&mut instance).extend(call, binding);
-                        self.add(Run { position: *position, instance }, next, partials);
+                        self.add(
+                            Run { position: *position, instance },
+                            &mut next,
+                            lifetimes,
+                            partials,
+                        );
                     }
                 }
             }
         }
         if self.is_uniform {
-            return;
+            return next;
         }
         for (key, mut bucket) in taken {
-            bucket.0.retain(|run| {
-                !fits.iter().any(|(_, binding)| run.instance.binding.extends(binding))
-            });
+            bucket
+                .0
+                .retain(|run| !fits.iter().any(|fit| run.instance.binding.extends(&fit.binding)));
             if !bucket.0.is_empty() {
-                partials.runs.entry(key, || bucket);
+                partials.put_back(key, bucket);
             }
         }
+        next
     }
 
     /// Whether a finished instance is still unbroken once `more` is bound too.
@@ -263,7 +252,7 @@ impl Matcher {
         self.reaches(instance, more, instance.last().position(), history)
     }
 
-    /// Whether no other call of the slice lies between the instance's start and `until`.
+    /// Whether no other call that fits the pattern with these values lies between the instance's start and `until`.
     fn reaches(
         &self,
         instance: &Instance,
@@ -287,7 +276,7 @@ impl Matcher {
             variables & !binding.bound != 0
                 || from > until
                 || history.has_only(
-                    &self.key(instance.strand, index, &binding, variables),
+                    &self.key(instance.segment, index, &binding, variables),
                     instance,
                     from,
                     until,
@@ -297,8 +286,14 @@ impl Matcher {
 
     /// Of runs that differ only in their start, the longest target is the easiest to get inside,
     /// and the shortest spoiler fits there most easily.
-    fn add(&self, run: Run, next: &mut SmallVec<[Run; 2]>, partials: &mut Partials) {
-        if !partials.lifetimes.spans(&run.instance) {
+    fn add(
+        &self,
+        run: Run,
+        next: &mut SmallVec<[Run; 2]>,
+        lifetimes: &Lifetimes,
+        partials: &mut Partials,
+    ) {
+        if !lifetimes.spans(&run.instance) {
             return;
         }
         let start = |run: &Run| run.instance.first().position();
@@ -316,7 +311,7 @@ impl Matcher {
                     (0..next.len()).filter(|&index| is_twin(&next[index])).collect();
                 twins.sort_unstable_by_key(|&index| start(&next[index]));
                 next.remove(twins[1]);
-                partials.evictions += 1;
+                partials.count_eviction();
             }
             return next.push(run);
         }
@@ -337,19 +332,8 @@ impl Matcher {
         masks.dedup();
         for (shared, run) in masks.iter().zip(std::iter::repeat_n(run, masks.len())) {
             let key =
-                self.key(run.instance.strand, (*shared).into(), &run.instance.binding, *shared);
-            partials.runs.charge(run.instance.bytes());
-            let bucket = &mut partials.runs.entry(key, Bucket::default).0;
-            let now = run.instance.last().position();
-            bucket.retain(|old| {
-                old.instance.last().position() == now
-                    || old.instance.binding != run.instance.binding
-            });
-            if bucket.len() == MAX_RUNS_PER_KEY {
-                bucket.remove(0);
-                partials.evictions += 1;
-            }
-            bucket.push(run);
+                self.key(run.instance.segment, (*shared).into(), &run.instance.binding, *shared);
+            partials.file(key, run);
         }
     }
 }

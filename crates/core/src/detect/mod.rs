@@ -1,30 +1,45 @@
 //! Events to violations. No I/O, and nothing of eBPF: a live run and its replay meet here.
 //!
 //! Whatever is in doubt may lose a violation and is counted. It never adds one.
+//!
+//! A [`Detector`] takes one process's events. Each private module explains its own part:
+//!
+//! | Modules | Part |
+//! |---|---|
+//! | `detector`, `thread`, `frames` | Keep the threads, and pair entries with exits to make [`Call`]s. |
+//! | `timeline`, `clock`, `causality` | What all clauses share: above all, what happens before what. |
+//! | `clauses` | Hands each call to the kinds of clause below, each of which has its own state. |
+//! | `contract_clauses`, `atomicity` | `contract`. `matcher` finds [`Instance`]s, and `discarding` pairs them. |
+//! | `serial`, `guarded`, `invariant` | The other clauses that can be violated. |
+//! | `handoff`, `locking`, `lifetimes` | `sync`, `lock` and `drop`, which describe the program. |
+//! | `gaps`, `blind_spots` | What happens when events are missing, and what could not be judged. |
 
 mod atomicity;
 pub(crate) mod blind_spots;
 mod call;
 mod callees;
 mod causality;
+mod clauses;
 mod clock;
+mod contract_clauses;
 mod detector;
-mod discipline;
-mod edges;
+mod discarding;
 mod frames;
+mod gaps;
+mod guarded;
 mod handoff;
 mod history;
+mod invariant;
 mod lifetimes;
 mod locking;
 mod matcher;
+mod nested;
 mod provisional;
-mod rules;
+mod runs;
 mod serial;
-mod state;
 mod table;
 mod thread;
-mod voids;
-mod window;
+mod timeline;
 
 #[cfg(test)]
 mod tests;
@@ -35,6 +50,7 @@ pub use call::{Binding, Call, HeldLock, Instance, ThreadLabel};
 pub use callees::Callees;
 pub use detector::Detector;
 
+use self::{blind_spots::Doubt, callees::Callee};
 use crate::{
     trace::{CalleeId, SiteId},
     value::Value,
@@ -148,5 +164,23 @@ impl Output {
             blind: blind_spots::BlindSpots::new(clause_count),
             tally: Tally { instances: vec![[0; 2]; clause_count], ..Tally::default() },
         }
+    }
+
+    /// Counts a call that only one clause could not use.
+    fn doubt(&mut self, clause: usize, kind: Doubt) {
+        self.tally.doubts += 1;
+        self.blind.doubt(clause, kind);
+    }
+
+    /// Counts an exit that has no entry, against every clause that names its function.
+    fn doubt_unpaired(&mut self, callee: &Callee) {
+        self.tally.doubts += 1;
+        callee.clauses().for_each(|clause| self.blind.doubt(clause, Doubt::Unpaired));
+    }
+
+    /// Counts a described call that may have synchronised with anything.
+    fn doubt_order(&mut self) {
+        self.tally.doubts += 1;
+        self.blind.unknown_order += u64::from(!self.blind.is_at_edge);
     }
 }

@@ -15,10 +15,19 @@ const MAX_HELD: usize = 4096;
 pub(super) struct Provisional {
     held: VecDeque<Violation>,
     /// The place of the last such gap.
-    pub(super) since: Option<u64>,
+    since: Option<u64>,
 }
 
 impl Provisional {
+    /// Violations are held back from here on.
+    pub(super) fn begin(&mut self, position: u64) {
+        self.since = Some(position);
+    }
+
+    pub(super) fn since(&self) -> Option<u64> {
+        self.since
+    }
+
     /// Takes the violations from `first` on, and leaves the oldest there if too many are held.
     #[cold]
     pub(super) fn hold(&mut self, violations: &mut Vec<Violation>, first: usize) {
@@ -26,6 +35,7 @@ impl Provisional {
         violations.extend(self.held.drain(..self.held.len().saturating_sub(MAX_HELD)));
     }
 
+    /// Drops the clause's violations in which the thread's side began at `since` or later.
     pub(super) fn retract(&mut self, clause: usize, tid: Tid, since: u64) {
         let was_inside = |instance: &Instance| {
             instance.first().thread.tid == tid && instance.first().position() >= since

@@ -5,15 +5,18 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 
 use super::{
-    Cause, Evidence, Output, Violation,
-    call::{Binding, Call, Fit, Instance, Key},
-    callees::RuleUse,
-    matcher::Unsure,
-    state::State,
-    table::Weigh,
-    window::unordered,
+    Cause, Output, Violation,
+    blind_spots::Doubt,
+    call::{Call, Fit, Instance, Key},
+    callees::{Mention, Side},
+    discarding::unordered,
+    table::{Table, Weigh},
+    timeline::Step,
 };
-use crate::contract::{Clause, VariableSet};
+use crate::contract::VariableSet;
+
+/// Writes come first, so a call that is both counts as a write.
+const WRITES_THEN_READS: [Side; 2] = [Side::Left, Side::Right];
 
 struct Access {
     writes: bool,
@@ -22,7 +25,7 @@ struct Access {
 
 /// Each thread's last read and last write of one object. Whatever follows those follows the rest.
 #[derive(Default)]
-pub(super) struct Accesses(Vec<Access>);
+struct Accesses(Vec<Access>);
 
 impl Weigh for Accesses {
     fn weight(&self) -> usize {
@@ -30,60 +33,90 @@ impl Weigh for Accesses {
     }
 }
 
-impl State {
-    /// Judges a call that ends now against those that ended before it.
-    pub(super) fn finish_access(
+/// The state of all `serial` clauses.
+#[derive(Default)]
+pub(super) struct SerialClauses {
+    accesses: Table<Key, Accesses>,
+}
+
+impl SerialClauses {
+    pub(super) fn trim(&mut self, budget: usize) -> u64 {
+        self.accesses.trim(budget, drop)
+    }
+
+    /// Judges a call that ends now against those that ended before it. Without `call`, it did not
+    /// return, or its entry was forgotten.
+    pub(super) fn finish(
         &mut self,
-        (clause, key): (&Clause, VariableSet),
-        uses: &RuleUse,
-        call: &Rc<Call>,
-        output: &mut Output,
-    ) -> Result<(), Unsure> {
-        let mut outcome = Ok(());
+        step: &mut Step,
+        mention: Mention,
+        key: VariableSet,
+        call: Option<&Rc<Call>>,
+    ) {
+        let Some(call) = call else { return step.output.doubt(mention.index, Doubt::Unpaired) };
+        if step.thread.is_in_library() {
+            return step.output.doubt(mention.index, Doubt::Enclosed);
+        }
+        let mut is_unreadable = false;
         let mut seen: SmallVec<[Key; 1]> = SmallVec::new();
-        // Writes come first, so a call that is both counts as a write.
-        for (side, writes) in [(0, true), (1, false)] {
-            for pattern in uses.patterns(clause, side) {
-                match Binding::fit(pattern, call, clause.variables.len()) {
+        for side in WRITES_THEN_READS {
+            for fit in mention.fits(side, Some(call)) {
+                match fit {
                     Fit::Yes(binding) => {
-                        let values = binding.project(key);
-                        let object = Key { strand: 0, index: uses.clause as u64, values };
+                        let object = Key::of_clause(mention.index, binding.project(key));
                         if !seen.contains(&object) {
                             seen.push(object.clone());
                             let instance = Rc::new(Instance::of(call.clone(), binding));
-                            self.access(object, key, Access { writes, instance }, output);
+                            self.access(
+                                step,
+                                object,
+                                key,
+                                Access { writes: side == Side::Left, instance },
+                            );
                         }
                     }
                     Fit::No => {}
-                    Fit::Unknown => outcome = Err(Unsure),
+                    Fit::Unknown => is_unreadable = true,
                 }
             }
         }
-        outcome
+        if is_unreadable {
+            step.output.doubt(mention.index, Doubt::Unreadable);
+        }
     }
 
     /// Notes the calls on the object that have ended inside one whose own end will be missed.
-    pub(super) fn note_unfinished_access(
+    pub(super) fn note_unfinished(
         &self,
-        (clause, key): (usize, VariableSet),
-        running: &Rc<Instance>,
-        writes: bool,
+        mention: Mention,
+        key: VariableSet,
+        call: &Rc<Call>,
         output: &mut Output,
     ) {
-        if key & !running.binding.bound != 0 {
-            return;
-        }
-        let object = Key { strand: 0, index: clause as u64, values: running.binding.project(key) };
-        let start = running.first().start.moment;
-        for other in self.accesses.peek(&object).into_iter().flat_map(|earlier| &earlier.0) {
-            let end = other.instance.last().end;
-            if (writes || other.writes) && end.slot != start.slot && end.position > start.position {
-                output.blind.overlap(clause, &other.instance, running);
+        let start = call.start.moment;
+        for side in WRITES_THEN_READS {
+            for fit in mention.entry_fits(side, Some(call)) {
+                let Fit::Yes(binding) = fit else { continue };
+                // Its result would have told the object.
+                if key & !binding.bound != 0 {
+                    continue;
+                }
+                let object = Key::of_clause(mention.index, binding.project(key));
+                let running = Rc::new(Instance::of(call.clone(), binding));
+                for other in self.accesses.peek(&object).into_iter().flat_map(|earlier| &earlier.0)
+                {
+                    let end = other.instance.last().end;
+                    let conflicts = side == Side::Left || other.writes;
+                    if conflicts && end.slot != start.slot && end.position > start.position {
+                        output.blind.overlap(mention.index, &other.instance, &running);
+                    }
+                }
             }
         }
     }
 
-    fn access(&mut self, object: Key, key: VariableSet, access: Access, output: &mut Output) {
+    fn access(&mut self, step: &mut Step, object: Key, key: VariableSet, access: Access) {
+        let Step { timeline, output, .. } = step;
         let clause = object.index as usize;
         let [calls, writes] = &mut output.tally.instances[clause];
         *calls += 1;
@@ -92,11 +125,11 @@ impl State {
         let Accesses(earlier) = self.accesses.entry(object, Accesses::default);
         for other in earlier.iter().filter(|other| other.writes || access.writes) {
             let end = other.instance.last().end;
-            let evidence: Option<Evidence> =
-                unordered(end, start, self.predict).filter(|_| end.slot != start.moment.slot);
+            let evidence = unordered(end, start, timeline.predicts())
+                .filter(|_| end.slot != start.moment.slot);
             if let Some(evidence) = evidence
-                && !self.store.voids.covers(clause, &other.instance)
-                && self.store.partials.lifetimes.joins(&other.instance, &access.instance, key)
+                && !timeline.nested.covers(clause, &other.instance)
+                && timeline.lifetimes.joins(&other.instance, &access.instance, key)
             {
                 // Whichever ran first, the same two lines make one finding.
                 let mut pair = [other, &access];

@@ -5,20 +5,17 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 
 use super::{
-    Output,
-    blind_spots::Doubt,
     call::{Call, HeldLock, ThreadLabel},
     clock::Slot,
-    discipline::{Guarding, UnseenHold},
+    guarded::GuardedCalls,
 };
 use crate::{
-    contract::MAX_CLAUSES,
-    trace::{CalleeId, Guard, Tid},
+    trace::{CalleeId, Tid},
     value::Value,
 };
 
 /// More than this, and releases are going unseen.
-const MAX_HELD_LOCKS: usize = 32;
+pub(super) const MAX_HELD_LOCKS: usize = 32;
 pub(super) const MAX_FRAMES: usize = 1024;
 
 pub(super) struct Frame {
@@ -44,8 +41,24 @@ pub(super) struct Description {
 pub(super) struct ClauseState {
     /// Open calls that the clause names. Only the outermost counts.
     pub(super) depth: u32,
-    /// Partial matches are filed under this, so a new one forgets them all. 0 until first needed.
-    pub(super) strand: u64,
+    /// Doubt cuts a thread's calls into segments, and an instance lies within one. Partial matches
+    /// are filed under the segment's number, so a new number forgets them all. 0 until first needed.
+    pub(super) segment: u64,
+}
+
+impl ClauseState {
+    /// Returns whether the call is outermost.
+    pub(super) fn enter(&mut self) -> bool {
+        self.depth += 1;
+        self.depth == 1
+    }
+
+    /// Returns whether the call was outermost.
+    pub(super) fn leave(&mut self) -> bool {
+        debug_assert!(self.depth > 0, "every frame was counted when it was pushed");
+        self.depth -= 1;
+        self.depth == 0
+    }
 }
 
 pub(super) struct Thread {
@@ -62,15 +75,12 @@ pub(super) struct Thread {
     /// Up to this place, it may have taken locks that are not in `locks`.
     pub(super) unseen_locks_until: Option<u64>,
     /// Open calls that a `sync` or `lock` clause describes.
-    pub(super) described_calls: u32,
+    described_calls: u32,
     /// Open calls that a `drop` clause describes.
-    pub(super) dropping_calls: u32,
-    pub(super) library_calls: u32,
-    /// The locks that the trace says its next call needs.
-    pub(super) guards: Vec<Guard>,
-    pub(super) guardings: Vec<Guarding>,
-    /// The locks that its guarded calls needed, and that it may hold from before a gap.
-    pub(super) unseen_holds: Vec<UnseenHold>,
+    dropping_calls: u32,
+    /// Open calls that are, or may be, of either kind.
+    library_calls: u32,
+    pub(super) guarded: GuardedCalls,
 }
 
 impl Thread {
@@ -87,13 +97,41 @@ impl Thread {
             described_calls: 0,
             dropping_calls: 0,
             library_calls: 0,
-            guards: Vec::new(),
-            guardings: Vec::new(),
-            unseen_holds: Vec::new(),
+            guarded: GuardedCalls::default(),
         }
     }
 
+    /// For its end. It keeps its slot and its name, since it may have another event after all.
+    pub(super) fn reset(&mut self, position: u64) {
+        *self = Self {
+            slot: self.slot,
+            label: self.label.clone(),
+            unseen_locks_until: Some(position),
+            ..Self::new(self.label.tid, self.clauses.len())
+        };
+    }
+
+    /// For a gap that may have hidden the exits of its open calls.
+    pub(super) fn make_frames_stale(&mut self) {
+        self.stale_frames.append(&mut self.frames);
+        self.stale_frames.truncate(MAX_FRAMES);
+        self.clauses.fill(ClauseState::default());
+        (self.untracked_frames, self.library_calls) = (0, 0);
+        (self.described_calls, self.dropping_calls) = (0, 0);
+    }
+
+    /// Whether it is inside a call that a `sync` or `lock` clause describes.
+    pub(super) fn is_in_described_call(&self) -> bool {
+        self.described_calls > 0
+    }
+
+    /// Whether it is inside a call that a `drop` clause describes.
+    pub(super) fn is_dropping(&self) -> bool {
+        self.dropping_calls > 0
+    }
+
     pub(super) fn push(&mut self, frame: Frame) {
+        debug_assert!(self.frames.len() < MAX_FRAMES, "deeper calls are only counted");
         self.described_calls += u32::from(frame.description.synchronises);
         self.dropping_calls += u32::from(frame.description.drops);
         self.library_calls += u32::from(frame.description.is_library);
@@ -132,46 +170,15 @@ impl Thread {
         Some(self.locks.remove(index))
     }
 
-    /// A call of `clause` is in doubt, since the thread may hold `lock` unseen.
-    pub(super) fn presume_hold(&mut self, clause: usize, lock: &Value) {
-        let is_same = |hold: &UnseenHold| hold.clause == clause && hold.lock == *lock;
-        match self.unseen_holds.iter().position(is_same) {
-            Some(index) => self.unseen_holds[index].calls += 1,
-            None if self.unseen_holds.len() < MAX_HELD_LOCKS => {
-                self.unseen_holds.push(UnseenHold { clause, lock: lock.clone(), calls: 1 })
-            }
-            None => {}
-        }
-    }
-
-    /// The thread is about to release `lock`. If nobody saw it take that, it has held it all along,
-    /// so the calls that were in doubt for want of it were rightly guarded.
-    #[inline]
-    pub(super) fn confirm_hold(&mut self, lock: &Value, output: &mut Output) {
-        if !self.unseen_holds.is_empty() && self.holds(lock).next().is_none() {
-            for hold in self.unseen_holds.extract_if(.., |hold| hold.lock == *lock) {
-                output.blind.withdraw(hold.clause, Doubt::UnseenLock, hold.calls);
-            }
-        }
-    }
-
     /// For a gap, which also clears all that was known of who took which lock.
     pub(super) fn forget_locks(&mut self, position: u64) {
         self.locks.clear();
-        self.guards.clear();
-        self.guardings.clear();
-        self.unseen_holds.clear();
+        self.guarded = GuardedCalls::default();
         self.unseen_locks_until = Some(position);
     }
 
-    pub(super) fn expect_guard(&mut self, guard: Guard) {
-        if self.guards.len() == MAX_CLAUSES {
-            self.guards.clear();
-        }
-        self.guards.push(guard);
-    }
-
-    pub(super) fn break_strands(&mut self) {
-        self.clauses.iter_mut().for_each(|clause| clause.strand = 0);
+    /// Its calls so far will be in no instance with those that follow.
+    pub(super) fn start_new_segments(&mut self) {
+        self.clauses.iter_mut().for_each(|clause| clause.segment = 0);
     }
 }

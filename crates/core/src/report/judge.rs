@@ -160,12 +160,12 @@ impl Grounds<'_> {
         }
         let evicted = self.blind.evicted;
         let of_order = self.evictions.saturating_sub(
-            evicted.contracts + evicted.serial + evicted.discipline + evicted.everything,
+            evicted.contracts + evicted.serial + evicted.lock_rules + evicted.everything,
         );
         let own = match clause.rule {
             Rule::Contract { .. } => evicted.contracts,
             Rule::Serial { .. } => evicted.serial,
-            _ => evicted.discipline,
+            _ => evicted.lock_rules,
         };
         let evictions = own + evicted.everything + if needs_order(record) { of_order } else { 0 };
         if spots.was_called && evictions > 0 {

@@ -1,7 +1,23 @@
 //! The discarding algorithm: the few instances, for one binding, that can still be in a violation.
 //!
-//! Target `r` and spoiler `s` violate a contract unless `start(s) < start(r)` or `end(r) < end(s)`.
-//! Each pair is judged when the later of the two ends.
+//! It is that of Dias et al., *Verifying Concurrent Programs Using Contracts* (2017). A target and
+//! a spoiler of different threads violate a contract if the spoiler could run wholly inside the
+//! target. It could, unless its start happens before the target's start, or the target's end
+//! happens before its end. Each pair is judged when the later of the two ends, so the earlier one
+//! has to be kept. Most need not be kept for long, because a newer one can stand in for them:
+//!
+//! - **A thread's last spoiler stands in for its earlier ones.** Against a target that has yet to
+//!   end, only the spoiler's start matters, and a later start is less likely to happen before the
+//!   target's.
+//! - **A thread's last target stands in for its earlier ones,** since a later end is less likely
+//!   to happen before a spoiler's. The exception is a spoiler that is still running, and whose
+//!   start happens before the newer target's start but not the older one's. It can violate only the
+//!   older target, which is kept for it. The paper calls these PV.
+//! - **Instances that happen before newer ones of other threads go too,** for the same reasons.
+//!   So a rightly locked program leaves only a few, however many threads it has.
+//!
+//! A discarded instance may have been in a violation, but then so is the one that stands in for
+//! it. Counts of violations are therefore lower bounds.
 
 use std::{
     collections::VecDeque,
@@ -52,16 +68,16 @@ struct Kept {
     instance: Rc<Instance>,
 }
 
-/// Both lists are in order of slot, then of age.
+/// The finished instances of one clause and binding. Both lists are
+/// in order of slot, then of age.
 #[derive(Default)]
-pub(super) struct Window {
+pub(super) struct KeptInstances {
     spoilers: Vec<Kept>,
-    /// Each thread's last target, and before it the paper's PV: older ones that a spoiler still
-    /// running began too late to precede, though it precedes the last.
+    /// Each thread's last target, and before it any that a running spoiler still needs.
     targets: Vec<Kept>,
 }
 
-impl Weigh for Window {
+impl Weigh for KeptInstances {
     fn weight(&self) -> usize {
         self.spoilers.iter().chain(&self.targets).map(|kept| kept_bytes(&kept.instance)).sum()
     }
@@ -73,6 +89,7 @@ fn kept_bytes(instance: &Instance) -> usize {
 }
 
 fn own_range(list: &[Kept], slot: Slot) -> std::ops::Range<usize> {
+    debug_assert!(list.is_sorted_by_key(|kept| kept.moment.slot), "the search needs this order");
     let start = list.partition_point(|kept| kept.moment.slot < slot);
     start..start + list[start..].iter().take_while(|kept| kept.moment.slot == slot).count()
 }
@@ -95,7 +112,7 @@ fn push(list: &mut Vec<Kept>, kept: Kept) -> Cost {
     Cost { bytes: 0, evictions: 1 }
 }
 
-impl Window {
+impl KeptInstances {
     /// The spoilers that a target, ending now, is violated by. They have ended, so only their
     /// starts matter.
     pub(super) fn spoilers_inside<'a>(
@@ -225,14 +242,30 @@ pub(super) struct RunningSpoilers {
     partial: Vec<Starts>,
 }
 
+struct Start {
+    epoch: Epoch,
+    call: Weak<Call>,
+}
+
+impl Start {
+    fn is_running(&self) -> bool {
+        self.call.strong_count() > 0
+    }
+}
+
 #[derive(Default)]
 struct Starts {
-    calls: VecDeque<(Epoch, Weak<Call>)>,
+    calls: VecDeque<Start>,
+    /// The length at which those that are over are next removed.
     sweep_at: usize,
 }
 
 impl RunningSpoilers {
     pub(super) fn enter(&mut self, start: Moment) {
+        debug_assert!(
+            self.in_call.iter().all(|other| other.slot != start.slot),
+            "a thread has one outermost call"
+        );
         self.in_call.push(start);
     }
 
@@ -254,10 +287,14 @@ impl RunningSpoilers {
         }
         let starts = &mut self.partial[usize::from(slot)];
         if starts.calls.len() >= starts.sweep_at {
-            starts.calls.retain(|(_, call)| call.strong_count() > 0);
+            starts.calls.retain(Start::is_running);
             starts.sweep_at = 2 * starts.calls.len() + 4;
         }
-        starts.calls.push_back((epoch, Rc::downgrade(first)));
+        debug_assert!(
+            starts.calls.back().is_none_or(|last| last.epoch <= epoch),
+            "epochs only rise"
+        );
+        starts.calls.push_back(Start { epoch, call: Rc::downgrade(first) });
     }
 
     /// Whether some spoiler's start precedes `newer` but not `older`, two stamps of another thread.
@@ -269,12 +306,12 @@ impl RunningSpoilers {
             || self.partial.iter().zip(0..).filter(|(_, slot)| *slot != own).any(
                 |(starts, slot)| {
                     let first =
-                        starts.calls.partition_point(|(epoch, _)| *epoch <= older.others.get(slot));
+                        starts.calls.partition_point(|start| start.epoch <= older.others.get(slot));
                     let mut between = starts
                         .calls
                         .range(first..)
-                        .take_while(|(epoch, _)| *epoch <= newer.others.get(slot));
-                    between.any(|(_, call)| call.strong_count() > 0)
+                        .take_while(|start| start.epoch <= newer.others.get(slot));
+                    between.any(Start::is_running)
                 },
             )
     }

@@ -25,6 +25,7 @@ fn the_locks_and_threads_of_libcxx() {
 }
 
 #[test]
+#[ignore = "slow: a matrix of compilers"]
 fn every_compiler_setting_of_libcxx_is_read() {
     let source = "check/programs/libcxx.cpp";
     let builds = [

@@ -215,6 +215,14 @@ fn a_library_loaded_later_is_watched() {
 }
 
 #[test]
+fn a_library_is_waited_for_however_slow_the_loader_is() {
+    let brake = Program::new("programs/slow_loader.c").flags("-shared -fPIC -nostdlib").build();
+    let case = linked_to(&library("")).built_with(&format!("-Wl,--audit,{}", brake.display()));
+    let outcome = case.run();
+    assert_eq!(outcome.verdicts(), ["ledger observed"], "{outcome:#?}");
+}
+
+#[test]
 fn a_library_that_never_comes_is_an_error() {
     let other =
         Program::new("programs/ledger.c").flags("-shared -fPIC").named("libother.so").build();

@@ -198,7 +198,7 @@ impl Launched {
                 }
                 resume(libc::PTRACE_CONT, pid, 0);
             }
-            (libc::PTRACE_EVENT_EXEC, _) => self.place_probes(pid, monitor, sink),
+            (libc::PTRACE_EVENT_EXEC, _) => self.place_probes(pid, true, monitor, sink),
             // Job control: it stays stopped until a SIGCONT, as it would without a tracer.
             (libc::PTRACE_EVENT_STOP, _) if signal != libc::SIGTRAP => {
                 resume(libc::PTRACE_LISTEN, pid, 0)
@@ -208,7 +208,7 @@ impl Launched {
                     && is_from_kernel(pid)
                     && monitor.claim_pause(pid, sink) =>
             {
-                self.place_probes(pid, monitor, sink);
+                self.place_probes(pid, false, monitor, sink);
             }
             (0, _) => resume(libc::PTRACE_CONT, pid, signal),
             _ => resume(libc::PTRACE_CONT, pid, 0),
@@ -230,13 +230,19 @@ impl Launched {
         self.tracees.insert(pid, Tracee::Running);
         // The child of a `vfork` does nothing until its `exec`.
         if !shares_memory {
-            monitor.catch_up(self.watch, pid, sink);
+            monitor.catch_up(self.watch, pid, false, sink);
         }
         resume(libc::PTRACE_CONT, pid, 0);
     }
 
-    fn place_probes(&mut self, pid: u32, monitor: &mut Monitor, sink: &mut impl Verdict) {
-        monitor.catch_up(self.watch, pid, sink);
+    fn place_probes(
+        &mut self,
+        pid: u32,
+        is_exec: bool,
+        monitor: &mut Monitor,
+        sink: &mut impl Verdict,
+    ) {
+        monitor.catch_up(self.watch, pid, is_exec, sink);
         if self.is_refused(pid, sink) {
             return self.signal(libc::SIGKILL);
         }

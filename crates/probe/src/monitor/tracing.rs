@@ -6,7 +6,13 @@ use crate::{Sink, WatchId};
 impl Monitor {
     /// For the tracer of a process that has stopped at a fork, an `exec` or a loader probe: brings
     /// its probes up to date before it runs on.
-    pub(crate) fn catch_up(&mut self, watch: WatchId, pid: u32, sink: &mut dyn Sink) {
+    pub(crate) fn catch_up(
+        &mut self,
+        watch: WatchId,
+        pid: u32,
+        is_exec: bool,
+        sink: &mut dyn Sink,
+    ) {
         self.drain(self.ring_records, sink);
         let slot = match self.slots.get(&pid) {
             Some(&slot) => slot,
@@ -17,6 +23,7 @@ impl Monitor {
         };
         let traced = self.with(slot, sink, |watched, around| {
             watched.translator.requests.refresh = true;
+            watched.translator.requests.is_starting |= is_exec;
             watched.set_traced(true, around.kernel)
         });
         if let Some(Err(error)) = traced {

@@ -40,6 +40,8 @@ pub(super) struct Requests {
     pub(super) refresh: bool,
     pub(super) has_execed: bool,
     pub(super) has_started: bool,
+    /// The tracer saw the `exec`, and the loader has yet to reach the program's first instruction.
+    pub(super) is_starting: bool,
     /// Stops that the loader probes have caused, and that the tracer has yet to see.
     pub(super) pauses: u32,
     pub(super) children: Vec<u32>,
@@ -142,6 +144,7 @@ impl Translator {
             }
             (_, Some(role)) => {
                 self.requests.has_started |= role == Role::Start;
+                self.requests.is_starting &= role != Role::Start;
                 self.requests.refresh = true;
                 if self.is_traced && head.tid == self.pid {
                     self.requests.pauses += 1;

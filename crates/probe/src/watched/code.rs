@@ -12,7 +12,7 @@ use contractmon_elf::{Module, runtime};
 use super::{MadePlan, RETRY, Surroundings, WatchedProcess};
 use crate::{
     Notice, ProbeError, host,
-    plan::{Conditions, Plan, loader_probes},
+    plan::{Conditions, Plan, Role, loader_probes},
     probes::ALWAYS,
     process::{Layout, Memory, shadow_stack, why_no_breakpoint},
 };
@@ -101,9 +101,16 @@ impl WatchedProcess {
         if let Some(reason) = (!is_unchanged).then(|| runtime::refusal(&layout.modules)).flatten() {
             return Err(ProbeError::Refused { pid, reason });
         }
+        let hooks = loader_probes(&layout.modules);
+        // A process that will stop at its first instruction gets all the time that its loader takes.
+        let will_stop = self.translator.is_traced
+            && self.translator.requests.is_starting
+            && hooks.iter().any(|hook| hook.role == Role::Start);
         let is_loading = runtime::is_loading(&layout.modules)
             && !std::mem::take(&mut self.translator.requests.has_started)
-            && self.loading_since.get_or_insert_with(Instant::now).elapsed() < LOADING_PATIENCE;
+            && (will_stop
+                || self.loading_since.get_or_insert_with(Instant::now).elapsed()
+                    < LOADING_PATIENCE);
         if is_loading {
             // A traced process stops when it has loaded more.
             self.refresh_at = (!self.translator.is_traced).then(|| Instant::now() + 4 * RETRY);
@@ -111,7 +118,6 @@ impl WatchedProcess {
             self.loading_since = None;
             self.adopt(&layout, around)?;
         }
-        let hooks = loader_probes(&layout.modules);
         if !self.probes.has(ALWAYS, &hooks, &layout.modules) {
             self.probes.replace(
                 ALWAYS,

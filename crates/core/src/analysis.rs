@@ -18,6 +18,42 @@ use crate::{
 const MAX_REASONS: usize = 3;
 const MAX_REASON_BYTES: usize = 1024;
 
+/// Checks a stream of events against contracts.
+///
+/// Give it each event with [`apply`](Self::apply), and call [`finish`](Self::finish) after the
+/// last. [`findings`](Self::findings) and [`summary`](Self::summary) can be read at any time.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use contractmon_core::{
+///     analysis::Analysis,
+///     contract::Contracts,
+///     detect::{Evidence, Options},
+///     report::Verdict,
+///     trace::Reader,
+/// };
+///
+/// let contracts = Contracts::from_text("contract lookup: has(M) get(M) <- clear(M);")?;
+/// // Thread 2 clears the map between thread 1's two calls.
+/// let trace = r#"{"format": "contractmon-trace", "version": 1}
+/// {"tid": 1, "op": "enter", "fn": "has", "args": [64]}
+/// {"tid": 1, "op": "exit", "fn": "has"}
+/// {"tid": 2, "op": "enter", "fn": "clear", "args": [64]}
+/// {"tid": 2, "op": "exit", "fn": "clear"}
+/// {"tid": 1, "op": "enter", "fn": "get", "args": [64]}
+/// {"tid": 1, "op": "exit", "fn": "get"}
+/// "#;
+///
+/// let mut analysis = Analysis::new(Arc::new(contracts), Options::default());
+/// Reader::default().read(trace.as_bytes(), &mut |event| analysis.apply(event))?;
+/// analysis.finish();
+///
+/// let finding = &analysis.findings.all()[0];
+/// assert_eq!((finding.evidence, finding.spoiler.tid), (Evidence::Observed, 2));
+/// assert_eq!(analysis.summary().contracts[0].verdict, Verdict::Violated);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Analysis {
     contracts: Arc<Contracts>,
     options: Options,
@@ -30,10 +66,11 @@ pub struct Analysis {
     events: u64,
     lost: u64,
     gaps: u64,
-    /// Gaps that are no budget's windows, and do not say how much they lost.
+    /// Gaps that the budget did not cause, and that do not say how much they lost.
     breaks: u64,
     /// One for each clause.
     notes: Vec<ClauseNotes>,
+    /// The violations so far, folded by their call sites.
     pub findings: Findings,
 }
 
@@ -51,6 +88,7 @@ struct ClauseNotes {
 }
 
 impl Analysis {
+    /// An analysis that has had no event yet.
     pub fn new(contracts: Arc<Contracts>, options: Options) -> Self {
         Self {
             options,
@@ -69,6 +107,7 @@ impl Analysis {
         }
     }
 
+    /// Takes the next event. Any sequence is accepted: events that make no sense become doubts.
     #[inline(always)]
     pub fn apply(&mut self, event: Event) {
         match (event, &mut self.process) {
@@ -145,7 +184,7 @@ impl Analysis {
                 continue;
             }
             let reasons = &mut self.notes[index].reasons;
-            if reasons.len() < MAX_REASONS && reasons.iter().all(|known| known != reason) {
+            if reasons.len() < MAX_REASONS && reasons.iter().all(|earlier| earlier != reason) {
                 reasons.push(reason.to_owned());
             }
             if unchecked.withholds {
@@ -186,6 +225,7 @@ impl Analysis {
         }
     }
 
+    /// The totals so far, and each clause's verdict.
     pub fn summary(&self) -> Summary {
         self.summary_with(&[])
     }

@@ -1,11 +1,14 @@
-//! Text that comes from outside: files as editors save them, and strings from the target.
+//! Text that comes from outside: files as editors save them, and strings from the watched program.
 
 use std::borrow::Cow;
 
+/// A file that is not text in any encoding that [`decode`] reads.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line} is not valid {encoding}; save the file as UTF-8")]
 pub struct EncodingError {
+    /// The first bad line, counting from 1.
     pub line: usize,
+    /// The encoding that the file seemed to have.
     pub encoding: &'static str,
 }
 

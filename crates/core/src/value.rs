@@ -6,6 +6,7 @@ use std::{
     sync::Arc,
 };
 
+/// A value read from the watched program.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Value {
     /// Could not be read. It matches nothing but `_`.
@@ -13,11 +14,13 @@ pub enum Value {
     Unreadable,
     /// Negative numbers are held in two's complement.
     Int(u64),
+    /// A string, compared by its content.
     // A thin pointer keeps a value at 16 bytes.
     Text(Arc<String>),
 }
 
 impl Value {
+    /// A [`Text`](Self::Text) with this content.
     pub fn text(text: impl Into<String>) -> Self {
         Self::Text(Arc::new(text.into()))
     }

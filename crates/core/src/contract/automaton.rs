@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 
 use super::{CallPattern, FunctionId, MAX_STATES, VariableSet, syntax::Shape};
 
+/// A target or a spoiler, compiled. A position is an index into `calls`.
 #[derive(Debug)]
 pub struct Automaton {
+    /// The calls in its text, in order.
     pub calls: Vec<CallPattern>,
     /// The positions that can open an instance.
     pub first: Vec<usize>,
@@ -56,6 +58,7 @@ impl Automaton {
         })
     }
 
+    /// The variables that any of its calls binds.
     pub fn variables(&self) -> VariableSet {
         self.calls.iter().fold(0, |set, call| set | call.variables())
     }

@@ -7,6 +7,7 @@ use super::{Leaf, Place};
 /// The lock after `by`: `C + 16`, `C.lock`, `*(C + 8)` or `registry_lock`.
 #[derive(Clone, Debug)]
 pub struct LockAddress {
+    /// What the rest is relative to.
     pub base: Base,
     /// Members, found through DWARF. If the last is a pointer, the lock is what it points to.
     pub fields: Vec<String>,
@@ -14,9 +15,11 @@ pub struct LockAddress {
     pub offset: i32,
     /// `*(C + 8)`: a pointer to the lock is stored there.
     pub is_indirect: bool,
+    /// Its text.
     pub place: Place,
 }
 
+/// Where the way to a lock starts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Base {
     /// Every call of the clause binds it.
@@ -33,9 +36,15 @@ pub enum Field {
     /// `C.stats.count`, found through DWARF.
     Member(Vec<String>),
     /// `i32(C + 8)`.
-    At { offset: i32, leaf: Leaf },
+    At {
+        /// In bytes, from the start of the object.
+        offset: i32,
+        /// Its type.
+        leaf: Leaf,
+    },
 }
 
+/// The body of an `invariant` clause.
 #[derive(Clone, Debug)]
 pub struct Invariant {
     /// The variable that holds the object's address.
@@ -44,33 +53,48 @@ pub struct Invariant {
     pub lock: LockAddress,
     /// Each with the place where it is first spelt.
     pub fields: Vec<(Field, Place)>,
+    /// What must hold of the fields.
     pub condition: Condition,
+    /// The condition's text.
     pub condition_place: Place,
 }
 
+/// A formula over an invariant's fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
+    /// Every part holds.
     All(Vec<Condition>),
+    /// Some part holds.
     Any(Vec<Condition>),
+    /// The part does not hold.
     Not(Box<Condition>),
+    /// The two sums compare in this way.
     Compare(Sum, Comparison, Sum),
 }
 
 /// Integers of any width and sign add up and compare as the numbers that they are.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Sum {
+    /// The sum of its literals.
     pub constant: i128,
     /// Indices into [`Invariant::fields`], each with 1 or -1.
     pub fields: Vec<(usize, i8)>,
 }
 
+/// How the left sum must compare with the right.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Comparison {
+    /// `<`
     Less,
+    /// `<=`
     AtMost,
+    /// `==`
     Equal,
+    /// `!=`
     Unequal,
+    /// `>=`
     AtLeast,
+    /// `>`
     Greater,
 }
 
@@ -88,6 +112,7 @@ impl fmt::Display for Field {
 }
 
 impl Condition {
+    /// Whether it is true of these values, one for each of [`Invariant::fields`].
     pub fn holds(&self, fields: &[i128]) -> bool {
         match self {
             Self::All(parts) => parts.iter().all(|part| part.holds(fields)),

@@ -25,14 +25,21 @@ pub use variants::Variant;
 
 use crate::value::Value;
 
+/// The size of one contract file.
 pub const MAX_FILE_BYTES: usize = 1024 * 1024;
+/// How deep files can include one another.
 pub const MAX_INCLUDE_DEPTH: usize = 16;
+/// Clauses in all files together.
 pub const MAX_CLAUSES: usize = 1024;
+/// How deep parentheses can nest.
 pub const MAX_NESTING: usize = 32;
+/// Calls in the text of one target or spoiler.
 pub const MAX_CALLS_PER_SIDE: usize = 256;
 /// A state is a call of the pattern together with the variables bound on the way to it.
 pub const MAX_STATES: usize = 1024;
+/// Variables in one clause.
 pub const MAX_VARIABLES: usize = 16;
+/// Arguments of one call.
 pub const MAX_ARGUMENTS: usize = 16;
 /// In one invariant.
 pub const MAX_FIELDS: usize = 6;
@@ -45,9 +52,12 @@ pub type FunctionId = usize;
 /// One bit for each of a clause's variables.
 pub type VariableSet = u16;
 
+/// Compiled contracts: the clauses of some files, and of all that those include.
 #[derive(Debug, Default)]
 pub struct Contracts {
+    /// The names that the clauses call.
     pub functions: Vec<Function>,
+    /// Other modules refer to a clause by its index here.
     pub clauses: Vec<Clause>,
     /// The paths of the files that were read, packs aside.
     pub files: Vec<String>,
@@ -56,7 +66,9 @@ pub struct Contracts {
 /// A name that the contracts use. It may stand for several functions of a program.
 #[derive(Debug)]
 pub struct Function {
+    /// The name, which may be a glob.
     pub name: NamePattern,
+    /// Its `fn` line, if it has one.
     pub signature: Option<Signature>,
     /// Globs for the files to look in. Empty means all.
     pub libraries: Vec<String>,
@@ -64,58 +76,82 @@ pub struct Function {
     pub place: Place,
 }
 
+/// One checked clause.
 #[derive(Debug)]
 pub struct Clause {
+    /// The name that reports give it.
     pub name: String,
+    /// Its whole text.
     pub place: Place,
     /// The object that bare names share is called `this`.
     pub variables: Vec<String>,
+    /// What it says.
     pub rule: Rule,
 }
 
 /// A list of calls stands for any one of them. Only `reads` can be empty.
 #[derive(Debug)]
 pub enum Rule {
+    /// No spoiler may run inside another thread's target.
     Contract {
+        /// The sequences of calls that are protected.
         target: Automaton,
+        /// The sequences that must stay out of them.
         spoiler: Automaton,
     },
     /// Ends the life of the object in variable 0, the only one.
     Drop {
+        /// The calls that end an object's life.
         calls: Vec<CallPattern>,
     },
     /// Calls made inside one of these belong to the task in variable 0, the only one.
     Task {
+        /// The calls that run a task.
         calls: Vec<CallPattern>,
     },
     /// A sender's entry happens before the exit of a later receiver with the same `key`.
     Sync {
+        /// The calls that hand something over.
         senders: Vec<CallPattern>,
+        /// The calls that take it.
         receivers: Vec<CallPattern>,
+        /// The variables that all the calls have.
         key: VariableSet,
     },
     /// Held from the exit of an acquire to the entry of a release.
     Lock {
+        /// The calls that take the lock.
         acquires: Vec<CallPattern>,
+        /// The calls that release it.
         releases: Vec<CallPattern>,
+        /// Whether it is taken only for reading.
         shared: bool,
+        /// Which lock that is.
         lock: LockKey,
     },
     /// Calls with the same `key` must be ordered, unless both read.
     Serial {
+        /// The calls that change the object.
         writes: Vec<CallPattern>,
+        /// The calls that only read it.
         reads: Vec<CallPattern>,
+        /// The variables that all the calls have.
         key: VariableSet,
     },
     /// With `shared`, a read lock will do.
     Guarded {
+        /// The calls that need the lock.
         calls: Vec<CallPattern>,
+        /// Where the lock is.
         lock: LockAddress,
+        /// Whether a read lock will do.
         shared: bool,
     },
     /// `calls` show the objects that the invariant is about.
     Invariant {
+        /// The calls that show an object.
         calls: Vec<CallPattern>,
+        /// What must hold, and under which lock.
         invariant: Box<Invariant>,
     },
 }
@@ -131,21 +167,30 @@ pub enum LockKey {
     Named(String),
 }
 
+/// A call as a clause spells it, such as `1 = has(M, _)`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CallPattern {
+    /// The name that is called.
     pub function: FunctionId,
+    /// Arguments beyond these can be anything.
     pub arguments: Vec<Term>,
+    /// [`Term::Any`] if the clause gives none.
     pub result: Term,
 }
 
+/// What a pattern asks of one value.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Term {
+    /// `_`: nothing.
     Any,
+    /// It must be the same wherever this index into [`Clause::variables`] appears.
     Variable(usize),
+    /// It must equal this.
     Literal(Value),
 }
 
 impl Contracts {
+    /// Compiles the named files or packs, and those that they include, as `sources` opens them.
     pub fn compile(names: &[String], sources: &dyn Sources) -> Result<Self, ContractError> {
         compile::compile(names, sources)
     }
@@ -210,6 +255,7 @@ impl Contracts {
 }
 
 impl Clause {
+    /// Every call in it, on either side.
     pub fn calls(&self) -> Vec<&CallPattern> {
         self.rule.lists().into_iter().flatten().collect()
     }
@@ -229,6 +275,7 @@ impl Clause {
 }
 
 impl Rule {
+    /// The word that such a clause starts with.
     pub fn keyword(&self) -> &'static str {
         match self {
             Self::Contract { .. } => "contract",
@@ -285,10 +332,12 @@ impl Rule {
 }
 
 impl CallPattern {
+    /// Its arguments, and then its result.
     pub fn terms(&self) -> impl Iterator<Item = &Term> {
         self.arguments.iter().chain([&self.result])
     }
 
+    /// The variables that it binds.
     pub fn variables(&self) -> VariableSet {
         self.terms().fold(0, |set, term| match term {
             Term::Variable(variable) => set | 1 << variable,

@@ -97,6 +97,7 @@ fn without_spaces(name: &str) -> String {
     name.replace(' ', "")
 }
 
+/// A function's name as a contract spells it, which may stand for several of a program's.
 #[derive(Debug)]
 pub struct NamePattern {
     spelling: String,
@@ -106,6 +107,7 @@ pub struct NamePattern {
 }
 
 impl NamePattern {
+    /// From a plain or mangled name, or a glob.
     pub fn new(spelling: &str) -> Self {
         let name = demangle(spelling);
         let short = short_name(&name);
@@ -127,6 +129,7 @@ impl NamePattern {
         }
     }
 
+    /// As it was spelt.
     pub fn as_str(&self) -> &str {
         &self.spelling
     }

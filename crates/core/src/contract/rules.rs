@@ -188,6 +188,7 @@ impl Checker<'_> {
 }
 
 impl CallPattern {
+    /// Whether an argument or the result is `variable`.
     pub fn has(&self, variable: usize) -> bool {
         self.variables() >> variable & 1 != 0
     }

@@ -4,17 +4,22 @@ use std::{fmt, ops::Range, sync::Arc};
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 
+/// The text of one contract file or pack.
 #[derive(Debug)]
 pub struct Source {
     /// The same for every path to one file, so that it is read once.
     pub identity: String,
+    /// How messages name it.
     pub path: String,
+    /// Its content.
     pub text: String,
+    /// Whether it ships with contractmon.
     pub is_pack: bool,
 }
 
 /// Where contract text comes from.
 pub trait Sources {
+    /// Finds a file or pack by the name that a user or an `include` gave, or says why it cannot.
     fn open(&self, name: &str, included_from: Option<&Source>) -> Result<Source, String>;
 }
 
@@ -34,13 +39,17 @@ impl Sources for OneText<'_> {
     }
 }
 
+/// A stretch of contract text.
 #[derive(Clone)]
 pub struct Place {
+    /// The file that it is in.
     pub source: Arc<Source>,
+    /// Its bytes in that file's text.
     pub span: Range<usize>,
 }
 
 impl Place {
+    /// The line that it starts on, counting from 1.
     pub fn line(&self) -> usize {
         self.source.text[..self.span.start].matches('\n').count() + 1
     }
@@ -53,6 +62,7 @@ impl Place {
         words.collect::<Vec<_>>().join(" ")
     }
 
+    /// An error that points here.
     pub fn error(&self, message: impl Into<String>, hint: impl Into<String>) -> ContractError {
         ContractError { message: message.into(), place: Some(self.clone()), hint: hint.into() }
     }
@@ -73,8 +83,11 @@ impl fmt::Debug for Place {
 /// Displays as the message, then the line with a caret and the hint.
 #[derive(Clone, Debug)]
 pub struct ContractError {
+    /// What is wrong.
     pub message: String,
+    /// Where, if it is in some file's text.
     pub place: Option<Place>,
+    /// How to mend it. It may be empty.
     pub hint: String,
 }
 

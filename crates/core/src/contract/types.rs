@@ -2,27 +2,37 @@
 
 use crate::value::Value;
 
+/// The types in an `fn` line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Signature {
+    /// In order.
     pub parameters: Vec<Type>,
+    /// [`Leaf::Unknown`] if the line gives none.
     pub result: Type,
 }
 
+/// How to get from an argument or result to the value that is compared.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Type {
     /// For each `*`, outermost first: the offset added before the load.
     pub loads: Vec<i32>,
+    /// What is found after the loads.
     pub leaf: Leaf,
 }
 
+/// The type of a value itself, after any pointers to it have been followed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Leaf {
     /// `_`: whatever DWARF says, or else the whole register.
     #[default]
     Unknown,
+    /// One byte, compared as 0 or 1.
     Bool,
+    /// An integer or a pointer.
     Int {
+        /// 1, 2, 4 or 8.
         bytes: u8,
+        /// Whether it is extended by its sign.
         signed: bool,
     },
     /// Passed outside the integer registers, and never read.
@@ -40,6 +50,7 @@ const fn int(bytes: u8, signed: bool) -> Leaf {
 }
 
 impl Leaf {
+    /// `ptr`.
     pub const POINTER: Self = int(8, false);
 
     pub(super) const SPELLINGS: [(&str, Self); 18] = [
@@ -63,10 +74,12 @@ impl Leaf {
         ("std::string", Self::StdString),
     ];
 
+    /// Whether it is a string of any kind.
     pub fn is_text(self) -> bool {
         matches!(self, Self::CString | Self::Slice | Self::StdString)
     }
 
+    /// How many bytes of its register count.
     pub fn bytes(self) -> u8 {
         match self {
             Self::Bool => 1,
@@ -87,6 +100,7 @@ impl Leaf {
         }
     }
 
+    /// As [`narrow`](Self::narrow), for a value that may not be an integer.
     pub fn narrow_value(self, value: &mut Value) {
         if let Value::Int(raw) = value {
             *raw = self.narrow(*raw);

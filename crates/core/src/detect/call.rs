@@ -14,16 +14,23 @@ use crate::{
     value::Value,
 };
 
+/// How reports name a thread.
 #[derive(Debug)]
 pub struct ThreadLabel {
+    /// Its id.
     pub tid: Tid,
+    /// Its name, if the trace gave one.
     pub name: Option<String>,
 }
 
+/// One hold of a lock.
 #[derive(Clone, Debug)]
 pub struct HeldLock {
+    /// The lock's address or name.
     pub lock: Value,
+    /// Whether it is held only for reading.
     pub shared: bool,
+    /// Where it was taken.
     pub site: Option<SiteId>,
     /// Where in the trace it was taken, which tells one critical section from the next.
     pub since: u64,
@@ -31,16 +38,24 @@ pub struct HeldLock {
     pub(super) is_deferred: bool,
 }
 
+/// A call of a function that some clause names.
 #[derive(Clone, Debug)]
 pub struct Call {
+    /// The thread that made it.
     pub thread: Rc<ThreadLabel>,
+    /// The function.
     pub callee: CalleeId,
+    /// Where it was made from.
     pub site: Option<SiteId>,
+    /// Narrowed to the types of its `fn` line.
     pub arguments: Arguments,
+    /// Unreadable until it has returned.
     pub result: Value,
     /// On entry.
     pub locks: SmallVec<[HeldLock; 1]>,
+    /// When it was entered, and what happens before that.
     pub start: Stamp,
+    /// When it returned.
     pub end: Moment,
     /// What its values keep alive.
     pub(super) text_bytes: usize,
@@ -93,6 +108,7 @@ fn hash_all(values: &[Value], hasher: &mut impl Hasher) {
 }
 
 impl Binding {
+    /// The value of a variable, by its index in [`Clause::variables`], if it is bound.
     pub fn get(&self, variable: usize) -> Option<&Value> {
         self.values.get(variable).filter(|_| self.bound >> variable & 1 != 0)
     }
@@ -210,6 +226,7 @@ fn members(mut set: VariableSet) -> impl Iterator<Item = usize> {
 pub struct Instance {
     /// Never empty. A long one keeps its first call and its last few.
     pub calls: SmallVec<[Rc<Call>; 2]>,
+    /// The values that its calls give to the clause's variables.
     pub binding: Binding,
     /// The [segment](super::thread::ClauseState::segment) of its thread that it lies in.
     pub(super) segment: u64,
@@ -222,10 +239,12 @@ impl Instance {
         Self { calls: smallvec![call], binding, segment: 0 }
     }
 
+    /// The call that it starts with.
     pub fn first(&self) -> &Rc<Call> {
         &self.calls[0]
     }
 
+    /// The call that it ends with.
     pub fn last(&self) -> &Call {
         &self.calls[self.calls.len() - 1]
     }

@@ -69,8 +69,10 @@ pub enum Evidence {
 }
 
 impl Evidence {
+    /// Weakest first.
     pub const ALL: [Self; 2] = [Self::Predicted, Self::Observed];
 
+    /// As reports and metrics spell it.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Predicted => "predicted",
@@ -79,52 +81,70 @@ impl Evidence {
     }
 }
 
+/// A side of a `contract` clause.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
+    /// The sequence of calls that the clause protects.
     Target,
+    /// The sequence that must not run inside a target.
     Spoiler,
 }
 
+/// One breach of one clause.
 #[derive(Debug)]
 pub struct Violation {
+    /// An index into [`Contracts::clauses`](crate::contract::Contracts::clauses).
     pub clause: usize,
+    /// Whether it happened, or only could have.
     pub evidence: Evidence,
     /// For an invariant, the last call that showed the object.
     pub target: Rc<Instance>,
+    /// What went wrong.
     pub cause: Cause,
 }
 
+/// What made a [`Violation`].
 #[derive(Debug)]
 pub enum Cause {
     /// For `serial`, the other call.
     Spoiler(Rc<Instance>),
     /// With `was_released`, the lock was held on entry but not on exit.
     Unguarded {
+        /// The lock that a `guarded` call needed.
         lock: Value,
+        /// Whether it had the lock on entry.
         was_released: bool,
     },
+    /// An invariant was false when its lock was released.
     Broken(Box<Breakage>),
 }
 
 /// The release of a lock with an invariant broken.
 #[derive(Debug)]
 pub struct Breakage {
+    /// The thread that released it.
     pub thread: Rc<ThreadLabel>,
+    /// The hold that ended.
     pub held: HeldLock,
+    /// Where it was released.
     pub site: Option<SiteId>,
+    /// The release's place in the trace.
     pub position: u64,
     /// One for each of the invariant's fields.
     pub values: Vec<i128>,
 }
 
 impl Violation {
+    /// The other side, for the kinds of clause that have one.
     pub fn spoiler(&self) -> Option<&Instance> {
         if let Cause::Spoiler(spoiler) = &self.cause { Some(spoiler) } else { None }
     }
 }
 
+/// What a detector looks for, and how much it may keep.
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
+    /// Whether to report violations that could have happened, besides those that did.
     pub predict: bool,
     /// For all tables together. Up to four times this is used for hundreds of threads, whose clocks
     /// are longer.
@@ -139,10 +159,12 @@ impl Default for Options {
     }
 }
 
+/// Counts of what detectors have seen.
 #[derive(Clone, Debug, Default)]
 pub struct Tally {
     /// For each clause, indexed by [`Role`]; see [`Rule::counted`](crate::contract::Rule::counted).
     pub instances: Vec<[u64; 2]>,
+    /// Entries dropped from bounded tables.
     pub evictions: u64,
     /// Calls that could not count: a value was unreadable, or an entry or exit was not seen.
     pub doubts: u64,
@@ -152,12 +174,15 @@ pub struct Tally {
 
 /// What detectors produce. Several can share one.
 pub struct Output {
+    /// Those found since the caller last took them.
     pub violations: Vec<Violation>,
+    /// The counts so far.
     pub tally: Tally,
     pub(crate) blind: blind_spots::BlindSpots,
 }
 
 impl Output {
+    /// An empty one, for contracts with so many clauses.
     pub fn new(clause_count: usize) -> Self {
         Self {
             violations: Vec::new(),

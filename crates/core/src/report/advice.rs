@@ -8,15 +8,23 @@ use crate::{
     value::Value,
 };
 
-/// What happened, and then how to mend it.
-type Words = (String, String);
+#[derive(Default)]
+pub(super) struct Words {
+    /// What happened.
+    pub(super) story: String,
+    /// How to mend it.
+    pub(super) advice: String,
+}
 
 pub(super) fn for_atomicity(evidence: Evidence, target: &Side, spoiler: &Side) -> Words {
     let story = match evidence {
         Evidence::Observed => "The spoiler ran inside the target",
         Evidence::Predicted => "Nothing seen would have kept the spoiler out of the target",
     };
-    (story.to_owned(), one_lock(["The target", "The spoiler"], target, spoiler))
+    Words {
+        story: story.to_owned(),
+        advice: one_lock(["The target", "The spoiler"], target, spoiler),
+    }
 }
 
 pub(super) fn for_serial(evidence: Evidence, one: &Side, other: &Side) -> Words {
@@ -24,7 +32,7 @@ pub(super) fn for_serial(evidence: Evidence, one: &Side, other: &Side) -> Words 
         Evidence::Observed => "Two calls that must take turns ran at the same time",
         Evidence::Predicted => "Nothing seen orders two calls that must take turns",
     };
-    (story.to_owned(), one_lock(["One thread", "One thread"], one, other))
+    Words { story: story.to_owned(), advice: one_lock(["One thread", "One thread"], one, other) }
 }
 
 pub(super) fn for_guarded(rule: &Rule, lock: &Value, was_released: bool, side: &Side) -> Words {
@@ -35,15 +43,15 @@ pub(super) fn for_guarded(rule: &Rule, lock: &Value, was_released: bool, side: &
     let (wanted, around) = (format!("`{spelling}` (lock {lock})"), across(side));
     if was_released {
         let advice = format!("Keep holding `{spelling}` {around}, until the call returns.");
-        (format!("The call returned without {wanted}"), advice)
+        Words { story: format!("The call returned without {wanted}"), advice }
     } else if held_throughout(side).iter().any(|held| held.lock == *lock) {
         let advice = format!("Hold `{spelling}` exclusively {around}.");
-        (format!("The thread held {wanted} only for reading"), advice)
+        Words { story: format!("The thread held {wanted} only for reading"), advice }
     } else {
         let advice = format!(
             "Hold `{spelling}` {around}. If it is a home-made lock, describe it in a `lock` clause."
         );
-        (format!("The thread did not hold {wanted}"), advice)
+        Words { story: format!("The thread did not hold {wanted}"), advice }
     }
 }
 
@@ -64,7 +72,7 @@ pub(super) fn for_invariant(
         fields.join(" and ")
     );
     let condition = invariant.condition_place.text();
-    (story, format!("Make `{condition}` true before releasing {}{at}.", name(held)))
+    Words { story, advice: format!("Make `{condition}` true before releasing {}{at}.", name(held)) }
 }
 
 fn one_lock([first, second]: [&str; 2], target: &Side, spoiler: &Side) -> String {

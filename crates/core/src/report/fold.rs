@@ -15,14 +15,38 @@ use crate::{
 const MAX_FINDINGS: usize = 1024;
 
 /// A function, and the first site declared on the line that calls it.
-type CallKey = (CalleeId, Option<SiteId>);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct CallKey {
+    callee: CalleeId,
+    site: Option<SiteId>,
+}
 
+/// What the violations of one finding have in common.
+#[derive(PartialEq, Eq, Hash)]
+struct FindingKey {
+    clause: usize,
+    /// The first and last call of each side.
+    places: [CallKey; 4],
+}
+
+struct DeclaredSite {
+    location: Location,
+    /// The first site on the same line. Compilers copy calls, and the copies make one finding.
+    first_on_line: SiteId,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct SourceLine {
+    file: String,
+    line: u32,
+}
+
+/// A watch's findings so far. Their number is bounded.
 pub struct Findings {
     contracts: Arc<Contracts>,
-    /// Each site's place, and the first site of that line: compilers copy calls.
-    sites: FxHashMap<SiteId, (Location, SiteId)>,
-    lines: FxHashMap<(String, u32), SiteId>,
-    indices: FxHashMap<(usize, [CallKey; 4]), usize>,
+    sites: FxHashMap<SiteId, DeclaredSite>,
+    lines: FxHashMap<SourceLine, SiteId>,
+    indices: FxHashMap<FindingKey, usize>,
     findings: Vec<Finding>,
     /// For each clause, indexed by [`Evidence`].
     counts: Vec<[u64; 2]>,
@@ -31,6 +55,7 @@ pub struct Findings {
 }
 
 impl Findings {
+    /// With no findings yet.
     pub fn new(contracts: Arc<Contracts>) -> Self {
         Self {
             counts: vec![[0; 2]; contracts.clauses.len()],
@@ -44,18 +69,22 @@ impl Findings {
         }
     }
 
+    /// In the order in which they were first seen. Each keeps its index.
     pub fn all(&self) -> &[Finding] {
         &self.findings
     }
 
+    /// The number of violations of each clause, indexed by [`Evidence`].
     pub fn counts(&self) -> &[[u64; 2]] {
         &self.counts
     }
 
+    /// Violations that were counted, but for which there was no room for a new finding.
     pub fn evictions(&self) -> u64 {
         self.evictions
     }
 
+    /// Whether [`take_news`](Self::take_news) would give any.
     pub fn has_news(&self) -> bool {
         !self.news.is_empty()
     }
@@ -65,34 +94,33 @@ impl Findings {
         self.news.drain(..).map(|index| &self.findings[index])
     }
 
+    /// Says where a site is, for the violations that follow.
     pub fn declare_site(&mut self, site: SiteId, location: Location) {
         if self.sites.len() < MAX_SITES && self.lines.len() < MAX_SITES {
-            let first = location
-                .file
-                .clone()
-                .zip(location.line)
-                .map_or(site, |line| *self.lines.entry(line).or_insert(site));
-            self.sites.insert(site, (location, first));
+            let first = location.file.clone().zip(location.line).map_or(site, |(file, line)| {
+                *self.lines.entry(SourceLine { file, line }).or_insert(site)
+            });
+            self.sites.insert(site, DeclaredSite { location, first_on_line: first });
         }
     }
 
+    /// Counts a violation of process `pid` in the finding for its sites, which may be new.
     pub fn add(&mut self, violation: &Violation, callees: &Callees, pid: u32) {
         let Violation { clause, evidence, target, cause } = violation;
         let total = &mut self.counts[*clause][*evidence as usize];
         *total += 1;
         let is_first_of_its_kind = *total == 1;
-        let line = |site: Option<SiteId>| Some(self.sites.get(&site?)?.1);
-        let key = |call: &Call| (call.callee, line(call.site));
+        let line = |site: Option<SiteId>| Some(self.sites.get(&site?)?.first_on_line);
+        let key = |call: &Call| CallKey { callee: call.callee, site: line(call.site) };
         let places = match cause {
             Cause::Spoiler(spoiler) => {
                 [target.first(), target.last(), spoiler.first(), spoiler.last()].map(key)
             }
             Cause::Unguarded { .. } => [key(target.first()); 4],
-            Cause::Broken(breakage) => {
-                [breakage.held.site, breakage.site, None, None].map(|site| (0, line(site)))
-            }
+            Cause::Broken(breakage) => [breakage.held.site, breakage.site, None, None]
+                .map(|site| CallKey { callee: 0, site: line(site) }),
         };
-        let key = (*clause, places);
+        let key = FindingKey { clause: *clause, places };
         let index = match self.indices.get(&key) {
             Some(&index) if self.findings[index].evidence >= *evidence => index,
             Some(&index) => {
@@ -125,7 +153,7 @@ impl Findings {
         });
         let target = self.side(&violation.target, callees);
         let mut spoiler = Side { calls: Vec::new(), ..target.clone() };
-        let (story, advice) = match (&violation.cause, &clause.rule) {
+        let advice::Words { story, advice } = match (&violation.cause, &clause.rule) {
             (Cause::Spoiler(instance), rule) => {
                 spoiler = self.side(instance, callees);
                 match rule {
@@ -162,7 +190,7 @@ impl Findings {
     }
 
     fn location(&self, site: Option<SiteId>) -> Option<Location> {
-        Some(self.sites.get(&site?)?.0.clone())
+        Some(self.sites.get(&site?)?.location.clone())
     }
 
     fn lock(&self, held: &HeldLock) -> LockReport {

@@ -14,6 +14,7 @@ struct Typed<'a, T> {
     fields: &'a T,
 }
 
+/// Writes a whole report.
 pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) -> io::Result<()> {
     for finding in findings {
         write_line(output, "violation", finding)?;

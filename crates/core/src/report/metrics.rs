@@ -30,6 +30,7 @@ fn register<T: Collector + Clone + 'static>(
 }
 
 impl Metrics {
+    /// A registry of its own, with no series yet.
     pub fn new() -> prometheus::Result<Self> {
         let registry = Registry::new();
         let options = |name: &str, help: &str| Opts::new(name, help).namespace("contractmon");

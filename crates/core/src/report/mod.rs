@@ -25,18 +25,23 @@ use crate::{
 /// The violations of one clause at the same call sites, shown by one example.
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
+    /// The clause's name.
     pub contract: String,
     /// The clause's keyword.
     pub kind: &'static str,
     /// The strongest seen, which is that of the example.
     pub evidence: Evidence,
+    /// How many violations it stands for; a lower bound.
     pub count: u64,
     /// How many of `count` were observed.
     pub observed: u64,
+    /// The clause's text, on one line.
     pub clause: String,
+    /// The clause's `file:line`.
     pub defined_at: String,
     /// 0 if the trace does not say.
     pub pid: u32,
+    /// The clause's variables in the example, by name.
     pub values: BTreeMap<String, Value>,
     /// What happened, as one sentence without its full stop.
     pub story: String,
@@ -44,67 +49,98 @@ pub struct Finding {
     pub target: Side,
     /// For `guarded` and `invariant`, the thread at fault, with no calls.
     pub spoiler: Side,
+    /// How to mend it, in whole sentences.
     pub advice: String,
 }
 
+/// One thread's part in a finding.
 #[derive(Clone, Debug, Serialize)]
 pub struct Side {
+    /// The thread.
     pub tid: Tid,
+    /// Its name, if that is known.
     pub thread: Option<String>,
     /// Never empty in a target.
     pub calls: Vec<CallReport>,
 }
 
+/// One call of a [`Side`].
 #[derive(Clone, Debug, Serialize)]
 pub struct CallReport {
+    /// The name of the function that was called.
     #[serde(rename = "fn")]
     pub function: String,
+    /// Its arguments.
     pub args: Vec<Value>,
+    /// Its result.
     pub ret: Value,
+    /// Where it was called from.
     pub location: Option<Location>,
+    /// The locks that the thread held on entry.
     pub locks: Vec<LockReport>,
     /// Places in the trace, which give the order of the two threads' calls.
     pub entered: u64,
+    /// The place of its exit; that of its entry if it had not returned.
     pub exited: u64,
 }
 
+/// A lock that a thread held.
 #[derive(Clone, Debug, Serialize)]
 pub struct LockReport {
+    /// Its address or name.
     pub lock: Value,
+    /// Whether it was held only for reading.
     pub shared: bool,
+    /// Where it was taken.
     pub taken_at: Option<Location>,
+    /// Where in the trace it was taken, which tells one critical section from the next.
     #[serde(skip)]
     pub since: u64,
 }
 
+/// A watch's totals, and each clause's verdict.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Summary {
+    /// Events of threads that were checked.
     pub events: u64,
+    /// Events known to be missing.
     pub lost: u64,
+    /// Gaps, those between windows included.
     pub gaps: u64,
+    /// Entries dropped from bounded tables.
     pub evictions: u64,
+    /// Calls that could not be checked.
     pub doubts: u64,
     /// Functions with calls in doubt because an argument or result could not be read.
     pub unreadable: BTreeSet<String>,
+    /// The number of findings.
     pub findings: usize,
+    /// One for each clause, in order.
     pub contracts: Vec<ContractSummary>,
     /// Only a live run has this.
     #[serde(flatten)]
     pub probing: Option<Probing>,
 }
 
+/// One clause's totals and verdict.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct ContractSummary {
+    /// The clause's name.
     pub name: String,
     /// The clause's keyword.
     pub kind: &'static str,
     /// What `targets` and `spoilers` count for this kind.
     #[serde(skip)]
     pub counted: [&'static str; 2],
+    /// Targets seen, or the first thing in `counted`.
     pub targets: u64,
+    /// Spoilers seen, or the second thing in `counted`.
     pub spoilers: u64,
+    /// Violations that happened.
     pub observed: u64,
+    /// Violations that could have happened.
     pub predicted: u64,
+    /// The answer for the clause as a whole.
     pub verdict: Verdict,
     /// Why the verdict is inconclusive, and what the user can do about it.
     pub reason: Option<String>,
@@ -119,7 +155,9 @@ pub struct ContractSummary {
 pub struct Overlap {
     /// 0 if the trace does not say.
     pub pid: u32,
+    /// The target's calls.
     pub target: Side,
+    /// The spoiler's calls.
     pub spoiler: Side,
 }
 

@@ -7,6 +7,7 @@ use crate::text::printable;
 
 const MAX_COLUMN: usize = 56;
 
+/// Writes a whole report, for people to read.
 pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) -> io::Result<()> {
     for finding in findings {
         write_finding(output, finding)?;

@@ -18,6 +18,7 @@ pub enum Verdict {
 }
 
 impl Verdict {
+    /// Every verdict.
     pub const ALL: [Self; 4] = [Self::Violated, Self::Clean, Self::NotRun, Self::Inconclusive];
 
     /// As JSON, the text report and the metrics spell it.

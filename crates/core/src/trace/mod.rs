@@ -13,9 +13,12 @@ pub use write::Writer;
 
 use crate::value::Value;
 
+/// The `format` in a trace's header line.
 pub const FORMAT: &str = "contractmon-trace";
+/// The `version` in a trace's header line.
 pub const VERSION: u64 = 1;
 
+/// A thread, or a task that is treated as one.
 pub type Tid = u64;
 /// A function of the program, as declared by [`Event::Callee`]. Ids count up from 0.
 pub type CalleeId = u32;
@@ -23,18 +26,25 @@ pub type CalleeId = u32;
 pub type SiteId = u32;
 /// Sites beyond this many are not told apart.
 pub const MAX_SITES: usize = 1 << 15;
+/// A call's arguments, in order. Those that are missing at the end are unreadable.
 pub type Arguments = SmallVec<[Value; 2]>;
 
+/// One line of a trace.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
+    /// Something that a thread of the current process did.
     Thread(Tid, Op),
+    /// Events of the current process are missing here.
     Gap(Gap),
     /// The events that follow belong to this process. A trace starts in process 0.
     Process(u32),
     /// The current process has ended, or has replaced its program.
     ProcessEnd,
+    /// Declares the function with the next id, by its name.
     Callee(CalleeId, String),
+    /// Declares where a site is.
     Site(SiteId, Box<Location>),
+    /// The event source cannot check a clause in full.
     Unchecked(Box<Unchecked>),
 }
 
@@ -56,6 +66,7 @@ impl Unchecked {
     pub const LOCKS_OFF: &str = "it needs lock probes, and they were off; use `--evidence predicted`, with a budget that fits them";
 }
 
+/// A stretch of a run that was not seen. Nothing before it is compared with anything after it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Gap {
     /// Events known to be missing.
@@ -72,35 +83,54 @@ impl Default for Gap {
     }
 }
 
+/// What a thread did.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Op {
+    /// It called a function.
     Enter {
+        /// The function.
         callee: CalleeId,
+        /// What it was called with.
         arguments: Arguments,
+        /// Where the call was made from, if that is known.
         site: Option<SiteId>,
     },
+    /// Its innermost open call of a function returned.
     Exit {
+        /// The function.
         callee: CalleeId,
+        /// What it returned.
         result: Value,
     },
     /// The call is over, but was not seen to return.
     Unwind {
+        /// The function.
         callee: CalleeId,
     },
+    /// It has got a lock.
     Acquire {
+        /// The lock's address or name.
         lock: Value,
+        /// Whether it is held only for reading.
         shared: bool,
+        /// Where it was taken, if that is known.
         site: Option<SiteId>,
     },
+    /// It is about to release a lock.
     Release {
+        /// The lock's address or name.
         lock: Value,
+        /// Whether it was held only for reading.
         shared: bool,
     },
     /// Happens before every later `Wait` on the key: a futex wake, a semaphore post and the like.
     Signal {
+        /// What it is sent through, such as a futex's address.
         key: Value,
     },
+    /// Happens after every earlier `Signal` on the key.
     Wait {
+        /// What it was received through.
         key: Value,
     },
     /// The thread may have synchronised unseen, so it now comes after everything so far.
@@ -108,17 +138,25 @@ pub enum Op {
         /// It may also hold locks that it was not seen to take.
         locks: bool,
     },
+    /// It started a thread.
     Fork {
+        /// The new thread.
         child: Tid,
     },
+    /// It has waited for a thread to end.
     Join {
+        /// The thread that ended.
         child: Tid,
     },
+    /// It ended.
     End,
     /// The thread may go on with unrelated work, so its calls so far join none that follow.
     Switch,
+    /// It has this name from here on.
     Name(String),
+    /// Its next call needs a lock.
     Guard(Box<Guard>),
+    /// It is about to release the lock of an object that has an invariant.
     Snapshot(Box<Snapshot>),
 }
 
@@ -126,7 +164,9 @@ pub enum Op {
 /// symbols, debug information or memory can tell.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Guard {
+    /// The clause's name.
     pub clause: String,
+    /// The lock's address, or unreadable.
     #[serde(default)]
     pub lock: Value,
 }
@@ -134,19 +174,26 @@ pub struct Guard {
 /// The fields that an invariant reads, just before the thread releases the object's lock.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Snapshot {
+    /// The clause's name.
     pub clause: String,
+    /// The object's address.
     pub object: Value,
+    /// The address of the object's lock.
     pub lock: Value,
     /// By their spelling without the object: `stats.count`, or `i32+8`.
     pub fields: BTreeMap<String, i128>,
+    /// Where the lock is released, if that is known.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub site: Option<SiteId>,
 }
 
+/// Where a site is, as far as that is known.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Location {
+    /// The path of the source file.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub file: Option<String>,
+    /// Counting from 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub line: Option<u32>,
     /// The function that the place is in.

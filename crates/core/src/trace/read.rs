@@ -14,10 +14,13 @@ use crate::value::Value;
 const MAX_LINE_BYTES: u64 = 1 << 20;
 const MAX_CALLEES: usize = 1 << 20;
 
+/// Why a trace could not be read.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: {reason}")]
 pub struct TraceError {
+    /// Counting from 1.
     pub line: u64,
+    /// What is wrong with that line.
     pub reason: String,
 }
 
@@ -99,6 +102,7 @@ const OPS: &[&str] = &[
 ];
 
 impl Reader {
+    /// Reads to the end of `input`. The events before a bad line have reached `sink` by then.
     pub fn read(
         &mut self,
         mut input: impl BufRead,

@@ -9,6 +9,7 @@ use super::{
 };
 use crate::value::Value;
 
+/// Writes events as a trace that [`Reader`](super::Reader) can read.
 pub struct Writer<W: Write> {
     output: W,
     callees: Vec<String>,
@@ -89,11 +90,13 @@ struct Line<'a> {
 }
 
 impl<W: Write> Writer<W> {
+    /// Writes the trace's header line.
     pub fn new(mut output: W) -> io::Result<Self> {
         writeln!(output, r#"{{"format":"{FORMAT}","version":{VERSION}}}"#)?;
         Ok(Self { output, callees: Vec::new() })
     }
 
+    /// Writes one line, or none for an [`Event::Callee`]: calls are written with their names.
     pub fn write(&mut self, event: &Event) -> io::Result<()> {
         let (tid, fields) = match event {
             Event::Callee(_, name) => {
@@ -113,6 +116,7 @@ impl<W: Write> Writer<W> {
         self.output.write_all(b"\n")
     }
 
+    /// Where the lines go, for flushing.
     pub fn output(&mut self) -> &mut W {
         &mut self.output
     }

@@ -17,7 +17,7 @@ pub(crate) struct Grounds<'a> {
     /// Whether prediction was asked for.
     pub(crate) predicts: bool,
     pub(crate) lost: u64,
-    /// Gaps that are no budget's windows, and do not say how much they lost.
+    /// Gaps that the budget did not cause, and that do not say how much they lost.
     pub(crate) breaks: u64,
     /// From all of the detector's tables.
     pub(crate) evictions: u64,
@@ -189,3 +189,6 @@ impl Grounds<'_> {
 fn needs_order(record: &Record) -> bool {
     !record.clause.rule.needs_locks() && record.instances.iter().all(|&seen| seen > 0)
 }
+
+#[cfg(test)]
+mod tests;

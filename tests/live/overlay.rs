@@ -174,14 +174,15 @@ fn a_copy_up_after_attaching_is_followed_or_reported() {
 
 #[test]
 fn windows_go_on_after_a_copy_up() {
-    let case = Case::new("busy.c").contract("account.contract").flag("--budget=20%");
+    // A small budget is overspent even by a program that gets little of a busy machine.
+    let case = Case::new("busy.c").contract("account.contract").flag("--budget=2%");
     let container = Container::new(&case.program.build(), None);
     let mut program = container.start(&[]);
     program.send("hot calls\n");
     let monitor = case.attach_to(program.pid());
     monitor.wait_for("contract probes do not fit the budget");
     container.change("chmod 700 program");
-    // Longer windows are sure to hold a whole bug.
+    // A calm program has long windows, which are sure to hold a whole bug.
     program.send("calm\n");
     wait_until("a later window sees the bug", || {
         program.send("bug\n".repeat(20));

@@ -14,17 +14,28 @@ use contractmon_core::{
     detect::Evidence,
     report::{Finding, json},
 };
-use serde_json::Value;
 
-use super::{board::FindingView, limit::RateLimit, redact};
+use super::{limit::RateLimit, redact::Example, views::FindingView};
 
 /// Its entries are in the order of the analysis's findings.
 #[derive(Default)]
 pub(super) struct Ledger {
-    entries: Vec<(Evidence, FindingView)>,
+    entries: Vec<Entry>,
     /// Lines over the rate limit wait here. A finding has at most one for each evidence.
-    unlogged: VecDeque<FindingView>,
+    unlogged: VecDeque<Line>,
     limit: RateLimit,
+}
+
+struct Entry {
+    evidence: Evidence,
+    view: FindingView,
+}
+
+/// A line of the log that has yet to be written.
+struct Line {
+    view: FindingView,
+    /// For hashing the line after all, if a reload asks for that while it waits.
+    finding: Finding,
 }
 
 impl Ledger {
@@ -38,26 +49,26 @@ impl Ledger {
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
         let mut news = Vec::new();
         for (index, finding) in findings.iter().enumerate() {
-            let known = self.entries.get(index);
-            if known.is_some_and(|(evidence, _)| *evidence == finding.evidence) {
+            let earlier = self.entries.get(index);
+            if earlier.is_some_and(|entry| entry.evidence == finding.evidence) {
                 continue;
             }
             let now = SystemTime::now();
             let view = FindingView {
                 id: LAST_ID.fetch_add(1, Ordering::Relaxed) + 1,
                 watch: watch.into(),
-                first_seen: known.map_or(now, |(_, view)| view.first_seen),
+                first_seen: earlier.map_or(now, |entry| entry.view.first_seen),
                 last_seen: now,
                 count: finding.count,
                 observed: finding.observed,
                 trace: Arc::new(OnceLock::new()),
-                example: example(finding, shows_strings),
+                example: Example::new(finding, shows_strings),
             };
-            self.unlogged.push_back(view.clone());
+            self.unlogged.push_back(Line { view: view.clone(), finding: finding.clone() });
             news.push((finding, view.clone()));
             match self.entries.get_mut(index) {
-                Some(entry) => *entry = (finding.evidence, view),
-                None => self.entries.push((finding.evidence, view)),
+                Some(entry) => *entry = Entry { evidence: finding.evidence, view },
+                None => self.entries.push(Entry { evidence: finding.evidence, view }),
             }
         }
         self.log();
@@ -66,28 +77,28 @@ impl Ledger {
 
     /// Hashes or reveals the strings of the findings that are entered already.
     pub(super) fn restate(&mut self, findings: &[Finding], shows_strings: bool) {
-        for ((_, view), finding) in self.entries.iter_mut().zip(findings) {
-            view.example = example(finding, shows_strings);
+        for (Entry { view, .. }, finding) in self.entries.iter_mut().zip(findings) {
+            view.example = Example::new(finding, shows_strings);
         }
-        for view in self.unlogged.iter_mut().filter(|_| !shows_strings) {
-            redact::hash_strings(Arc::make_mut(&mut view.example));
+        for line in self.unlogged.iter_mut().filter(|_| !shows_strings) {
+            line.view.example = Example::new(&line.finding, false);
         }
     }
 
     /// Brings the counts up to date, and returns every entry.
     pub(super) fn views(&mut self, findings: &[Finding]) -> impl Iterator<Item = FindingView> {
-        for ((_, view), finding) in self.entries.iter_mut().zip(findings) {
+        for (Entry { view, .. }, finding) in self.entries.iter_mut().zip(findings) {
             if std::mem::replace(&mut view.count, finding.count) != finding.count {
                 (view.observed, view.last_seen) = (finding.observed, SystemTime::now());
             }
         }
-        self.entries.iter().map(|(_, view)| view.clone())
+        self.entries.iter().map(|entry| entry.view.clone())
     }
 
     /// Writes as many of the waiting lines as the rate limit allows.
     pub(super) fn log(&mut self) {
-        while let Some(view) = self.unlogged.pop_front_if(|_| self.limit.allows()) {
-            write_line(&view);
+        while let Some(line) = self.unlogged.pop_front_if(|_| self.limit.allows()) {
+            write_line(&line.view);
         }
     }
 }
@@ -95,7 +106,7 @@ impl Ledger {
 /// The log is the only place where a finding outlives its watch.
 impl Drop for Ledger {
     fn drop(&mut self) {
-        self.unlogged.iter().for_each(write_line);
+        self.unlogged.iter().for_each(|line| write_line(&line.view));
     }
 }
 
@@ -105,16 +116,4 @@ fn write_line(view: &FindingView) {
     // There is nowhere to report a failure to log.
     let _ =
         json::write_line(&mut line, "violation", view).and_then(|()| io::stderr().write_all(&line));
-}
-
-/// The part of a finding that does not change as it recurs.
-fn example(finding: &Finding, shows_strings: bool) -> Arc<Value> {
-    let mut json = serde_json::to_value(finding).unwrap_or_default();
-    if let Some(fields) = json.as_object_mut() {
-        fields.retain(|key, _| key != "count" && key != "observed");
-    }
-    if !shows_strings {
-        redact::hash_strings(&mut json);
-    }
-    Arc::new(json)
 }

@@ -1,6 +1,5 @@
 //! The daemon: its configuration, finding processes, the flight recorder and HTTP.
 
-mod board;
 pub mod config;
 pub mod daemon;
 pub mod http;
@@ -11,4 +10,9 @@ mod redact;
 mod rehearsal;
 mod routes;
 mod select;
+mod views;
 mod watch;
+
+mod board {
+    pub(super) use super::views::{LatestSnapshot as Board, *};
+}

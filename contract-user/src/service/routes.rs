@@ -13,7 +13,7 @@ use axum::{
 use bytes::Bytes;
 use contractmon_core::report::metrics::Metrics;
 
-use super::board::{Board, Snapshot};
+use super::views::{LatestSnapshot, Snapshot};
 
 /// Reading a very large program's debug information can take some seconds.
 const STALLED: Duration = Duration::from_secs(30);
@@ -28,13 +28,13 @@ pub(super) fn metrics(metrics: Metrics) -> Router {
     Router::new().route("/metrics", get(scrape))
 }
 
-pub(super) fn daemon(all_metrics: Metrics, board: Board, is_loopback: bool) -> Router {
+pub(super) fn daemon(all_metrics: Metrics, latest: LatestSnapshot, is_loopback: bool) -> Router {
     let file = |kind: &'static str, text: &'static str| {
         get(async move || ([(header::CONTENT_TYPE, format!("text/{kind}; charset=utf-8"))], text))
     };
     let json = |body: fn(&Snapshot) -> Bytes| {
-        get(async move |State(board): State<Board>| {
-            ([(header::CONTENT_TYPE, "application/json")], body(&board.latest()))
+        get(async move |State(latest): State<LatestSnapshot>| {
+            ([(header::CONTENT_TYPE, "application/json")], body(&latest.get()))
         })
     };
     Router::new()
@@ -45,12 +45,12 @@ pub(super) fn daemon(all_metrics: Metrics, board: Board, is_loopback: bool) -> R
         .route("/api/violations", json(Snapshot::findings_json))
         .route_layer(middleware::from_fn_with_state(is_loopback, guard_browsers))
         .route("/healthz", get(health))
-        .with_state(board)
+        .with_state(latest)
         .merge(metrics(all_metrics))
 }
 
-async fn health(State(board): State<Board>) -> (StatusCode, &'static str) {
-    match board.latest().taken.elapsed() < STALLED {
+async fn health(State(latest): State<LatestSnapshot>) -> (StatusCode, &'static str) {
+    match latest.get().taken.elapsed() < STALLED {
         true => (StatusCode::OK, "ok\n"),
         false => (StatusCode::SERVICE_UNAVAILABLE, "the detector is stalled\n"),
     }

@@ -5,6 +5,8 @@ use std::{collections::VecDeque, sync::Arc};
 use contractmon_core::trace::{Event, Unchecked};
 use rustc_hash::FxHashMap;
 
+use super::excerpt::Excerpt;
+
 /// It is told of every event even while it keeps none, so a reload can turn the recorder on.
 #[derive(Default)]
 pub(in crate::service) struct History {
@@ -13,20 +15,16 @@ pub(in crate::service) struct History {
     declarations: Vec<Arc<Event>>,
     /// The one that the trace is in.
     pub(in crate::service) process: u32,
-    events: VecDeque<(u32, Event)>,
+    events: VecDeque<Recorded>,
     /// Whether each process's locks were being recorded just before the oldest event.
     had_locks: FxHashMap<u32, bool>,
     /// For each process, the clauses whose violations were withheld before the oldest event.
     withheld: FxHashMap<u32, Vec<Unchecked>>,
 }
 
-/// One process's part of a history.
-pub(super) struct Excerpt {
-    pub(super) declarations: Vec<Arc<Event>>,
-    pub(super) had_locks: bool,
-    /// What was said to be withheld before the first of `events`.
-    pub(super) withheld: Vec<Unchecked>,
-    pub(super) events: Vec<Event>,
+struct Recorded {
+    process: u32,
+    event: Event,
 }
 
 impl History {
@@ -43,14 +41,14 @@ impl History {
             _ if self.capacity == 0 => self.forget(self.process, event),
             _ => {
                 self.trim(self.capacity - 1);
-                self.events.push_back((self.process, event.clone()));
+                self.events.push_back(Recorded { process: self.process, event: event.clone() });
             }
         }
     }
 
     fn trim(&mut self, length: usize) {
         while self.events.len() > length
-            && let Some((process, event)) = self.events.pop_front()
+            && let Some(Recorded { process, event }) = self.events.pop_front()
         {
             self.forget(process, &event);
         }
@@ -61,7 +59,7 @@ impl History {
             Event::Gap(gap) => drop(self.had_locks.insert(process, gap.locks)),
             Event::Unchecked(unchecked) if unchecked.withholds => {
                 let withheld = self.withheld.entry(process).or_default();
-                if withheld.iter().all(|known| known.clause != unchecked.clause) {
+                if withheld.iter().all(|earlier| earlier.clause != unchecked.clause) {
                     withheld.push(Unchecked::clone(unchecked));
                 }
             }
@@ -74,12 +72,13 @@ impl History {
     }
 
     pub(super) fn excerpt(&self, pid: u32) -> Excerpt {
-        let own = self.events.iter().filter(|(process, _)| *process == pid);
+        let own = self.events.iter().filter(|recorded| recorded.process == pid);
         Excerpt {
+            pid,
             declarations: self.declarations.clone(),
             had_locks: self.had_locks.get(&pid).copied().unwrap_or(true),
             withheld: self.withheld.get(&pid).cloned().unwrap_or_default(),
-            events: own.map(|(_, event)| event.clone()).collect(),
+            events: own.map(|recorded| recorded.event.clone()).collect(),
         }
     }
 }

@@ -1,8 +1,12 @@
 //! The flight recorder: saves the events that led to a finding, once a replay has confirmed them.
 //! It works on a thread of its own, so a slow disk cannot hold up the detector.
 
+mod excerpt;
 mod history;
 mod store;
+
+#[cfg(test)]
+mod tests;
 
 use std::{
     io,
@@ -12,20 +16,15 @@ use std::{
 
 use anyhow::Context;
 use contractmon_core::{
-    analysis::Analysis,
-    contract::Contracts,
-    detect::Options,
-    report::Finding,
-    trace::{Event, Gap, Op, Reader, Writer},
+    analysis::Analysis, contract::Contracts, detect::Options, report::Finding, trace::Reader,
 };
-use rustc_hash::FxHashSet;
 
-use self::history::Excerpt;
+use self::excerpt::Excerpt;
 pub(super) use self::history::History;
 use super::{
-    board::FindingView,
     config::{RecorderConfig, WatchConfig},
     limit::RateLimit,
+    views::FindingView,
 };
 
 /// For all waiting jobs together. Each counts as at least `SHORTEST_TRACE`.
@@ -110,7 +109,7 @@ impl Job {
     fn save(&self, config: &RecorderConfig) -> anyhow::Result<()> {
         let mut length = SHORTEST_TRACE;
         let trace = loop {
-            let trace = self.trace_of_last(length)?;
+            let trace = self.excerpt.trace_of_last(length)?;
             if self.is_confirmed_by(&trace) {
                 break trace;
             }
@@ -135,45 +134,6 @@ impl Job {
         stem.replace(|letter: char| !letter.is_alphanumeric() && letter != '-', "_")
     }
 
-    fn trace_of_last(&self, length: usize) -> io::Result<Vec<u8>> {
-        let Excerpt { declarations, had_locks, withheld, events } = &self.excerpt;
-        let (skipped, kept) = events.split_at(events.len().saturating_sub(length));
-        let last_gap = skipped.iter().rev().find_map(|event| match event {
-            Event::Gap(gap) => Some(gap.locks),
-            _ => None,
-        });
-        let sites: FxHashSet<_> = kept
-            .iter()
-            .filter_map(|event| match event {
-                Event::Thread(_, Op::Enter { site, .. } | Op::Acquire { site, .. }) => *site,
-                _ => None,
-            })
-            .collect();
-        let needed = declarations.iter().map(Arc::as_ref).filter(|event| match event {
-            Event::Site(site, _) => sites.contains(site),
-            _ => true,
-        });
-        // A replay must not show what the daemon withheld, however long ago that was decided.
-        let mut unchecked: Vec<_> =
-            withheld.iter().map(|known| Event::Unchecked(Box::new(known.clone()))).collect();
-        for event in skipped {
-            match event {
-                Event::Unchecked(_) => unchecked.push(event.clone()),
-                Event::ProcessEnd => unchecked.clear(),
-                _ => {}
-            }
-        }
-        let opening = [
-            Event::Process(self.finding.pid),
-            Event::Gap(Gap { locks: last_gap.unwrap_or(*had_locks), ..Gap::default() }),
-        ];
-        let mut trace = Vec::new();
-        let mut writer = Writer::new(&mut trace)?;
-        let events = needed.chain(&opening).chain(&unchecked);
-        events.chain(kept).try_for_each(|event| writer.write(event))?;
-        Ok(trace)
-    }
-
     /// Reads the very bytes that will be saved, as `replay` would.
     fn is_confirmed_by(&self, trace: &[u8]) -> bool {
         let mut analysis = Analysis::new(self.contracts.clone(), self.options);
@@ -188,9 +148,19 @@ impl Job {
     }
 }
 
+#[derive(PartialEq)]
+struct CallPlace<'a> {
+    function: &'a str,
+    location: Option<String>,
+}
+
 /// The first and last call of each side, which tell a clause's findings apart.
-fn places(finding: &Finding) -> Vec<(&str, Option<String>)> {
+fn places(finding: &Finding) -> Vec<CallPlace<'_>> {
     let sides = [&finding.target, &finding.spoiler].into_iter();
     let ends = sides.flat_map(|side| [side.calls.first(), side.calls.last()]).flatten();
-    ends.map(|call| (&*call.function, call.location.as_ref().map(ToString::to_string))).collect()
+    ends.map(|call| CallPlace {
+        function: &call.function,
+        location: call.location.as_ref().map(ToString::to_string),
+    })
+    .collect()
 }

@@ -5,6 +5,7 @@ use std::{
     io::{self, Write},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::PathBuf,
+    time::SystemTime,
 };
 
 use bytesize::ByteSize;
@@ -32,6 +33,14 @@ pub(super) fn save(config: &RecorderConfig, stem: &str, trace: &[u8]) -> io::Res
     Ok(path)
 }
 
+/// Sorts oldest first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Saved {
+    modified: SystemTime,
+    path: PathBuf,
+    bytes: u64,
+}
+
 /// Leaves at most `room` bytes of traces, and nothing that a killed daemon left half-written.
 fn delete_oldest(config: &RecorderConfig, room: u64) -> io::Result<()> {
     let mut traces = Vec::new();
@@ -41,12 +50,16 @@ fn delete_oldest(config: &RecorderConfig, room: u64) -> io::Result<()> {
         if name.ends_with(PARTIAL_ENDING) {
             fs::remove_file(entry.path())?;
         } else if name.ends_with(ENDING) {
-            traces.push((about.modified()?, entry.path(), about.len()));
+            traces.push(Saved {
+                modified: about.modified()?,
+                path: entry.path(),
+                bytes: about.len(),
+            });
         }
     }
     traces.sort();
-    let mut used: u64 = traces.iter().map(|(.., bytes)| bytes).sum();
-    for (_, path, bytes) in traces {
+    let mut used: u64 = traces.iter().map(|trace| trace.bytes).sum();
+    for Saved { path, bytes, .. } in traces {
         if used > room {
             fs::remove_file(path)?;
             used -= bytes;

@@ -9,15 +9,19 @@ use bytes::Bytes;
 use contractmon_core::report::Summary;
 use serde::{Serialize, Serializer};
 
+use super::redact::Example;
+
+/// The newest snapshot, which the daemon replaces and the HTTP server reads. Clones share it.
 #[derive(Clone)]
-pub(super) struct Board(Arc<Mutex<Arc<Snapshot>>>);
+pub(super) struct LatestSnapshot(Arc<Mutex<Arc<Snapshot>>>);
 
 pub(super) struct Snapshot {
     pub(super) taken: Instant,
     watches: Vec<WatchView>,
     findings: Vec<FindingView>,
     /// Made by the first client to ask, and shared by the rest.
-    bodies: [OnceLock<Bytes>; 2],
+    watches_json: OnceLock<Bytes>,
+    findings_json: OnceLock<Bytes>,
 }
 
 #[derive(Serialize)]
@@ -64,8 +68,8 @@ pub(super) struct FindingView {
     /// Set by the flight recorder, once the file is in place.
     #[serde(serialize_with = "if_set")]
     pub(super) trace: Arc<OnceLock<String>>,
-    #[serde(flatten, serialize_with = "shared")]
-    pub(super) example: Arc<serde_json::Value>,
+    #[serde(flatten)]
+    pub(super) example: Example,
 }
 
 fn rfc3339<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
@@ -76,23 +80,25 @@ fn if_set<S: Serializer>(cell: &OnceLock<String>, serializer: S) -> Result<S::Ok
     cell.get().serialize(serializer)
 }
 
-fn shared<S: Serializer>(json: &serde_json::Value, serializer: S) -> Result<S::Ok, S::Error> {
-    json.serialize(serializer)
-}
-
 impl Snapshot {
     pub(super) fn new(watches: Vec<WatchView>, mut findings: Vec<FindingView>) -> Self {
         findings.sort_by_key(|finding| std::cmp::Reverse(finding.id));
-        Self { taken: Instant::now(), watches, findings, bodies: Default::default() }
+        Self {
+            taken: Instant::now(),
+            watches,
+            findings,
+            watches_json: OnceLock::new(),
+            findings_json: OnceLock::new(),
+        }
     }
 
     pub(super) fn watches_json(&self) -> Bytes {
-        self.bodies[0].get_or_init(|| encode(&self.watches)).clone()
+        self.watches_json.get_or_init(|| encode(&self.watches)).clone()
     }
 
     /// Newest first.
     pub(super) fn findings_json(&self) -> Bytes {
-        self.bodies[1].get_or_init(|| encode(&self.findings)).clone()
+        self.findings_json.get_or_init(|| encode(&self.findings)).clone()
     }
 }
 
@@ -100,18 +106,18 @@ fn encode(views: &impl Serialize) -> Bytes {
     serde_json::to_vec(views).unwrap_or_default().into()
 }
 
-impl Default for Board {
+impl Default for LatestSnapshot {
     fn default() -> Self {
         Self(Arc::new(Mutex::new(Arc::new(Snapshot::new(Vec::new(), Vec::new())))))
     }
 }
 
-impl Board {
+impl LatestSnapshot {
     pub(super) fn post(&self, snapshot: Snapshot) {
         *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Arc::new(snapshot);
     }
 
-    pub(super) fn latest(&self) -> Arc<Snapshot> {
+    pub(super) fn get(&self) -> Arc<Snapshot> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }

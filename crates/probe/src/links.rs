@@ -97,7 +97,7 @@ impl Kernel {
                 Ok(link) => links.push(Link { site: Some(point.site), _handle: Box::new(link) }),
                 Err(_) if !host::has(CapabilitySet::SYS_ADMIN) => {
                     let why = if scope.anchor == scope.pid {
-                        "without multi links (Linux 6.6+)"
+                        "without multi links (Linux 6.6.35+)"
                     } else {
                         "once the main thread has exited"
                     };

@@ -1,5 +1,5 @@
-//! Multi links (Linux 6.6+), which place and remove many uprobes at once. aya has none yet, so
-//! the programs are loaded a second time, against the maps that aya owns.
+//! Multi links (Linux 6.6.35+), which place and remove many uprobes at once. aya has none yet,
+//! so the programs are loaded a second time, against the maps that aya owns.
 
 use std::{
     collections::HashSet,

@@ -164,7 +164,7 @@ impl WatchedProcess {
         fitting: u8,
         around: &mut Surroundings,
     ) -> Result<(), ProbeError> {
-        const WHY: &str = "without multi links (Linux 6.6+, and a live main thread) probes come off too slowly for windows";
+        const WHY: &str = "without multi links (Linux 6.6.35+, and a live main thread) probes come off too slowly for windows";
         if fitting == 0 {
             let reason = format!(
                 "its contract probes do not fit the budget of {}, and {WHY}; raise the budget or turn it off",

@@ -20,13 +20,13 @@ use prometheus::IntGauge;
 use sd_notify::NotifyState;
 
 use super::{
-    board::{Board, Snapshot},
     config::{self, Config, WatchConfig},
     http::Server,
     recorder::Recorder,
     rehearsal::rehearse,
     routes,
     select::Census,
+    views::{LatestSnapshot, Snapshot},
     watch::Watch,
 };
 
@@ -44,7 +44,7 @@ pub struct Daemon {
     turn: usize,
     metrics: Metrics,
     is_config_in_force: IntGauge,
-    board: Board,
+    latest: LatestSnapshot,
     /// With the address as configured, whose port may be 0.
     server: Option<(SocketAddr, Server)>,
 }
@@ -108,7 +108,7 @@ impl Daemon {
                 "Whether the configuration that was read last is in force.",
             )?,
             metrics,
-            board: Board::default(),
+            latest: LatestSnapshot::default(),
             server: None,
         };
         let status = daemon.configure(config)?;
@@ -197,7 +197,7 @@ impl Daemon {
             findings.extend(watch.ledger.views(watch.analysis.findings.all()));
             watch.ledger.log();
         }
-        self.board.post(Snapshot::new(views, findings));
+        self.latest.post(Snapshot::new(views, findings));
     }
 
     fn reload(&mut self) {
@@ -270,7 +270,7 @@ impl Daemon {
         }
         let start = |address: SocketAddr| {
             let is_loopback = address.ip().is_loopback();
-            let routes = routes::daemon(self.metrics.clone(), self.board.clone(), is_loopback);
+            let routes = routes::daemon(self.metrics.clone(), self.latest.clone(), is_loopback);
             Server::start(address, routes).with_context(|| format!("cannot listen on {address}"))
         };
         match start(address) {

@@ -12,7 +12,3 @@ mod routes;
 mod select;
 mod views;
 mod watch;
-
-mod board {
-    pub(super) use super::views::{LatestSnapshot as Board, *};
-}

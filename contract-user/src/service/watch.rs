@@ -14,13 +14,13 @@ use contractmon_core::{
 use log::Level;
 
 use super::{
-    board::{ProcessView, State, WatchView},
     config::WatchConfig,
     ledger::Ledger,
     limit::RateLimit,
     recorder::{History, Recorder},
     redact,
     select::{Census, Identity},
+    views::{ProcessView, State, WatchView},
 };
 
 /// After a failure. It doubles each time, since trying means reading the whole program again.

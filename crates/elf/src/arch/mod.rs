@@ -9,6 +9,7 @@
 //! (how values are passed), `frames` (how stacks are unwound) and `lift` (instructions for the
 //! static check). The kernel side has an `arch.rs` in each of `contract-common` and `contract-ebpf`.
 
+pub mod lifted;
 pub mod x86_64;
 
 pub use x86_64::X86_64 as Native;

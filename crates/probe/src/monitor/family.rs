@@ -170,7 +170,7 @@ impl Monitor {
         let has_names = |other: &Member| {
             other.root == own.root && other.is_followed() && other.watched.has_all_names()
         };
-        // A launcher has none of the names, nor any like them. Anything else is a misspelling.
+        // A launcher has none of the names, and shows no sign of them either.
         let is_launcher = || {
             let contracts = &watch.spec.contracts;
             let wanted: std::collections::HashSet<_> =
@@ -178,7 +178,7 @@ impl Monitor {
                     .filter(|&id| !contracts.functions[id].place.source.is_pack)
                     .collect();
             names.errors.len() >= wanted.len().min(LISTED_NAMES)
-                && !names.errors.iter().any(|error| error.hint.starts_with("did you mean"))
+                && !names.errors.iter().any(|error| points_at_this_process(&error.hint))
                 && modules_of(own.root, &watch.spec.debug_directories).is_ok_and(|modules| {
                     modules.first().is_some_and(|program| runtime::starts_programs(&program.binary))
                 })
@@ -186,6 +186,14 @@ impl Monitor {
         watch.follows_descendants
             && (own.is_followed() || self.members().any(has_names) || is_launcher())
     }
+}
+
+/// Whether the hint for a missing name says that the function is this process's own: misspelt,
+/// inlined, or perhaps compiled at run time. Waiting for a child that has it would be in vain.
+fn points_at_this_process(hint: &str) -> bool {
+    ["did you mean", "it was inlined everywhere", "the process runs JIT-compiled code"]
+        .iter()
+        .any(|start| hint.starts_with(start))
 }
 
 enum Unfollowed {

@@ -11,17 +11,19 @@ use contractmon_core::{
     text,
 };
 
-/// The shipped packs, by name.
+/// Each shipped pack's name and text.
 pub const PACKS: &[(&str, &str)] = &[
     ("glib", include_str!("../../contracts/glib.contract")),
     ("libc", include_str!("../../contracts/libc.contract")),
     ("sqlite3", include_str!("../../contracts/sqlite3.contract")),
 ];
 
+/// The text of the shipped pack with this name.
 pub fn pack(name: &str) -> Option<&'static str> {
     PACKS.iter().find(|(pack, _)| *pack == name).map(|(_, text)| *text)
 }
 
+/// The packs' names, joined with commas, for a message.
 pub fn pack_names() -> String {
     PACKS.iter().map(|(pack, _)| *pack).collect::<Vec<_>>().join(", ")
 }
@@ -31,7 +33,9 @@ pub fn contracts(names: &[String], directory: &Path) -> Result<Contracts, Contra
     Contracts::compile(names, &Files { directory: directory.to_owned() })
 }
 
+/// Looks a name up as a pack, then as a file, then as a file with `.contract` added.
 struct Files {
+    /// Where a relative path starts, unless it is in an `include`.
     directory: PathBuf,
 }
 

@@ -12,6 +12,9 @@ use crate::shell;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+/// The project has no address, and a package must have one. Mail to `.invalid` goes nowhere.
+const PLACEHOLDER_EMAIL: &str = "unset@contractmon.invalid";
+
 /// Files of the repository, and the directories of the package that they go in.
 const FILES: &[(&str, &str)] = &[
     ("packaging/contractmon.toml", "etc/contractmon"),
@@ -58,6 +61,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
+/// Puts everything in the package's tree but its `control` file.
 fn fill(tree: &Path, binary: &Path) -> Result<()> {
     let made = |directory: &str| {
         let path = tree.join(directory);
@@ -77,12 +81,34 @@ fn fill(tree: &Path, binary: &Path) -> Result<()> {
                   License 2.0\nin /usr/share/common-licenses/Apache-2.0.";
     fs::write(tree.join("usr/share/doc/contractmon/copyright"), format!("{choice}\n\n{mit}"))?;
 
+    let changelog = tree.join("usr/share/doc/contractmon/changelog");
+    fs::write(&changelog, template("changelog")?.replace("@DATE@", &build_date()?))?;
+
     let share = tree.join("usr/share");
     let manuals = ["run", "--locked", "--package", "contract-user", "--example", "manuals"];
     shell::run(shell::cargo().args(manuals).arg(&share))?;
-    shell::run(Command::new("gzip").arg("-9nr").arg(share.join("man")))?;
+    shell::run(Command::new("gzip").arg("-9nr").arg(share.join("man")).arg(changelog))?;
     let sums = "find lib usr -type f -print0 | sort -z | xargs -0 md5sum >DEBIAN/md5sums";
     shell::run(Command::new("sh").args(["-c", sums]).current_dir(tree))
+}
+
+/// A file of `packaging/debian`, with the version and the maintainer filled in.
+fn template(name: &str) -> Result<String> {
+    let variable = |name, default: &str| std::env::var(name).unwrap_or_else(|_| default.to_owned());
+    let maintainer = format!(
+        "{} <{}>",
+        variable("DEBFULLNAME", "The contractmon authors"),
+        variable("DEBEMAIL", PLACEHOLDER_EMAIL)
+    );
+    let text = fs::read_to_string(shell::root().join("packaging/debian").join(name))?;
+    Ok(text.replace("@VERSION@", VERSION).replace("@MAINTAINER@", &maintainer))
+}
+
+/// Now, or the time that a reproducible build sets in `SOURCE_DATE_EPOCH`.
+fn build_date() -> Result<String> {
+    let fixed = std::env::var("SOURCE_DATE_EPOCH").ok().map(|time| format!("--date=@{time}"));
+    let date = shell::output(Command::new("date").args(["--utc", "--rfc-email"]).args(fixed))?;
+    Ok(date.trim().to_owned())
 }
 
 fn control(directory: &Path, tree: &Path, architecture: &str) -> Result<String> {
@@ -91,13 +117,8 @@ fn control(directory: &Path, tree: &Path, architecture: &str) -> Result<String> 
     let libraries =
         shell::output(scan.current_dir(directory).arg("-O").arg(tree.join("usr/bin/contractmon")))?;
     let usage = shell::output(Command::new("du").args(["-sk", "--apparent-size"]).arg(tree))?;
-    let variable = |name, default: &str| std::env::var(name).unwrap_or_else(|_| default.to_owned());
-    let (name, email) =
-        (variable("DEBFULLNAME", "contractmon"), variable("DEBEMAIL", "root@localhost"));
-    Ok(fs::read_to_string(shell::root().join("packaging/debian/control"))?
-        .replace("@VERSION@", VERSION)
+    Ok(template("control")?
         .replace("@ARCHITECTURE@", architecture)
-        .replace("@MAINTAINER@", &format!("{name} <{email}>"))
         .replace("@KIB@", usage.split_whitespace().next().unwrap_or("0"))
         .replace("@LIBRARIES@", libraries.trim().trim_start_matches("shlibs:Depends=")))
 }

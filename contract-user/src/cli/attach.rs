@@ -10,12 +10,16 @@ use super::{
     live::{self, Live, LiveFlags, Mode},
 };
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon attach -c shop.contract --pid 4242 --duration 1m --record shop.jsonl
+
+A line that starts with `attached` goes to standard error once the probes are live.
+Exit status: 0 clean, 1 findings, 2 error.";
+
 /// Watch a running process until it exits, the time is up or a signal comes
 #[derive(clap::Args)]
-#[command(
-    after_help = "A line that starts with `attached` goes to standard error once the probes are live.\n\
-                        Exit status: 0 clean, 1 findings, 2 error."
-)]
+#[command(after_help = AFTER_HELP)]
 pub struct Args {
     /// The process to watch
     #[arg(short, long)]

@@ -29,9 +29,15 @@ enum Format {
     Sarif,
 }
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon check -c shop.contract --format sarif -o shop.sarif ./shop
+
+Exit status: 0 no findings, 1 findings, 2 error or --strict not met.";
+
 /// Check a binary on all of its paths, without running it
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 0 no findings, 1 findings, 2 error or --strict not met.")]
+#[command(after_help = AFTER_HELP)]
 pub struct Args {
     #[command(flatten)]
     contracts: ContractFlags,
@@ -74,7 +80,8 @@ impl FileFlags {
         Ok(Binary::open(&self.elf, &search)?)
     }
 
-    /// The file is created only now, so that a failed run leaves an earlier report as it was.
+    /// Writes to `--output` or standard output. The file is opened only now, so that a failed run
+    /// leaves an earlier report as it was.
     pub(super) fn write(
         &self,
         inputs: &[&Path],

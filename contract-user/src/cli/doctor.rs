@@ -7,9 +7,15 @@ use contractmon_probe::doctor::{self, Health};
 
 use super::{CLEAN, FINDINGS, flags::Format, live};
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon doctor --format json
+
+Exit status: 0 if processes can be watched, 1 if not.";
+
 /// Say what this host can do, and how to mend what it cannot
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 0 if processes can be watched, 1 if not.")]
+#[command(after_help = AFTER_HELP)]
 pub struct Args {
     /// The form of the report
     #[arg(long, value_enum, default_value = "text")]

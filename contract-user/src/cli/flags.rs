@@ -35,6 +35,7 @@ pub(super) fn source_paths(contracts: &Contracts) -> Vec<&Path> {
     contracts.files.iter().map(Path::new).collect()
 }
 
+/// Fails on a `--debug-dir` that is not a directory, which would otherwise be ignored in silence.
 pub(super) fn check_debug_directories(directories: &[PathBuf]) -> anyhow::Result<()> {
     match directories.iter().find(|directory| !directory.is_dir()) {
         Some(missing) => anyhow::bail!("--debug-dir {} is not a directory", missing.display()),
@@ -61,6 +62,7 @@ pub(super) struct DetectorFlags {
 }
 
 impl DetectorFlags {
+    /// `None` if the user left the choice to contractmon.
     pub(super) fn evidence(&self) -> Option<Evidence> {
         self.evidence.map(|flag| match flag {
             EvidenceFlag::Observed => Evidence::Observed,
@@ -86,16 +88,17 @@ pub(super) struct StrictFlag {
 }
 
 impl StrictFlag {
-    /// For a run with no findings. Packs, and clauses that only describe the program, are exempt.
+    /// Under `--strict`, fails if a clause is not clean. Call it only for a run with no findings.
+    /// Packs, and clauses that only describe the program, are exempt.
     pub(super) fn enforce(self, contracts: &Contracts, summary: &Summary) -> anyhow::Result<()> {
         let own = contracts.clauses.iter().zip(&summary.contracts).filter(|(clause, _)| {
             self.strict && !clause.place.source.is_pack && clause.rule.can_be_violated()
         });
-        let open: Vec<String> = own
+        let unchecked: Vec<String> = own
             .filter(|(_, summary)| summary.verdict != Verdict::Clean)
             .map(|(clause, summary)| format!("`{}` is {}", clause.name, summary.verdict.as_str()))
             .collect();
-        anyhow::ensure!(open.is_empty(), "--strict: {}", open.join(", "));
+        anyhow::ensure!(unchecked.is_empty(), "--strict: {}", unchecked.join(", "));
         Ok(())
     }
 }
@@ -117,12 +120,14 @@ pub(super) struct ReportFlags {
     pub(super) output: Option<PathBuf>,
 }
 
+/// Where a report goes, and in which form.
 pub(super) struct ReportWriter {
     format: Format,
     output: Box<dyn Write>,
 }
 
 impl ReportFlags {
+    /// Opens `--output`, which must not be one of `inputs`, or else takes `default`.
     pub(super) fn open(
         &self,
         default: impl Write + 'static,
@@ -138,6 +143,7 @@ impl ReportFlags {
 }
 
 impl ReportWriter {
+    /// Writes the whole report. A reader that leaves early, as `head` does, is no error.
     pub(super) fn write(self, findings: &[Finding], summary: &Summary) -> anyhow::Result<()> {
         let mut output = BufWriter::new(self.output);
         let written = match self.format {

@@ -9,9 +9,15 @@ use contractmon_core::contract::Contracts;
 use super::{CLEAN, check::FileFlags, flags::source_paths};
 use crate::load;
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon infer ./shop -o shop.contract
+
+Exit status: 0, or 2 on an error.";
+
 /// Propose contracts, from the sequences that a binary already keeps under a lock
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 0, or 2 on an error.")]
+#[command(after_help = AFTER_HELP)]
 pub struct Args {
     /// A contract file or shipped pack whose `lock` clauses describe the program's own locks
     #[arg(short, long = "contract", value_name = "FILE")]

@@ -13,9 +13,15 @@ use contractmon_probe as probe;
 use super::{CLEAN, FINDINGS, flags::Format};
 use crate::{lint, load};
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon lint shop.contract --binary ./shop
+
+Exit status: 0 clean, 1 warnings, 2 error.";
+
 /// Check contracts for mistakes, and show what their names mean in a program
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 0 clean, 1 warnings, 2 error.")]
+#[command(after_help = AFTER_HELP)]
 pub struct Args {
     /// Contract files, or names of shipped packs
     #[arg(value_name = "FILE", required = true)]

@@ -46,7 +46,7 @@ pub(super) struct LiveFlags {
     /// Serve Prometheus metrics at /metrics, such as on 127.0.0.1:9878
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
-    /// The share of the target's running time that probes may take, or `off` [default: off for run, 2% for attach]
+    /// The share of a process's running time that probes may take, or `off` [default: off for run, 2% for attach]
     #[arg(long, value_name = "SHARE")]
     budget: Option<Budget>,
     /// Look here for separate debug files; may be repeated
@@ -55,7 +55,7 @@ pub(super) struct LiveFlags {
     /// The size of the ring buffer that events wait in
     #[arg(long, value_name = "KIB", default_value_t = Settings::default().ring_bytes >> 10, value_parser = clap::value_parser!(u32).range(32..=1 << 20))]
     ring_kib: u32,
-    /// Attach probes one at a time, as on kernels before 6.6
+    /// Attach probes one at a time, as on kernels before 6.6.35
     #[arg(long, hide_short_help = true)]
     no_multi_links: bool,
 }

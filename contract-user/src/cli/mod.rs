@@ -1,4 +1,8 @@
-//! The command line. Each subcommand has a file, with its `Args` and its `run`.
+//! The command line.
+//!
+//! Each subcommand has a file, with its `Args` and a `run` that returns its exit status. They share
+//! `flags` (common flags, and the report that they choose), `output` (files that are written) and
+//! `live` (the one watch of `run` and `attach`). Doc comments on `Args` are the text of `--help`.
 
 mod attach;
 mod check;
@@ -12,19 +16,29 @@ mod packs;
 mod replay;
 mod run;
 mod serve;
+#[cfg(test)]
+mod tests;
 
 use std::{io::Write, process::ExitCode};
 
 use clap::Parser;
 use contractmon_core::text::printable;
 
+// The exit statuses of every subcommand but `run`, which passes on its program's.
 const CLEAN: u8 = 0;
 const FINDINGS: u8 = 1;
 const ERROR: u8 = 2;
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon run -c sqlite3 -- ./shop
+
+`contractmon COMMAND --help` has the flags of each command, and an example.";
+
 /// Finds atomicity violations in running programs, with no rebuild, restart or source change.
 #[derive(Parser)]
-#[command(name = "contractmon", version, max_term_width = 100)]
+#[command(name = "contractmon", version, max_term_width = 100, after_help = AFTER_HELP)]
+#[allow(missing_docs, reason = "a comment on a variant would replace its `Args`' text in `--help`")]
 pub enum Command {
     Run(run::Args),
     Attach(attach::Args),
@@ -37,6 +51,7 @@ pub enum Command {
     Doctor(doctor::Args),
 }
 
+/// Parses the process's arguments, runs the subcommand, and prints any error.
 pub fn main() -> ExitCode {
     start_logging();
     // `run` passes on its program's status, so its own errors need one that programs rarely use.
@@ -64,7 +79,8 @@ pub fn main() -> ExitCode {
     }))
 }
 
-/// Messages quote the target's paths and symbols, so they are made safe here, once.
+/// Sends the log to standard error. Messages quote paths and symbols of the watched program, so
+/// control characters are escaped here, for all of them.
 fn start_logging() {
     env_logger::Builder::from_env(
         env_logger::Env::default().default_filter_or("warn,contractmon=info"),

@@ -1,4 +1,5 @@
-//! Files that commands write. None replaces an input, or loses its old contents for nothing.
+//! Files that commands write. None may be one of the command's inputs, and each keeps its old
+//! contents until there is something new to put in it.
 
 use std::{
     fs::File,
@@ -10,15 +11,15 @@ use std::{
 use anyhow::{Context, bail};
 use contractmon_core::trace::{Event, Writer};
 
-/// Opened before the work starts, so that a bad path does not cost a run. It is emptied only by the
-/// first write, so that a run that fails to start does not cost the last one's results.
+/// A file that is opened before the work starts, so that a bad path is reported at once. It is
+/// emptied only by the first write, so that a run that fails to start leaves the last one's results.
 pub(super) struct OutputFile {
     file: File,
     has_old_contents: bool,
 }
 
 impl OutputFile {
-    /// Refuses one of the command's other files.
+    /// Opens or creates `path`. Fails if it is the same file as one in `in_use`, by whatever name.
     pub(super) fn open(path: &Path, in_use: &[&Path]) -> anyhow::Result<Self> {
         let identity = |path: &Path| {
             let file = path.metadata().ok().filter(std::fs::Metadata::is_file)?;
@@ -58,9 +59,10 @@ pub(super) struct Recording {
 impl Recording {
     const BATCH_BYTES: usize = 1 << 16;
 
+    /// Opens the file as [`OutputFile::open`] does, for its owner only.
     pub(super) fn open(path: &Path, in_use: &[&Path]) -> anyhow::Result<Self> {
         let file = OutputFile::open(path, in_use)?;
-        // It will hold values from the target's memory.
+        // It will hold values from the watched program's memory.
         if file.has_old_contents {
             file.file.set_permissions(std::fs::Permissions::from_mode(0o600))?;
         }
@@ -72,17 +74,20 @@ impl Recording {
         })
     }
 
+    /// Adds an event. Events are written in batches.
     pub(super) fn add(&mut self, event: &Event) -> io::Result<()> {
         self.has_begun |= matches!(event, Event::Thread(..));
         self.unsaved.write(event)?;
         if self.unsaved.output().len() < Self::BATCH_BYTES { Ok(()) } else { self.begin() }
     }
 
+    /// Gives up the file's old contents, and writes what has been added.
     pub(super) fn begin(&mut self) -> io::Result<()> {
         self.has_begun = true;
         self.save()
     }
 
+    /// Writes what has been added, if the recording has begun.
     pub(super) fn save(&mut self) -> io::Result<()> {
         if self.has_begun {
             self.file.write_all(self.unsaved.output())?;

@@ -7,11 +7,15 @@ use anyhow::Context;
 use super::{CLEAN, lint::print};
 use crate::load::{self, PACKS};
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon packs sqlite3
+
+Use a pack with `-c NAME`, or with `include \"NAME\";` in a contract file.";
+
 /// List the shipped contract packs, or show one
 #[derive(clap::Args)]
-#[command(
-    after_help = "Use a pack with `-c NAME`, or with `include \"NAME\";` in a contract file."
-)]
+#[command(after_help = AFTER_HELP)]
 pub struct Args {
     /// Print this pack's text
     name: Option<String>,

@@ -14,9 +14,15 @@ use super::{
     flags::{ContractFlags, DetectorFlags, ReportFlags, StrictFlag, source_paths},
 };
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon replay -c shop.contract shop.jsonl
+
+Exit status: 0 clean, 1 findings, 2 error.";
+
 /// Check a recorded trace; needs no privileges
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 0 clean, 1 findings, 2 error.")]
+#[command(after_help = AFTER_HELP)]
 pub struct Args {
     #[command(flatten)]
     contracts: ContractFlags,

@@ -34,10 +34,16 @@ const PASSED_ON: [i32; 8] = [
     libc::SIGWINCH,
 ];
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon run -c libc -c shop.contract -- ./shop --port 8080
+
+The report goes to standard error.
+Exit status: 66 on violations, 125 on contractmon's own error, or else the program's.";
+
 /// Start a program and watch it from its first instruction
 #[derive(clap::Args)]
-#[command(after_help = "The report goes to standard error.\n\
-                        Exit status: 66 on violations, 125 on contractmon's own error, or else the program's.")]
+#[command(after_help = AFTER_HELP)]
 pub struct Args {
     #[command(flatten)]
     live: LiveFlags,

@@ -7,10 +7,16 @@ use contractmon_probe::signals::Signals;
 use super::{CLEAN, live};
 use crate::service::{config::Config, daemon::Daemon};
 
+const AFTER_HELP: &str = "\
+Example:
+  contractmon serve --config shop.toml --check
+
+SIGHUP reloads the configuration; a bad one leaves the old in force.
+Exit status: 0 stopped by a signal or valid, 2 error.";
+
 /// Run as a daemon: watch the configured processes, and serve metrics and findings over HTTP
 #[derive(clap::Args)]
-#[command(after_help = "SIGHUP reloads the configuration; a bad one leaves the old in force.\n\
-                        Exit status: 0 stopped by a signal or valid, 2 error.")]
+#[command(after_help = AFTER_HELP)]
 pub struct Args {
     /// The configuration; for NAME.toml, the files NAME.d/*.toml are read too
     #[arg(long, value_name = "FILE", default_value = "/etc/contractmon/contractmon.toml")]

@@ -10,21 +10,18 @@ use contractmon_core::{
 
 use super::Warning;
 
+/// The warnings about each clause, in the clauses' order.
 pub(super) fn check(contracts: &Contracts) -> Vec<Warning> {
     let mut warnings = Vec::new();
     let mut meanings: HashMap<String, &Clause> = HashMap::new();
     for clause in &contracts.clauses {
         warnings.extend(lone_variables(clause));
         warnings.extend(unrelated_spoiler(clause));
-        let reason =
+        let mismatch =
             unreadable_text(clause, contracts).or_else(|| use_after_drop(clause, contracts));
-        warnings.extend(reason.map(|(reason, hint)| {
-            Warning::new(
-                "cannot-match",
-                clause,
-                format!("a call here cannot match: {reason}"),
-                hint,
-            )
+        warnings.extend(mismatch.map(|Mismatch { reason, hint }| {
+            let message = format!("a call here cannot match: {reason}");
+            Warning::new("cannot-match", clause, message, hint)
         }));
         let Some(meaning) = meaning(clause) else { continue };
         let first = *meanings.entry(meaning).or_insert(clause);
@@ -36,8 +33,8 @@ pub(super) fn check(contracts: &Contracts) -> Vec<Warning> {
     warnings
 }
 
-/// The same for clauses that differ only in names, or in the order of a list. `sync` clauses are
-/// compared edge by edge instead.
+/// A key that is equal for clauses that differ only in names, or in the order of a list. `sync`
+/// clauses have none, since `order` compares them edge by edge.
 fn meaning(clause: &Clause) -> Option<String> {
     let rule = &clause.rule;
     let detail = match rule {
@@ -60,6 +57,7 @@ fn meaning(clause: &Clause) -> Option<String> {
     Some(format!("{} {lists:?} {detail}", rule.keyword()))
 }
 
+/// Warns of each variable that is used once, and so ties no two values together.
 fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
     let has_other_use = |variable: usize| match &clause.rule {
         Rule::Drop { .. } | Rule::Task { .. } => true,
@@ -83,7 +81,8 @@ fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
     })
 }
 
-/// A clause with no variables at all is about the whole process, and means to be.
+/// Warns if a call on any object would spoil the target. A clause with no variables at all is meant
+/// to be about the whole process, and is left alone.
 fn unrelated_spoiler(clause: &Clause) -> Option<Warning> {
     let Rule::Contract { target, spoiler } = &clause.rule else { return None };
     (target.variables() & spoiler.variables() == 0 && !clause.variables.is_empty()).then(|| {
@@ -93,10 +92,22 @@ fn unrelated_spoiler(clause: &Clause) -> Option<Warning> {
     })
 }
 
-type Reason = (String, &'static str);
+/// Why a call can never match, and what to do about it.
+struct Mismatch {
+    reason: String,
+    hint: &'static str,
+}
 
-/// A probe reads a string only where a `fn` line says that there is one.
-fn unreadable_text(clause: &Clause, contracts: &Contracts) -> Option<Reason> {
+/// An argument or result in a clause, and whether a probe would read it as a string.
+struct TypedTerm<'a> {
+    function: &'a str,
+    term: &'a Term,
+    is_text: bool,
+}
+
+/// Finds a value that must equal a string and cannot: the string is too long to be read, or no `fn`
+/// line says that the value is a string.
+fn unreadable_text(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
     let typed_terms = clause.calls().into_iter().flat_map(|call| {
         let function = &contracts.functions[call.function];
         let leaf = move |position: usize| match &function.signature {
@@ -105,29 +116,36 @@ fn unreadable_text(clause: &Clause, contracts: &Contracts) -> Option<Reason> {
             None => Leaf::Unknown,
         };
         let terms = call.terms().enumerate();
-        terms.map(move |(position, term)| (function.name.as_str(), term, leaf(position).is_text()))
+        terms.map(move |(position, term)| TypedTerm {
+            function: function.name.as_str(),
+            term,
+            is_text: leaf(position).is_text(),
+        })
     });
     let typed_terms: Vec<_> = typed_terms.collect();
-    typed_terms.iter().find_map(|&(function, term, is_text)| {
+    typed_terms.iter().find_map(|&TypedTerm { function, term, is_text }| {
         let wants_text = match term {
             Term::Literal(Value::Text(text)) if text.len() > MAX_TEXT_BYTES => {
                 let reason = format!("strings of over {MAX_TEXT_BYTES} bytes are not read");
-                return Some((reason, "use `_` for this value"));
+                return Some(Mismatch { reason, hint: "use `_` for this value" });
             }
             Term::Literal(literal) => matches!(literal, Value::Text(_)),
-            Term::Variable(_) => typed_terms.iter().any(|other| other.1 == term && other.2),
+            Term::Variable(_) => {
+                typed_terms.iter().any(|other| other.term == term && other.is_text)
+            }
             Term::Any => false,
         };
         (wants_text && !is_text).then(|| {
             let reason =
                 format!("a value of `{function}` is read as a number, but must equal a string");
-            (reason, "give it the type `str` in a `fn` line")
+            Mismatch { reason, hint: "give it the type `str` in a `fn` line" }
         })
     })
 }
 
-/// Whatever follows a drop is a call on another object.
-fn use_after_drop(clause: &Clause, contracts: &Contracts) -> Option<Reason> {
+/// Finds a pattern that goes on after a call that a `drop` clause names. The object's life ends at
+/// that call, so no later call can be on the same object.
+fn use_after_drop(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
     let Rule::Contract { target, spoiler } = &clause.rule else { return None };
     let drops = contracts.clauses.iter().filter(|clause| matches!(clause.rule, Rule::Drop { .. }));
     let drops: Vec<_> = drops.flat_map(Clause::calls).collect();
@@ -149,5 +167,5 @@ fn use_after_drop(clause: &Clause, contracts: &Contracts) -> Option<Reason> {
     };
     let function = contracts.functions[in_side(target).or_else(|| in_side(spoiler))?].name.as_str();
     let reason = format!("it follows `{function}`, which ends the object's life");
-    Some((reason, "end the pattern at that call, or remove the `drop`"))
+    Some(Mismatch { reason, hint: "end the pattern at that call, or remove the `drop`" })
 }

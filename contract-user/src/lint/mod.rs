@@ -1,4 +1,8 @@
-//! Mistakes in contracts that still compile.
+//! Finds mistakes in contracts that still compile.
+//!
+//! [`Report::of`] needs only the contracts: `clauses` looks at each clause, and `order` at how the
+//! `sync` and `lock` clauses fit together. [`Report::add_program`], in `program`, plans the probes
+//! for a program as a watch would, and reports what it finds without placing any.
 
 mod clauses;
 mod order;
@@ -16,14 +20,19 @@ pub use contractmon_elf::libraries::with_libraries;
 
 use self::program::{Resolved, Unmentioned};
 
+/// One likely mistake.
 #[derive(Debug, Serialize)]
 pub struct Warning {
     /// Which check gave it, such as `duplicate`.
     pub lint: &'static str,
+    /// The name of the clause that it is about, if it is about one.
     pub contract: Option<String>,
+    /// Where it is in the contracts' text.
     #[serde(rename = "defined_at", serialize_with = "as_text")]
     pub place: Option<Place>,
+    /// What is wrong.
     pub message: String,
+    /// What to do about it; may be empty.
     pub hint: String,
 }
 
@@ -37,29 +46,35 @@ impl Warning {
         Self { lint, contract, place, message, hint: hint.into() }
     }
 
+    /// A warning that is about no one clause.
     pub fn general(lint: &'static str, message: String) -> Self {
         Self { lint, contract: None, place: None, message, hint: String::new() }
     }
 }
 
+/// All that `lint` has to say about a set of contracts.
 #[derive(Default)]
 pub struct Report {
+    /// The likely mistakes.
     pub warnings: Vec<Warning>,
+    /// Facts that are worth knowing, and are not mistakes.
     pub notes: Vec<String>,
     functions: Vec<Resolved>,
     unmentioned: Vec<Unmentioned>,
-    clauses: usize,
+    clause_count: usize,
 }
 
 impl Report {
+    /// Runs the checks that need no program.
     pub fn of(contracts: &Contracts) -> Self {
         let mut warnings = clauses::check(contracts);
         warnings.extend(order::check(contracts));
         let start = |place: &Place| (place.source.path.clone(), place.span.start);
         warnings.sort_by_key(|warning| warning.place.as_ref().map(start));
-        Self { warnings, clauses: contracts.clauses.len(), ..Self::default() }
+        Self { warnings, clause_count: contracts.clauses.len(), ..Self::default() }
     }
 
+    /// The report for a person to read.
     pub fn text(&self) -> String {
         let mut text = String::new();
         for Resolved { name, named_by, file, location, entry, exit, inlined_at } in &self.functions
@@ -90,10 +105,11 @@ impl Report {
         text + &format!(
             "{} in {}",
             count(self.warnings.len(), "warning"),
-            count(self.clauses, "clause")
+            count(self.clause_count, "clause")
         )
     }
 
+    /// The report as one JSON object a line, ending with a summary.
     pub fn json(&self) -> io::Result<String> {
         let mut lines = Vec::new();
         self.functions.iter().try_for_each(|line| write_line(&mut lines, "function", line))?;
@@ -102,7 +118,8 @@ impl Report {
             write_line(&mut lines, "note", &serde_json::json!({"message": note}))?;
         }
         self.warnings.iter().try_for_each(|line| write_line(&mut lines, "warning", line))?;
-        let summary = serde_json::json!({"warnings": self.warnings.len(), "clauses": self.clauses});
+        let summary =
+            serde_json::json!({"warnings": self.warnings.len(), "clauses": self.clause_count});
         write_line(&mut lines, "summary", &summary)?;
         Ok(String::from_utf8_lossy(&lines).into_owned())
     }

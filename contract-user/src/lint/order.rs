@@ -9,6 +9,8 @@ use super::Warning;
 /// For each sender and receiver, the first clause that joins them.
 type Graph<'a> = BTreeMap<FunctionId, BTreeMap<FunctionId, &'a Clause>>;
 
+/// Adds the `sync` clauses to a graph of functions one by one, and warns of a clause whose edge is
+/// there already or closes a cycle.
 pub(super) fn check(contracts: &Contracts) -> Vec<Warning> {
     let mut warnings = Vec::new();
     let mut graph = Graph::new();
@@ -34,7 +36,9 @@ pub(super) fn check(contracts: &Contracts) -> Vec<Warning> {
             let others = receivers.iter().map(|to| to.function).filter(|&to| to != from.function);
             path(&graph, others, from.function)
         });
-        warnings.extend(ways_back.next().map(|way_back| circle(clause, &way_back, &graph, name)));
+        warnings.extend(
+            ways_back.next().map(|way_back| cycle_warning(clause, &way_back, &graph, name)),
+        );
         for (from, to) in pairs() {
             edges.entry(edge(from, to)).or_insert(clause);
             graph.entry(from.function).or_default().entry(to.function).or_insert(clause);
@@ -43,7 +47,7 @@ pub(super) fn check(contracts: &Contracts) -> Vec<Warning> {
     warnings
 }
 
-/// The same for two edges that differ only in how their variables are named.
+/// A key that is equal for two edges that differ only in how their variables are named.
 fn edge(from: &CallPattern, to: &CallPattern) -> String {
     let shared = from.variables() & to.variables();
     let mut order = Vec::new();
@@ -90,7 +94,9 @@ fn path(
     None
 }
 
-fn circle<'a>(
+/// The warning for a clause whose receiver already leads back to its sender, along `way_back`. A
+/// single step back is a contradiction, and more are a cycle.
+fn cycle_warning<'a>(
     clause: &Clause,
     way_back: &[FunctionId],
     graph: &Graph,
@@ -115,6 +121,7 @@ fn circle<'a>(
     Warning::new("cycle", clause, message, hint)
 }
 
+/// Warns if a call that takes a shared lock here takes an exclusive one in another clause.
 fn opposite_lock(clause: &Clause, contracts: &Contracts) -> Option<Warning> {
     let Rule::Lock { acquires, shared: true, .. } = &clause.rule else { return None };
     contracts.clauses.iter().find_map(|other| {

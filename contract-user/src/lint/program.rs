@@ -33,7 +33,8 @@ pub(super) struct Unmentioned {
 }
 
 impl Report {
-    /// `modules` starts with the program.
+    /// Adds what each name resolves to in `modules`, which are a program and then its libraries,
+    /// and warns of names and clauses that do not fit them.
     pub fn add_program(
         &mut self,
         contracts: &Contracts,
@@ -63,6 +64,7 @@ impl Report {
     }
 }
 
+/// The warning for a name that the program lacks, with the clause that has the name.
 fn unresolved(contracts: &Contracts, error: ContractError) -> Warning {
     let ContractError { message, place, hint } = error;
     let clause = place.as_ref().and_then(|place| {
@@ -75,6 +77,7 @@ fn unresolved(contracts: &Contracts, error: ContractError) -> Warning {
     Warning { lint: "unresolved", contract, place, message, hint }
 }
 
+/// Warns of each of the user's own clauses that cannot match without the missing functions.
 fn unusable_clauses(contracts: &Contracts, plan: &Plan) -> Vec<Warning> {
     let missing = plan
         .unresolved
@@ -94,6 +97,7 @@ fn unusable_clauses(contracts: &Contracts, plan: &Plan) -> Vec<Warning> {
     unusable.map(|clause| Warning::new("cannot-match", clause, message.to_owned(), "")).collect()
 }
 
+/// Describes the plan's callee at `index`.
 fn resolved(contracts: &Contracts, modules: &[Module], plan: &Plan, index: usize) -> Resolved {
     let cost = |is_exit: bool| {
         let mut own = plan.probes.iter().filter(|probe| match probe.role {
@@ -101,7 +105,7 @@ fn resolved(contracts: &Contracts, modules: &[Module], plan: &Plan, index: usize
             Role::Exit { callee, .. } => callee == index && is_exit,
             _ => false,
         });
-        // A uretprobe steps no instruction of its own.
+        // A uretprobe replaces a return address, not an instruction, so it is never single-stepped.
         if own.any(|probe| probe.step == Step::SingleStepped && !probe.on_return) {
             "dear"
         } else {
@@ -122,8 +126,9 @@ fn resolved(contracts: &Contracts, modules: &[Module], plan: &Plan, index: usize
     }
 }
 
-/// A method's class. For a C function, the longest prefix of whole words that it shares with
-/// another named function, or else all its words but the last.
+/// The prefix that a function's relatives have. For a method it is the class. For a C function it is
+/// the longest run of whole words that it shares with another named function, or else all its words
+/// but the last.
 fn family<'a>(name: &'a str, named: &BTreeSet<String>) -> Option<&'a str> {
     if let Some(end) = name.rfind("::") {
         return Some(&name[..end + 2]);
@@ -136,6 +141,8 @@ fn family<'a>(name: &'a str, named: &BTreeSet<String>) -> Option<&'a str> {
     prefixes.clone().find(is_shared).or(prefixes.next())
 }
 
+/// Lists the relatives of the named functions that no clause names, since one may be a spoiler that
+/// the user forgot.
 fn unmentioned(contracts: &Contracts, modules: &[Module], plan: &Plan) -> Vec<Unmentioned> {
     let definitions = || plan.callees.iter().map(|callee| &callee.definition);
     let named: BTreeSet<_> = definitions().map(|definition| short_name(&definition.name)).collect();

@@ -20,5 +20,6 @@ mod soak;
 mod symbols;
 mod synchronisation;
 mod tasks;
+mod tutorial;
 mod verdicts;
 mod watching;

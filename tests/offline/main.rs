@@ -5,6 +5,7 @@
 mod support;
 
 mod contracts;
+mod links;
 mod daemon;
 mod released;
 mod replay;

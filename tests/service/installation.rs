@@ -6,9 +6,9 @@ use std::{
         fs::{MetadataExt, PermissionsExt},
         process::CommandExt,
     },
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::Command,
-    sync::Mutex,
+    sync::{Mutex, OnceLock},
 };
 
 use crate::{
@@ -29,6 +29,12 @@ fn as_owner(program: &str) -> Command {
     let mut command = Command::new(program);
     command.uid(owner.uid()).gid(owner.gid());
     command
+}
+
+/// Built once, so that no test reads it while another writes it.
+fn package() -> &'static Path {
+    static PACKAGE: OnceLock<PathBuf> = OnceLock::new();
+    PACKAGE.get_or_init(build_package)
 }
 
 fn build_package() -> PathBuf {
@@ -63,7 +69,7 @@ contracts = ["/srv/shop.contract"]
 fn the_package_runs_under_systemd() {
     let shared = Scratch::new();
     fs::set_permissions(shared.path(""), fs::Permissions::from_mode(0o755)).unwrap();
-    fs::copy(build_package(), shared.path("contractmon.deb")).unwrap();
+    fs::copy(package(), shared.path("contractmon.deb")).unwrap();
     fs::copy(shop_contract(), shared.path("shop.contract")).unwrap();
     install(&shop_source(), &shared, "shop");
     install(&shop_source().flags("-DFIXED"), &shared, "fixed");
@@ -157,6 +163,14 @@ fn check_confinement(host: &Container, pid: &str) {
     assert_eq!(host.run(&format!("stat -c %U /proc/{pid}")), "contractmon");
     let bound = host.run(&format!("grep CapBnd /proc/{pid}/status | cut -f2"));
     assert_eq!(u64::from_str_radix(&bound, 16).unwrap() & SYS_ADMIN, 0);
+}
+
+#[test]
+#[ignore = "slow: it makes a release build"]
+fn the_package_passes_lintian() {
+    let mut lintian = Command::new("lintian");
+    lintian.args(["--no-cfg", "--fail-on=error,warning"]).arg(package());
+    Outcome::of(&mut lintian).assert_says(0, &[]);
 }
 
 #[test]

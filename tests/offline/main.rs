@@ -5,8 +5,8 @@
 mod support;
 
 mod contracts;
-mod links;
 mod daemon;
+mod links;
 mod released;
 mod replay;
 mod stored;

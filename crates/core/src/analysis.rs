@@ -134,6 +134,7 @@ impl Analysis {
             Event::ProcessEnd => self.end_process(),
             Event::Callee(_, name) => self.callees.declare(&name, &self.contracts),
             Event::Site(site, location) => self.findings.declare_site(site, *location),
+            Event::Stack(site, frames) => self.findings.declare_stack(site, frames),
             Event::Unchecked(unchecked) => self.note_unchecked(&unchecked),
         }
     }

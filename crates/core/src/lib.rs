@@ -10,6 +10,7 @@
 //! [`analysis::Analysis`] joins the last two steps for one watch, and is where a client starts.
 //! Nothing here opens a file or knows of eBPF, ELF or any runtime, so a live run and its replay
 //! give the same result.
+#![warn(missing_docs)]
 
 pub mod analysis;
 pub mod budget;

@@ -32,7 +32,7 @@ impl Excerpt {
             })
             .collect();
         let needed = declarations.iter().map(Arc::as_ref).filter(|event| match event {
-            Event::Site(site, _) => sites.contains(site),
+            Event::Site(site, _) | Event::Stack(site, _) => sites.contains(site),
             _ => true,
         });
         // A replay must not show what the daemon withheld, however long ago that was decided.

@@ -36,7 +36,9 @@ impl History {
 
     pub(in crate::service) fn push(&mut self, event: &Event) {
         match event {
-            Event::Callee(..) | Event::Site(..) => self.declarations.push(Arc::new(event.clone())),
+            Event::Callee(..) | Event::Site(..) | Event::Stack(..) => {
+                self.declarations.push(Arc::new(event.clone()))
+            }
             Event::Process(process) => self.process = *process,
             _ if self.capacity == 0 => self.forget(self.process, event),
             _ => {

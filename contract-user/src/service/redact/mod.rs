@@ -98,7 +98,8 @@ impl Redact for LockReport {
 
 impl Redact for CallReport {
     fn redact(&mut self, secrets: &mut Secrets) {
-        let Self { args, ret, locks, function: _, location: _, entered: _, exited: _ } = self;
+        let Self { args, ret, locks, function: _, location: _, stack: _, entered: _, exited: _ } =
+            self;
         args.redact(secrets);
         ret.redact(secrets);
         locks.redact(secrets);

@@ -8,7 +8,7 @@ use super::{CallReport, Finding, LockReport, Side, advice};
 use crate::{
     contract::{Contracts, Rule},
     detect::{Call, Callees, Cause, Evidence, HeldLock, Instance, Violation},
-    trace::{CalleeId, Location, MAX_SITES, SiteId},
+    trace::{CalleeId, Frame, Location, MAX_SITES, SiteId},
 };
 
 /// Beyond this, only a clause's first finding of each evidence is kept.
@@ -47,6 +47,7 @@ pub struct Findings {
     sites: FxHashMap<SiteId, DeclaredSite>,
     lines: FxHashMap<SourceLine, SiteId>,
     indices: FxHashMap<FindingKey, usize>,
+    stacks: FxHashMap<SiteId, Box<[Frame]>>,
     findings: Vec<Finding>,
     /// For each clause, indexed by [`Evidence`].
     counts: Vec<[u64; 2]>,
@@ -63,6 +64,7 @@ impl Findings {
             sites: FxHashMap::default(),
             lines: FxHashMap::default(),
             indices: FxHashMap::default(),
+            stacks: FxHashMap::default(),
             findings: Vec::new(),
             evictions: 0,
             news: Vec::new(),
@@ -144,6 +146,13 @@ impl Findings {
         self.findings[index].observed += u64::from(*evidence == Evidence::Observed);
     }
 
+    /// Says who the callers are of every call from a site.
+    pub fn declare_stack(&mut self, site: SiteId, frames: Box<[Frame]>) {
+        if self.stacks.len() < MAX_SITES {
+            self.stacks.insert(site, frames);
+        }
+    }
+
     fn describe(&self, violation: &Violation, callees: &Callees, pid: u32) -> Finding {
         let clause = &self.contracts.clauses[violation.clause];
         let values = clause.variables.iter().enumerate().filter_map(|(variable, name)| {
@@ -204,6 +213,10 @@ impl Findings {
             args: call.arguments.to_vec(),
             ret: call.result.clone(),
             location: self.location(call.site),
+            stack: call
+                .site
+                .and_then(|site| self.stacks.get(&site))
+                .map_or_else(Vec::new, |frames| frames.to_vec()),
             locks: call.locks.iter().map(|held| self.lock(held)).collect(),
             entered: call.start.moment.position,
             exited: call.end.position.max(call.start.moment.position),

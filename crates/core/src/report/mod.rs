@@ -18,7 +18,7 @@ pub use verdict::Verdict;
 
 use crate::{
     detect::Evidence,
-    trace::{Location, Tid},
+    trace::{Frame, Location, Tid},
     value::Value,
 };
 
@@ -76,6 +76,8 @@ pub struct CallReport {
     pub ret: Value,
     /// Where it was called from.
     pub location: Option<Location>,
+    /// Its callers, innermost first. Empty if the trace does not have them.
+    pub stack: Vec<Frame>,
     /// The locks that the thread held on entry.
     pub locks: Vec<LockReport>,
     /// Places in the trace, which give the order of the two threads' calls.
@@ -162,9 +164,9 @@ pub struct Overlap {
 }
 
 impl ContractSummary {
-    /// Whether the clause only describes the program, as `sync`, `lock` and `drop` do.
+    /// Whether the clause only describes the program, as `sync`, `lock`, `drop` and `task` do.
     pub fn only_describes(&self) -> bool {
-        matches!(self.kind, "sync" | "lock" | "drop")
+        matches!(self.kind, "sync" | "lock" | "drop" | "task")
     }
 }
 

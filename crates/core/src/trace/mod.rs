@@ -1,6 +1,7 @@
 //! The events of a run, and their JSON Lines form.
 
 mod read;
+mod stack;
 mod write;
 
 use std::collections::BTreeMap;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 pub use read::{Reader, TraceError};
+pub use stack::Frame;
 pub use write::Writer;
 
 use crate::value::Value;
@@ -44,6 +46,9 @@ pub enum Event {
     Callee(CalleeId, String),
     /// Declares where a site is.
     Site(SiteId, Box<Location>),
+    /// Declares the callers of every call from a site, innermost first. A place that is reached by
+    /// several ways has a site for each.
+    Stack(SiteId, Box<[Frame]>),
     /// The event source cannot check a clause in full.
     Unchecked(Box<Unchecked>),
 }

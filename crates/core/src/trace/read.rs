@@ -8,7 +8,7 @@ use std::{
 use rustc_hash::FxHashMap;
 use serde::Deserialize;
 
-use super::{Arguments, CalleeId, Event, FORMAT, Gap, Location, Op, SiteId, Tid, VERSION};
+use super::{Arguments, CalleeId, Event, FORMAT, Frame, Gap, Location, Op, SiteId, Tid, VERSION};
 use crate::value::Value;
 
 const MAX_LINE_BYTES: u64 = 1 << 20;
@@ -81,6 +81,7 @@ struct Fields<'a> {
     stacks: Extra<bool>,
     process: Extra<u32>,
     location: Extra<Box<Location>>,
+    frames: Extra<Box<[Frame]>>,
 }
 
 const OPS: &[&str] = &[
@@ -234,6 +235,11 @@ impl Reader {
             "process" => return Ok(fields.process.0.map(Event::Process)),
             "process_end" => return Ok(Some(Event::ProcessEnd)),
             "unchecked" => return Ok(serde_json::from_str(line).ok().map(Event::Unchecked)),
+            "stack" => {
+                return Ok(site
+                    .zip(fields.frames.0)
+                    .map(|(site, frames)| Event::Stack(site, frames)));
+            }
             "site" => {
                 return Ok(site
                     .zip(fields.location.0)

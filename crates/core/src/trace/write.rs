@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use serde::Serialize;
 
 use super::{
-    CalleeId, Event, FORMAT, Guard, Location, Op, SiteId, Snapshot, Tid, Unchecked, VERSION,
+    CalleeId, Event, FORMAT, Frame, Guard, Location, Op, SiteId, Snapshot, Tid, Unchecked, VERSION,
 };
 use crate::value::Value;
 
@@ -78,6 +78,10 @@ enum Fields<'a> {
         site: SiteId,
         location: &'a Location,
     },
+    Stack {
+        site: SiteId,
+        frames: &'a [Frame],
+    },
     Unchecked(&'a Unchecked),
 }
 
@@ -110,6 +114,7 @@ impl<W: Write> Writer<W> {
             Event::Process(process) => (None, Fields::Process { process: *process }),
             Event::ProcessEnd => (None, Fields::ProcessEnd),
             Event::Site(site, location) => (None, Fields::Site { site: *site, location }),
+            Event::Stack(site, frames) => (None, Fields::Stack { site: *site, frames }),
             Event::Unchecked(unchecked) => (None, Fields::Unchecked(unchecked)),
         };
         serde_json::to_writer(&mut self.output, &Line { tid, fields })?;

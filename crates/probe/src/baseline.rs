@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, fs::File};
 
-use contract_common::{Site, kind, tier};
+use contract_common::{ProbeSpec, kind, tier};
 
 use super::{
     ProbeError, Settings,
@@ -29,7 +29,7 @@ pub fn with_empty_probes(
     let points = [false, true].map(|on_return| Point {
         file: binary.file(),
         offset,
-        site: 0,
+        spec_id: 0,
         program: Program::Empty,
         on_return,
     });
@@ -53,11 +53,11 @@ pub fn count_hits(
     let process = Process::open(pid)?;
     let mut points = Vec::new();
     for &offset in offsets {
-        let site = kernel.add_site(Site { tier: tier::CALLS, ..Site::default() })?;
+        let spec_id = kernel.add_spec(ProbeSpec { tier: tier::CALLS, ..ProbeSpec::default() })?;
         points.push(Point {
             file,
             offset,
-            site,
+            spec_id,
             program: Program::OnInstruction,
             on_return: false,
         });
@@ -75,5 +75,5 @@ pub fn count_hits(
             *hits.entry(head.site).or_default() += 1;
         }
     }
-    Ok(points.iter().map(|point| hits.get(&point.site).copied().unwrap_or(0)).collect())
+    Ok(points.iter().map(|point| hits.get(&point.spec_id).copied().unwrap_or(0)).collect())
 }

@@ -3,10 +3,15 @@
 use std::{fs::File, num::NonZeroU32, sync::atomic::AtomicU32, time::Instant};
 
 use aya::maps::{MapData, RingBuf};
-use contract_common::{Site, ValueSpec, register, site_flag, tier};
+use contract_common::{
+    ProbeSpec, ValueSpec,
+    arch::{ARGUMENTS, PUSHED_BY_CALL},
+    spec_flag, tier,
+};
 
 use super::{
     ProbeError,
+    arch::{emulated, single_stepped, with_return},
     kernel::{Kernel, Program},
     links::{Closing, Point, Scope},
 };
@@ -19,21 +24,6 @@ pub struct Costs {
     /// On top of the probe at the function's entry.
     pub uretprobe: f64,
     pub tracepoint: f64,
-}
-
-#[unsafe(naked)]
-extern "C" fn emulated() {
-    core::arch::naked_asm!("push rbx", "pop rbx", "ret");
-}
-
-#[unsafe(naked)]
-extern "C" fn single_stepped() {
-    core::arch::naked_asm!("mov rax, rdi", "ret");
-}
-
-#[unsafe(naked)]
-extern "C" fn with_return() {
-    core::arch::naked_asm!("push rbp", "pop rbp", "ret");
 }
 
 fn wake_nobody() {
@@ -73,19 +63,19 @@ pub(crate) fn calibrate(
     ring: &mut RingBuf<MapData>,
     closing: &mut Closing,
 ) -> Result<Costs, ProbeError> {
-    const WHOLE_CALL: u8 = site_flag::OPENS | site_flag::CLOSES;
+    const WHOLE_CALL: u8 = spec_flag::OPENS | spec_flag::CLOSES;
     let unreadable =
         || ProbeError::Kernel("cannot find our own code, to time probes on it".to_owned());
     let pid = NonZeroU32::new(std::process::id()).ok_or_else(unreadable)?;
     let file = File::open("/proc/self/exe").map_err(|_| unreadable())?;
-    let mut site = Site { tier: tier::CALLS, value_count: 1, ..Site::default() };
-    site.values[0] = ValueSpec { register: register::RDI, ..ValueSpec::default() };
+    let mut spec = ProbeSpec { tier: tier::CALLS, value_count: 1, ..ProbeSpec::default() };
+    spec.values[0] = ValueSpec { register: ARGUMENTS[0], ..ValueSpec::default() };
     let mut points = Vec::new();
     for (function, flags, on_return) in [
         (emulated as extern "C" fn(), WHOLE_CALL, false),
         (single_stepped, WHOLE_CALL, false),
-        (with_return, site_flag::OPENS | site_flag::HIJACKED, false),
-        (with_return, site_flag::CLOSES | site_flag::UNCHECKED, true),
+        (with_return, spec_flag::OPENS | spec_flag::HIJACKED, false),
+        (with_return, spec_flag::CLOSES | spec_flag::UNCHECKED, true),
     ] {
         // Our own process is no safer than a watched one.
         if on_return
@@ -93,16 +83,16 @@ pub(crate) fn calibrate(
         {
             continue;
         }
-        let site = kernel.add_site(Site {
+        let spec_id = kernel.add_spec(ProbeSpec {
             flags,
-            frame_offset: if on_return { -8 } else { 0 },
-            ..site
+            frame_offset: if on_return { -PUSHED_BY_CALL } else { 0 },
+            ..spec
         })?;
         let program = if on_return { Program::OnReturn } else { Program::OnInstruction };
         points.push(Point {
             file: &file,
             offset: file_offset(function).ok_or_else(unreadable)?,
-            site,
+            spec_id,
             program,
             on_return,
         });
@@ -132,7 +122,7 @@ pub(crate) fn calibrate(
             })
         });
     kernel.dismiss(pid.get(), slot, &[rustix::thread::gettid().as_raw_pid() as u32]);
-    points.iter().for_each(|point| kernel.retire_site(point.site));
+    points.iter().for_each(|point| kernel.retire_spec(point.spec_id));
     closing.close(links);
     while ring.next().is_some() {}
     kernel.watch_futexes(false).and(costs)

@@ -84,7 +84,8 @@ pub(crate) fn facts(wake_bytes: u64) -> Result<Host, ProbeError> {
         task_pid: offset("task_struct", "pid")?,
         task_tgid: offset("task_struct", "tgid")?,
         task_thread_pid: offset("task_struct", "thread_pid")?,
-        task_fsbase: offset("task_struct", "thread")? + offset("thread_struct", "fsbase")?,
+        task_fsbase: offset("task_struct", "thread")?
+            + offset("thread_struct", crate::arch::THREAD_POINTER_FIELD)?,
         task_ptrace: offset("task_struct", "ptrace")?,
         task_blocked: offset("task_struct", "blocked")?,
         pid_level: offset("pid", "level")?,

@@ -9,7 +9,7 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 use contract_common::{
-    Counters, FILTER_BUCKETS, FilterBucket, Host, MAX_SITES, MAX_WATCHES, Site, THREAD_SEATS,
+    Counters, FILTER_BUCKETS, FilterBucket, Host, MAX_SPECS, MAX_WATCHES, ProbeSpec, THREAD_SEATS,
     THREAD_STATE_BYTES, WATCH_BITS, Watch,
 };
 
@@ -65,14 +65,14 @@ pub(crate) struct Kernel {
     pub(crate) ebpf: Ebpf,
     pub(crate) multi_programs: Option<multi::Programs>,
     logger: EbpfLogger<&'static dyn log::Log>,
-    sites: Array<MapData, Plain<Site>>,
+    specs: Array<MapData, Plain<ProbeSpec>>,
     watches: Array<MapData, Plain<Watch>>,
     counters: Array<MapData, Plain<Counters>>,
     watched: Array<MapData, FilterBucket>,
     seats: Array<MapData, ThreadState>,
     threads: HashMap<MapData, u32, ThreadState>,
     /// Reused oldest first, so that a straggling record finds its slot empty.
-    free_sites: VecDeque<u32>,
+    free_spec_ids: VecDeque<u32>,
     free_watches: VecDeque<u32>,
     futex_links: Vec<RawTracePointLink>,
     _lifecycle_links: Vec<RawTracePointLink>,
@@ -144,13 +144,13 @@ impl Kernel {
         let kernel = Self {
             multi_programs,
             logger: EbpfLogger::init(&mut ebpf).map_err(crate::kernel_error)?,
-            sites: take(&mut ebpf, "SITES")?,
+            specs: take(&mut ebpf, "SITES")?,
             watches: take(&mut ebpf, "WATCHES")?,
             counters: take(&mut ebpf, "COUNTERS")?,
             watched: take(&mut ebpf, "WATCHED")?,
             seats: take(&mut ebpf, "SEATS")?,
             threads: take(&mut ebpf, "THREADS")?,
-            free_sites: (0..MAX_SITES).collect(),
+            free_spec_ids: (0..MAX_SPECS).collect(),
             free_watches: (0..MAX_WATCHES).collect(),
             futex_links: Vec::new(),
             _lifecycle_links: attach_tracepoints(&mut ebpf, LIFECYCLE_TRACEPOINTS)?,
@@ -238,18 +238,18 @@ impl Kernel {
         self.counters.get(&slot, 0).map(|counters| counters.0).unwrap_or_default()
     }
 
-    pub(crate) fn add_site(&mut self, site: Site) -> Result<u32, ProbeError> {
-        let full = || ProbeError::Kernel(format!("{MAX_SITES} probes are in use already"));
-        let id = self.free_sites.pop_front().ok_or_else(full)?;
-        self.sites.set(id, Plain(site), 0).map_err(crate::kernel_error)?;
+    pub(crate) fn add_spec(&mut self, spec: ProbeSpec) -> Result<u32, ProbeError> {
+        let full = || ProbeError::Kernel(format!("{MAX_SPECS} probes are in use already"));
+        let id = self.free_spec_ids.pop_front().ok_or_else(full)?;
+        self.specs.set(id, Plain(spec), 0).map_err(crate::kernel_error)?;
         Ok(id)
     }
 
     /// Silences a probe at once; taking it out may be slow.
-    pub(crate) fn retire_site(&mut self, id: u32) {
-        let silent = Site { tier: contract_common::tier::RETIRED, ..Site::default() };
+    pub(crate) fn retire_spec(&mut self, id: u32) {
+        let silent = ProbeSpec { tier: contract_common::tier::RETIRED, ..ProbeSpec::default() };
         // Setting an element of an array, within its bounds, cannot fail.
-        let _ = self.sites.set(id, Plain(silent), 0);
-        self.free_sites.push_back(id);
+        let _ = self.specs.set(id, Plain(silent), 0);
+        self.free_spec_ids.push_back(id);
     }
 }

@@ -15,6 +15,7 @@
     reason = "system calls that no dependency wraps; each use says why it is sound"
 )]
 
+mod arch;
 mod backstops;
 mod baseline;
 mod calibrate;

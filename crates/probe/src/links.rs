@@ -23,7 +23,7 @@ pub(crate) struct Point<'a> {
     /// The very file that the process has mapped, whatever its path now names.
     pub(crate) file: &'a File,
     pub(crate) offset: u64,
-    pub(crate) site: u32,
+    pub(crate) spec_id: u32,
     pub(crate) program: Program,
     pub(crate) on_return: bool,
 }
@@ -39,7 +39,7 @@ pub(crate) struct Scope {
 
 pub(crate) struct Link {
     /// For a link that holds one probe.
-    pub(crate) site: Option<u32>,
+    pub(crate) spec_id: Option<u32>,
     _handle: Box<dyn Send>,
 }
 
@@ -68,13 +68,13 @@ impl Kernel {
                 groups
                     .entry((point.file.as_raw_fd(), point.program, point.on_return))
                     .or_default()
-                    .push((point.offset, point.site.into()));
+                    .push((point.offset, point.spec_id.into()));
             }
             for ((descriptor, program, on_return), group) in groups {
                 let path = CString::new(path(descriptor)).unwrap_or_default();
                 let link = multi::link(programs.get(program), &path, &group, on_return, scope.pid)
                     .map_err(failed)?;
-                links.push(Link { site: None, _handle: Box::new(link) });
+                links.push(Link { spec_id: None, _handle: Box::new(link) });
             }
             return Ok(());
         }
@@ -86,7 +86,7 @@ impl Kernel {
             }
             let at = UProbeAttachPoint {
                 location: point.offset.into(),
-                cookie: Some(point.site.into()),
+                cookie: Some(point.spec_id.into()),
             };
             let link = program.attach(
                 at,
@@ -94,7 +94,9 @@ impl Kernel {
                 UProbeScope::OneProcess(scope.anchor),
             );
             match link.and_then(|link| program.take_link(link)) {
-                Ok(link) => links.push(Link { site: Some(point.site), _handle: Box::new(link) }),
+                Ok(link) => {
+                    links.push(Link { spec_id: Some(point.spec_id), _handle: Box::new(link) })
+                }
                 Err(_) if !host::has(CapabilitySet::SYS_ADMIN) => {
                     let why = if scope.anchor == scope.pid {
                         "without multi links (Linux 6.6.35+)"
@@ -126,7 +128,7 @@ impl Closing {
     /// The kernel closes single probes one at a time, so those go in the order given.
     pub(crate) fn close(&mut self, links: Vec<Link>) {
         let (single, multi): (Vec<_>, Vec<_>) =
-            links.into_iter().partition(|link| link.site.is_some());
+            links.into_iter().partition(|link| link.spec_id.is_some());
         for batch in multi
             .into_iter()
             .map(|link| vec![link])

@@ -21,16 +21,16 @@ struct Described {
     binary: Arc<Binary>,
     bias: u64,
     probe: Probe,
-    site: u32,
+    spec_id: u32,
 }
 
 impl Described {
     fn point(&self, program: Program) -> Option<Point<'_>> {
-        let Self { binary, probe, site, .. } = self;
+        let Self { binary, probe, spec_id, .. } = self;
         Some(Point {
             file: binary.file(),
             offset: binary.file_offset(probe.address)?,
-            site: *site,
+            spec_id: *spec_id,
             program,
             on_return: probe.on_return,
         })
@@ -50,7 +50,7 @@ struct Group {
     attached: usize,
     links: Vec<Link>,
     closing: Closing,
-    /// Its links may still fire, under sites that are in use. New ones would double every hit.
+    /// Its links may still fire, under spec ids that are in use. New ones would double every hit.
     has_echo: bool,
 }
 
@@ -77,8 +77,9 @@ impl Group {
     /// The hottest go first, and of those never heard from, the newest.
     fn detach(&mut self, translator: &Translator) {
         self.links.reverse();
-        self.links
-            .sort_by_key(|link| std::cmp::Reverse(link.site.map(|site| translator.hits(site))));
+        self.links.sort_by_key(|link| {
+            std::cmp::Reverse(link.spec_id.map(|spec_id| translator.hits(spec_id)))
+        });
         self.has_echo |= !self.links.is_empty();
         self.attached = 0;
         self.closing.close(std::mem::take(&mut self.links));
@@ -163,8 +164,8 @@ impl Probes {
         let mut closing = Closing::default();
         for group in self.groups(tier) {
             for old in group.described.drain(..) {
-                kernel.retire_site(old.site);
-                translator.remove(old.site);
+                kernel.retire_spec(old.spec_id);
+                translator.remove(old.spec_id);
             }
             (group.has_echo, group.planned) = (false, 0);
             closing.absorb(&mut group.closing);
@@ -196,10 +197,10 @@ impl Probes {
         translator: &mut Translator,
     ) -> Result<(), ProbeError> {
         let module = &modules[probe.module];
-        let site = kernel.add_site(probe.site)?;
-        translator.place(site, &probe, module);
+        let spec_id = kernel.add_spec(probe.site)?;
+        translator.place(spec_id, &probe, module);
         let (binary, bias) = (module.binary.clone(), module.bias);
-        self.group_of(&probe).described.push(Described { binary, bias, probe, site });
+        self.group_of(&probe).described.push(Described { binary, bias, probe, spec_id });
         Ok(())
     }
 
@@ -245,7 +246,7 @@ impl Probes {
     pub(crate) fn tend_backstops(&mut self, translator: &mut Translator) {
         let now = Instant::now();
         for (backstop, (group, duty)) in &mut self.backstops {
-            duty.update(group.described.iter().map(|own| translator.hits(own.site)).sum(), now);
+            duty.update(group.described.iter().map(|own| translator.hits(own.spec_id)).sum(), now);
             if duty.is_resting() && group.attached > 0 {
                 translator.note_rest(*backstop);
                 group.detach(translator);
@@ -299,7 +300,7 @@ impl Probes {
         for tier in [tier::LOCKS, tier::CALLS, ALWAYS] {
             for group in self.groups(tier) {
                 group.detach(translator);
-                group.described.drain(..).for_each(|old| kernel.retire_site(old.site));
+                group.described.drain(..).for_each(|old| kernel.retire_spec(old.spec_id));
                 closing.absorb(&mut group.closing);
             }
         }

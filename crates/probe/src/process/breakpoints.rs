@@ -17,9 +17,8 @@ impl Memory {
 
     /// `None` if nothing is mapped there, or the process has ended or made an `exec`.
     pub(crate) fn has_breakpoint(&self, address: u64) -> Option<bool> {
-        const INT3: u8 = 0xcc;
         let mut byte = [0];
-        self.0.read_exact_at(&mut byte, address).ok().map(|()| byte == [INT3])
+        self.0.read_exact_at(&mut byte, address).ok().map(|()| byte == [crate::arch::BREAKPOINT])
     }
 }
 

@@ -186,7 +186,7 @@ fn is_mapped(
     else {
         return Ok(false);
     };
-    let point = Point { file, offset, site: 0, program: Program::Empty, on_return: false };
+    let point = Point { file, offset, spec_id: 0, program: Program::Empty, on_return: false };
     let mut links = Vec::new();
     kernel.attach(&[point], scope, &mut links)?;
     Ok(has_breakpoint(address) == Some(true))

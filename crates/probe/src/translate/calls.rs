@@ -121,12 +121,12 @@ impl Thread {
         calls.drop_ended(&entry, context);
 
         let bytes = stack.bytes.get(..stack.length as usize).unwrap_or_default();
-        let callers = StackCopy {
-            address: record.head.frame,
+        let callers = StackCopy::new(
+            record.head.frame,
             bytes,
-            return_address: entry.frame.return_address,
-            rbp: stack.rbp,
-        }
+            entry.frame.return_address,
+            stack.frame_pointer(),
+        )
         .callers(&context.view.modules);
         context.note_stack(&callers);
         let has_history = std::mem::replace(&mut calls.has_history, true);

@@ -6,6 +6,8 @@ mod support;
 
 mod contracts;
 mod daemon;
+mod display;
+mod findings;
 mod links;
 mod released;
 mod replay;

@@ -12,6 +12,8 @@ mod harness;
 mod http;
 mod installation;
 mod monitoring;
+mod page;
 mod recorder;
 mod reloading;
+mod selecting;
 mod watching;

@@ -1,0 +1,1 @@
+//! Stripped programs get their names back.

@@ -1,0 +1,1 @@
+//! Known findings can be dismissed, and are still counted.

@@ -1,0 +1,1 @@
+//! Live findings on a terminal and as SARIF.

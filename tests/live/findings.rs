@@ -1,0 +1,1 @@
+//! One finding for each bug, with advice that mends it.

@@ -1,0 +1,1 @@
+//! Every call in a finding has its callers.

@@ -1,0 +1,1 @@
+//! How the text and SARIF reports look.

@@ -1,0 +1,1 @@
+//! How violations fold into findings, and what is advised.

@@ -1,0 +1,1 @@
+//! The daemon's page, in a browser.

@@ -1,0 +1,1 @@
+//! Selecting processes by cgroup and container.

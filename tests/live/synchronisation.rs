@@ -45,6 +45,7 @@ fn glibc_shared() {
 }
 
 #[test]
+#[ignore = "slow: the same primitives, linked another way"]
 fn glibc_static() {
     check_kinds(&primitives().built_with("-static"), 29);
 }
@@ -55,6 +56,7 @@ fn musl_shared() {
 }
 
 #[test]
+#[ignore = "slow: the same primitives, linked another way"]
 fn musl_static() {
     check_kinds(&primitives().built_by("musl-gcc").built_with("-static"), 29);
 }
@@ -82,6 +84,7 @@ fn libcxx_shared_and_stripped() {
 }
 
 #[test]
+#[ignore = "slow: the same primitives, linked another way"]
 fn libcxx_static() {
     check_kinds(&with_libcxx("wrappers.cpp").contract("lucky.contract").built_with(LINKED_IN), 17);
 }

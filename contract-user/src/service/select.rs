@@ -10,6 +10,7 @@ use std::{
 };
 
 use contractmon_elf::open_regular;
+use contractmon_probe::procfs;
 
 /// The kernel cuts longer names.
 const COMM_BYTES: usize = 15;
@@ -82,10 +83,7 @@ impl Identity {
 
 /// Clock ticks from boot to the process's start.
 fn start_ticks(pid: u32) -> Option<u64> {
-    const FIELDS_AFTER_NAME: usize = 19;
-    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
-    let stat = String::from_utf8_lossy(&stat);
-    stat.rsplit_once(") ")?.1.split(' ').nth(FIELDS_AFTER_NAME)?.parse().ok()
+    Some(procfs::stat(pid)?.starttime)
 }
 
 /// The path that it was started by, even if an upgrade has since replaced the file.
@@ -99,10 +97,16 @@ fn program(pid: u32) -> Option<PathBuf> {
 #[derive(Default)]
 pub(super) struct Census {
     pids: OnceCell<Vec<u32>>,
-    programs: OnceCell<Vec<(u32, PathBuf)>>,
-    names: OnceCell<Vec<(u32, Vec<u8>)>>,
+    programs: OnceCell<Vec<Fact<PathBuf>>>,
+    names: OnceCell<Vec<Fact<Vec<u8>>>>,
     groups: HashMap<u32, Group>,
     are_groups_fresh: bool,
+}
+
+/// One thing that was read of one process.
+struct Fact<T> {
+    pid: u32,
+    value: T,
 }
 
 /// Reading a control group is dear, and a process seldom moves once it has started.
@@ -152,16 +156,11 @@ impl Census {
     }
 
     fn pids(&self) -> &[u32] {
-        self.pids.get_or_init(|| {
-            let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-            let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-            let own = std::process::id();
-            pids.filter(|&pid| pid != own).collect()
-        })
+        self.pids.get_or_init(procfs::other_processes)
     }
 
-    fn read_all<T>(&self, read: impl Fn(u32) -> Option<T>) -> Vec<(u32, T)> {
-        self.pids().iter().filter_map(|&pid| Some((pid, read(pid)?))).collect()
+    fn read_all<T>(&self, read: impl Fn(u32) -> Option<T>) -> Vec<Fact<T>> {
+        self.pids().iter().filter_map(|&pid| Some(Fact { pid, value: read(pid)? })).collect()
     }
 
     fn refresh_groups(&mut self) {
@@ -169,14 +168,13 @@ impl Census {
         if std::mem::replace(&mut self.are_groups_fresh, true) {
             return;
         }
-        let (mut known, now) = (std::mem::take(&mut self.groups), Instant::now());
-        let groups = self.pids().iter().filter_map(|&pid| match known.remove(&pid) {
+        let (mut earlier, now) = (std::mem::take(&mut self.groups), Instant::now());
+        let groups = self.pids().iter().filter_map(|&pid| match earlier.remove(&pid) {
             Some(group) if now - group.first_seen > SETTLED && now - group.read < SETTLED => {
                 Some((pid, group))
             }
             old => {
-                let listing = fs::read(format!("/proc/{pid}/cgroup")).ok()?;
-                let path = systemd_group(&String::from_utf8_lossy(&listing))?.to_owned();
+                let path = procfs::systemd_group(pid)?;
                 let first_seen = old.map_or(now, |group| group.first_seen);
                 Some((pid, Group { path, first_seen, read: now }))
             }
@@ -190,16 +188,8 @@ fn sees_other_users() -> bool {
     capabilities.is_ok_and(|own| own.effective.contains(rustix::thread::CapabilitySet::SYS_PTRACE))
 }
 
-fn matching<T>(facts: &[(u32, T)], is_wanted: impl Fn(&T) -> bool) -> Vec<u32> {
-    facts.iter().filter(|(_, fact)| is_wanted(fact)).map(|(pid, _)| *pid).collect()
-}
-
-/// The path in systemd's own hierarchy under cgroup v1, and else in the unified one.
-fn systemd_group(listing: &str) -> Option<&str> {
-    let named = listing.lines().find_map(|line| line.split_once(":name=systemd:"));
-    named
-        .map(|(_, path)| path)
-        .or_else(|| listing.lines().find_map(|line| line.strip_prefix("0::")))
+fn matching<T>(facts: &[Fact<T>], is_wanted: impl Fn(&T) -> bool) -> Vec<u32> {
+    facts.iter().filter(|fact| is_wanted(&fact.value)).map(|fact| fact.pid).collect()
 }
 
 /// Below the first unit that is not a slice, names belong to a user's manager or to a container.
@@ -235,19 +225,14 @@ fn start_time(pid: u32) -> Option<SystemTime> {
 }
 
 #[test]
-fn a_unit_is_found_in_either_hierarchy_but_not_under_another_manager() {
-    for (listing, unit, is_member) in [
-        ("0::/system.slice/shop.service\n", "shop.service", true),
-        ("0::/system.slice/shop.service/worker\n", "shop.service", true),
-        ("0::/system.slice/shop.service\n", "system.slice", true),
-        ("0::/system.slice/workshop.service\n", "shop.service", false),
-        ("3:cpu:/\n1:name=systemd:/system.slice/shop.service\n0::/\n", "shop.service", true),
-        (
-            "0::/user.slice/user-7.slice/user@7.service/app.slice/shop.service",
-            "shop.service",
-            false,
-        ),
+fn a_unit_is_found_but_not_under_another_manager() {
+    for (group, unit, is_member) in [
+        ("/system.slice/shop.service", "shop.service", true),
+        ("/system.slice/shop.service/worker", "shop.service", true),
+        ("/system.slice/shop.service", "system.slice", true),
+        ("/system.slice/workshop.service", "shop.service", false),
+        ("/user.slice/user-7.slice/user@7.service/app.slice/shop.service", "shop.service", false),
     ] {
-        assert_eq!(systemd_group(listing).map(|path| is_in(path, unit)), Some(is_member));
+        assert_eq!(is_in(group, unit), is_member, "{group}");
     }
 }

@@ -39,7 +39,7 @@ fn file_offset(function: extern "C" fn()) -> Option<u64> {
     let maps = String::from_utf8_lossy(&maps);
     let mapping = maps
         .lines()
-        .filter_map(super::process::executable_mapping)
+        .filter_map(super::procfs::executable_mapping)
         .find(|mapping| (mapping.start..mapping.end).contains(&address))?;
     Some(address - mapping.start + mapping.file_offset)
 }

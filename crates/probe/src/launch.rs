@@ -4,18 +4,20 @@
 //! the monitor is killed, the kernel lets the process run on. Only main threads are traced; what
 //! other threads fork or load is picked up from the ring, a moment late.
 
+mod ptrace;
+
 use std::{
     collections::HashMap,
     io::{self, Read, Write},
-    mem::MaybeUninit,
     os::{fd::AsRawFd, unix::process::CommandExt},
     process::Command,
     time::{Duration, Instant},
 };
 
 use contract_common::PAUSE_SIGNAL;
-use libc::{c_int, c_uint};
+use libc::c_int;
 
+use self::ptrace::{Change, Report, Stop};
 use super::{Monitor, Sink, WatchId, signals::Inherited};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -29,7 +31,9 @@ enum Tracee {
     Running,
 }
 
+/// A program that was started under trace, with the processes that descend from it.
 pub struct Launched {
+    /// The first process.
     pub pid: u32,
     watch: WatchId,
     /// Keep tracing after the first program has started.
@@ -44,20 +48,8 @@ pub struct Launched {
 
 /// What a sink tells the launcher.
 pub trait Verdict: Sink {
+    /// Whether the process could not be watched.
     fn has_failed(&self, pid: u32) -> bool;
-}
-
-fn ptrace(request: c_uint, pid: u32, data: usize) -> io::Result<()> {
-    // SAFETY: of the requests used here, those that write are given a pointer to enough room.
-    match unsafe { libc::ptrace(request, pid, 0usize, data) } {
-        -1 => Err(io::Error::last_os_error()),
-        _ => Ok(()),
-    }
-}
-
-/// A process that was killed meanwhile cannot be resumed, and need not be.
-fn resume(request: c_uint, pid: u32, signal: c_int) {
-    let _ = ptrace(request, pid, signal as usize);
 }
 
 impl Launched {
@@ -78,7 +70,7 @@ impl Launched {
         let go_descriptor = go_writer.as_raw_fd();
         let wait_for_tracer = move || {
             // SAFETY: this is the child's own copy, which nothing else in it will use.
-            unsafe { libc::close(go_descriptor) };
+            unsafe { rustix::io::close(go_descriptor) };
             (&pid_writer).write_all(&std::process::id().to_ne_bytes())?;
             // The end of the pipe says go, so the program also starts if the monitor dies.
             (&go_reader).read(&mut [0]).map(drop)
@@ -89,9 +81,9 @@ impl Launched {
         let spawner = std::thread::spawn(move || command.spawn().map(drop));
         let mut pid = [0; 4];
         let seized = pid_reader.read_exact(&mut pid).and_then(|()| {
-            let forks = if follows { libc::PTRACE_O_TRACEFORK | libc::PTRACE_O_TRACEVFORK } else { 0 };
-            ptrace(libc::PTRACE_SEIZE, u32::from_ne_bytes(pid), (libc::PTRACE_O_TRACEEXEC | forks) as usize)
-                .map_err(|error| io::Error::other(format!("cannot trace it ({error}); is ptrace forbidden, or contractmon itself being traced?")))
+            ptrace::seize(u32::from_ne_bytes(pid), follows).map_err(|error| {
+                io::Error::other(format!("cannot trace it ({error}); is ptrace forbidden, or contractmon itself being traced?"))
+            })
         });
         let pid = u32::from_ne_bytes(pid);
         let launched = Self {
@@ -114,11 +106,10 @@ impl Launched {
         Ok(launched)
     }
 
-    /// Until it is reaped, its id cannot be another process's.
+    /// Sends the program a signal. Until it is reaped, its id cannot be another process's.
     pub fn signal(&self, number: c_int) {
         if self.status.is_none() {
-            // SAFETY: plain integers.
-            unsafe { libc::kill(self.pid as i32, number) };
+            ptrace::kill(self.pid, number);
         }
     }
 
@@ -147,71 +138,49 @@ impl Launched {
 
     /// Handles every stop and exit that is waiting. Call it on each SIGCHLD.
     pub fn tend(&mut self, monitor: &mut Monitor, sink: &mut impl Verdict) {
-        loop {
-            let mut status = 0;
-            // SAFETY: `status` is valid to write.
-            let pid =
-                match unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG | libc::__WALL) } {
-                    pid @ 1.. => pid as u32,
-                    _ => return,
-                };
-            if libc::WIFSTOPPED(status) {
-                self.on_stop(pid, status >> 16, libc::WSTOPSIG(status), monitor, sink);
-                continue;
-            }
-            self.tracees.remove(&pid);
-            if pid == self.pid {
-                self.status = Some(if libc::WIFEXITED(status) {
-                    libc::WEXITSTATUS(status)
-                } else {
-                    128 + libc::WTERMSIG(status)
-                } as u8);
+        while let Some(Report { pid, change }) = ptrace::next_report() {
+            match change {
+                Change::Stopped(stop) => self.on_stop(pid, stop, monitor, sink),
+                Change::Ended(status) => {
+                    self.tracees.remove(&pid);
+                    if pid == self.pid {
+                        self.status = Some(status);
+                    }
+                }
             }
         }
     }
 
-    fn on_stop(
-        &mut self,
-        pid: u32,
-        event: c_int,
-        signal: c_int,
-        monitor: &mut Monitor,
-        sink: &mut impl Verdict,
-    ) {
+    fn on_stop(&mut self, pid: u32, stop: Stop, monitor: &mut Monitor, sink: &mut impl Verdict) {
         if pid == self.pid {
-            self.is_stopped = event == libc::PTRACE_EVENT_STOP && signal != libc::SIGTRAP;
+            self.is_stopped = stop == Stop::JobControl;
         }
-        match (event, self.tracees.get(&pid).copied()) {
+        match (stop, self.tracees.get(&pid).copied()) {
             _ if self.is_refused(pid, sink) => self.signal(libc::SIGKILL),
             (_, None) => drop(self.tracees.insert(pid, Tracee::Early)),
             (_, Some(Tracee::Expected { shares_memory })) => {
                 self.start_child(pid, shares_memory, monitor, sink)
             }
-            (libc::PTRACE_EVENT_FORK | libc::PTRACE_EVENT_VFORK, _) => {
-                let mut child: libc::c_ulong = 0;
-                let shares_memory = event == libc::PTRACE_EVENT_VFORK;
-                if ptrace(libc::PTRACE_GETEVENTMSG, pid, &raw mut child as usize).is_ok()
-                    && self.tracees.insert(child as u32, Tracee::Expected { shares_memory })
+            (Stop::Fork { shares_memory }, _) => {
+                if let Some(child) = ptrace::new_child(pid)
+                    && self.tracees.insert(child, Tracee::Expected { shares_memory })
                         == Some(Tracee::Early)
                 {
-                    self.start_child(child as u32, shares_memory, monitor, sink);
+                    self.start_child(child, shares_memory, monitor, sink);
                 }
-                resume(libc::PTRACE_CONT, pid, 0);
+                ptrace::resume(pid);
             }
-            (libc::PTRACE_EVENT_EXEC, _) => self.place_probes(pid, true, monitor, sink),
-            // Job control: it stays stopped until a SIGCONT, as it would without a tracer.
-            (libc::PTRACE_EVENT_STOP, _) if signal != libc::SIGTRAP => {
-                resume(libc::PTRACE_LISTEN, pid, 0)
-            }
-            (0, _)
+            (Stop::Exec, _) => self.place_probes(pid, true, monitor, sink),
+            (Stop::JobControl, _) => ptrace::listen(pid),
+            (Stop::Signal(signal), _)
                 if signal == PAUSE_SIGNAL as c_int
-                    && is_from_kernel(pid)
+                    && ptrace::is_signal_from_kernel(pid)
                     && monitor.claim_pause(pid, sink) =>
             {
                 self.place_probes(pid, false, monitor, sink);
             }
-            (0, _) => resume(libc::PTRACE_CONT, pid, signal),
-            _ => resume(libc::PTRACE_CONT, pid, 0),
+            (Stop::Signal(signal), _) => ptrace::resume_with_signal(pid, signal),
+            (Stop::Other, _) => ptrace::resume(pid),
         }
     }
 
@@ -232,7 +201,7 @@ impl Launched {
         if !shares_memory {
             monitor.catch_up(self.watch, pid, false, sink);
         }
-        resume(libc::PTRACE_CONT, pid, 0);
+        ptrace::resume(pid);
     }
 
     fn place_probes(
@@ -249,15 +218,8 @@ impl Launched {
         self.has_run |= pid == self.pid && monitor.has_started(pid);
         if self.has_run && !self.follows {
             monitor.untrace(pid, sink);
-            return resume(libc::PTRACE_DETACH, pid, 0);
+            return ptrace::detach(pid);
         }
-        resume(libc::PTRACE_CONT, pid, 0);
+        ptrace::resume(pid);
     }
-}
-
-fn is_from_kernel(pid: u32) -> bool {
-    let mut about = MaybeUninit::<libc::siginfo_t>::zeroed();
-    // SAFETY: zeroes are a valid `siginfo_t`, and so is what the kernel writes.
-    ptrace(libc::PTRACE_GETSIGINFO, pid, about.as_mut_ptr() as usize).is_ok()
-        && unsafe { about.assume_init() }.si_code == libc::SI_KERNEL
 }

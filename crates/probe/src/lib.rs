@@ -21,6 +21,7 @@ mod baseline;
 mod calibrate;
 pub mod doctor;
 mod host;
+mod inherited;
 mod kernel;
 pub mod launch;
 mod links;
@@ -31,6 +32,7 @@ mod object_tests;
 pub mod plan;
 mod probes;
 mod process;
+pub mod procfs;
 mod record;
 pub mod signals;
 
@@ -45,7 +47,8 @@ pub use contractmon_core::{
 };
 pub use kernel::{OBJECT, Settings};
 pub use monitor::{Monitor, ProcessTree};
-pub use process::{modules_of, pending_signals};
+pub use process::modules_of;
+pub use procfs::pending_signals;
 
 /// An error of the kernel's, with all its causes, which aya keeps out of its own messages.
 fn kernel_error(error: impl std::error::Error + Send + Sync + 'static) -> ProbeError {

@@ -1,5 +1,6 @@
 //! A running process, as `/proc` shows it: its threads, and the files that it has mapped.
 
+mod binaries;
 mod breakpoints;
 mod mounts;
 mod overlay;
@@ -15,23 +16,33 @@ use std::{
         unix::fs::{FileExt, MetadataExt},
     },
     path::{Path, PathBuf},
-    sync::{Arc, Weak},
+    sync::Arc,
+    time::Duration,
 };
 
+pub(crate) use binaries::Binaries;
 pub(crate) use breakpoints::{Memory, why_no_breakpoint};
 use contractmon_elf::{Binary, DebugSearch, Module, open_regular};
+use nix::time::ClockId;
+use procfs_core::process::{StatFlags, Status};
 use rustix::{
     event::{PollFd, PollFlags, Timespec},
     io::Errno,
     process::{Pid, PidfdFlags},
 };
 
-use super::{ProbeError, host, kernel::Kernel, links::Scope};
+use super::{
+    ProbeError, host,
+    kernel::Kernel,
+    links::Scope,
+    procfs::{self, Mapping, executable_mapping},
+};
 
 pub(crate) struct Process {
     pub(crate) pid: NonZeroU32,
     /// Stays with this process even if its id is given to another.
     pub(crate) pidfd: OwnedFd,
+    cpu_clock: Option<ClockId>,
     layers: overlay::Layers,
 }
 
@@ -43,67 +54,18 @@ pub(crate) struct Layout {
     pub(crate) has_seccomp: bool,
 }
 
-/// Parsed files, shared by the processes that map them.
-#[derive(Default)]
-pub(crate) struct Binaries(HashMap<(FileVersion, Vec<PathBuf>), Weak<Binary>>);
-
-/// Device, inode, length and time of change.
-type FileVersion = (u64, u64, u64, i64, i64);
-
-pub(crate) struct Mapping<'a> {
-    pub(crate) start: u64,
-    pub(crate) end: u64,
-    pub(crate) file_offset: u64,
-    inode: u64,
-    /// With ` (deleted)` after it, if it was.
-    path: &'a str,
-}
-
 /// The program and libraries of a running process, without probing it.
 pub fn modules_of(pid: u32, debug_directories: &[PathBuf]) -> Result<Vec<Module>, ProbeError> {
     let layout = Process::open(pid)?.layout(&mut Binaries::default(), debug_directories, None)?;
     Ok(layout.ok_or(ProbeError::NoProcess(pid))?.modules)
 }
 
-fn status_field(tid: u32, name: &str) -> Option<String> {
-    let status = fs::read(format!("/proc/{tid}/status")).ok()?;
-    let status = String::from_utf8_lossy(&status);
-    Some(
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?
-            .trim()
-            .to_owned(),
-    )
-}
-
-fn signal_mask(tid: u32, name: &str) -> Option<u64> {
-    u64::from_str_radix(&status_field(tid, name)?, 16).ok()
-}
-
-/// One bit for each signal that waits for the process as a whole.
-pub fn pending_signals(pid: u32) -> Option<u64> {
-    signal_mask(pid, "ShdPnd")
-}
-
 /// Whether a thread has ended or is bound to, as all are once one has called `exit`.
 fn is_ending(tid: u32) -> bool {
     const KILLED: u64 = 1 << (libc::SIGKILL - 1);
-    /// `PF_EXITING` and `PF_SIGNALED`.
-    const LEAVING: u64 = 0x4 | 0x400;
-
-    let flags = || {
-        let stat = fs::read(format!("/proc/{tid}/task/{tid}/stat")).ok()?;
-        String::from_utf8_lossy(&stat)
-            .rsplit_once(')')?
-            .1
-            .split_whitespace()
-            .nth(6)?
-            .parse::<u64>()
-            .ok()
-    };
-    signal_mask(tid, "SigPnd").is_none_or(|mask| mask & KILLED != 0)
-        || flags().is_none_or(|flags| flags & LEAVING != 0)
+    let leaving = (StatFlags::PF_EXITING | StatFlags::PF_SIGNALED).bits();
+    procfs::status(tid).is_none_or(|status| status.sigpnd & KILLED != 0)
+        || procfs::thread_stat(tid).is_none_or(|stat| stat.flags & leaving != 0)
 }
 
 impl Process {
@@ -114,11 +76,20 @@ impl Process {
         else {
             return Err(ProbeError::NoProcess(pid));
         };
-        if let Some(owner) = status_field(pid, "Tgid").filter(|owner| *owner != pid.to_string()) {
+        let status = procfs::status(pid);
+        if let Some(owner) =
+            status.as_ref().map(|status| status.tgid).filter(|&owner| owner.cast_unsigned() != pid)
+        {
             return refuse(format!("it is a thread of process {owner}; give that id"));
         }
         let process = match rustix::process::pidfd_open(raw, PidfdFlags::empty()) {
-            Ok(pidfd) => Self { pid: id, pidfd, layers: overlay::Layers::default() },
+            Ok(pidfd) => Self {
+                pid: id,
+                pidfd,
+                cpu_clock: ClockId::pid_cpu_clock_id(nix::unistd::Pid::from_raw(pid.cast_signed()))
+                    .ok(),
+                layers: overlay::Layers::default(),
+            },
             Err(Errno::SRCH | Errno::NOENT) => return Err(ProbeError::NoProcess(pid)),
             Err(error) => {
                 return Err(ProbeError::Process {
@@ -131,11 +102,11 @@ impl Process {
         if process.has_exited() {
             return Err(ProbeError::NoProcess(pid));
         }
-        if status_field(pid, "VmSize").is_none()
-            && status_field(pid, "PPid")
-                .is_some_and(|parent| pid == 2 && parent == "0" || parent == "2")
-            && host::nested_pid_namespace().is_none()
-        {
+        // Process 2 starts all the others.
+        let is_kernel_thread = |status: Status| {
+            status.vmsize.is_none() && (status.ppid == 2 || pid == 2 && status.ppid == 0)
+        };
+        if status.is_some_and(is_kernel_thread) && host::nested_pid_namespace().is_none() {
             return refuse("it is a kernel thread".to_owned());
         }
         if let Some((_, own)) = host::nested_pid_namespace()
@@ -159,21 +130,12 @@ impl Process {
 
     /// Oldest first.
     pub(crate) fn threads(&self) -> Vec<u32> {
-        let entries =
-            fs::read_dir(format!("/proc/{}/task", self.pid)).into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+        procfs::threads(self.pid.get())
     }
 
     /// The CPU time of all its threads.
     pub(crate) fn cpu_seconds(&self) -> Option<f64> {
-        /// How the kernel makes a clock's id from a process's; glibc's own function costs a second call.
-        const SCHEDULER_CLOCK: i32 = 2;
-        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-        // SAFETY: `time` is valid to write, and a bad clock id is only an error.
-        let status = unsafe {
-            libc::clock_gettime(!(self.pid.get() as i32) << 3 | SCHEDULER_CLOCK, &raw mut time)
-        };
-        (status == 0).then_some(time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9)
+        Some(Duration::from(self.cpu_clock?.now().ok()?).as_secs_f64())
     }
 
     /// After an `exec`, the same path at the same address may be another file.
@@ -234,7 +196,9 @@ impl Process {
             scope: Scope { pid: self.pid, anchor },
             modules: Vec::new(),
             has_generated_code: false,
-            has_seccomp: status_field(anchor.get(), "Seccomp").is_some_and(|mode| mode != "0"),
+            // If there is no telling, the safe answer is yes.
+            has_seccomp: procfs::status(anchor.get())
+                .is_none_or(|status| status.seccomp.is_some_and(|mode| mode != 0)),
         };
         let mappings: Vec<Mapping> = maps.lines().filter_map(executable_mapping).collect();
         self.layers.keep_only(&mappings);
@@ -330,20 +294,6 @@ pub(crate) fn read_word(tid: u32, address: u64) -> Option<u64> {
     Some(u64::from_le_bytes(word))
 }
 
-pub(crate) fn executable_mapping(line: &str) -> Option<Mapping<'_>> {
-    let mut fields = line.splitn(6, ' ');
-    let (start, end) = fields.next()?.split_once('-')?;
-    let hex = |digits| u64::from_str_radix(digits, 16).ok();
-    fields.next().filter(|permissions| permissions.contains('x'))?;
-    Some(Mapping {
-        start: hex(start)?,
-        end: hex(end)?,
-        file_offset: hex(fields.next()?)?,
-        inode: fields.nth(1)?.parse().ok()?,
-        path: fields.next().unwrap_or_default().trim_start(),
-    })
-}
-
 fn bias(binary: &Binary, mapping: &Mapping) -> Option<u64> {
     const PAGE_MASK: u64 = !0xfff;
     let mut code = binary.segments.iter().filter(|segment| segment.is_executable);
@@ -358,30 +308,4 @@ fn bias(binary: &Binary, mapping: &Mapping) -> Option<u64> {
             .wrapping_add(segment.file_offset)
             .wrapping_sub(segment.address),
     )
-}
-
-impl Binaries {
-    fn get(
-        &mut self,
-        file: File,
-        path: &str,
-        search: &DebugSearch,
-    ) -> Result<Arc<Binary>, ProbeError> {
-        let unreadable = |error: io::Error| contractmon_elf::BinaryError {
-            path: path.to_owned(),
-            reason: error.to_string(),
-        };
-        let about = file.metadata().map_err(unreadable)?;
-        let key = (
-            (about.dev(), about.ino(), about.len(), about.mtime(), about.mtime_nsec()),
-            search.directories.clone(),
-        );
-        if let Some(known) = self.0.get(&key).and_then(Weak::upgrade) {
-            return Ok(known);
-        }
-        let binary = Arc::new(Binary::from_file(file, path, search)?);
-        self.0.retain(|_, known| known.strong_count() > 0);
-        self.0.insert(key, Arc::downgrade(&binary));
-        Ok(binary)
-    }
 }

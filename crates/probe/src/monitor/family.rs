@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use contractmon_elf::runtime;
 
 use super::{Member, Monitor};
-use crate::{ProbeError, Sink, WatchId, modules_of, plan::Unresolved};
+use crate::{ProbeError, Sink, WatchId, modules_of, plan::Unresolved, procfs};
 
 /// For all watches together. The rest of the kernel side's room is kept for selected processes.
 const MAX_FOLLOWED: usize = 512;
@@ -19,17 +19,15 @@ const MISSED: &str = "a child process ended before its probes were in; if childr
 pub struct ProcessTree(HashMap<u32, Vec<u32>>);
 
 fn parent_of(pid: u32) -> Option<u32> {
-    let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
-    String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()
+    Some(procfs::stat(pid)?.ppid.cast_unsigned())
 }
 
 impl ProcessTree {
     /// Leaves out contractmon itself.
     pub fn read() -> Self {
         let mut tree = Self::default();
-        let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
-        for pid in entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
-            if let Some(parent) = parent_of(pid).filter(|_| pid != std::process::id()) {
+        for pid in procfs::other_processes() {
+            if let Some(parent) = parent_of(pid) {
                 tree.0.entry(parent).or_default().push(pid);
             }
         }

@@ -1,4 +1,7 @@
 //! Reads from `/proc/PID/mountinfo` where an overlay mount's lower layers are.
+//!
+//! `procfs-core` cannot do this. It keeps only the last of an option that is repeated, as `lowerdir+`
+//! is for each layer, and it leaves the kernel's escapes in the paths.
 
 use std::{
     ffi::OsString,

@@ -40,7 +40,7 @@ pub(crate) fn refusal(process: &Process) -> Option<String> {
     })
 }
 
-/// `status` is the text of a thread's `/proc/PID/task/TID/status`.
+/// `status` is the text of a thread's `/proc/PID/task/TID/status`. `procfs-core` drops this field.
 fn is_on(status: &str) -> bool {
     let features = status.lines().filter_map(|line| line.strip_prefix("x86_Thread_features:"));
     features.flat_map(str::split_whitespace).any(|feature| feature == "shstk")

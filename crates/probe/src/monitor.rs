@@ -66,6 +66,8 @@ struct Member {
     was_examined: bool,
     /// It has none of them, and is kept for what it may load or start.
     is_bystander: bool,
+    /// It descends from a launched program, but no tracer holds it while its probes go in.
+    runs_free: bool,
 }
 
 impl Member {
@@ -253,6 +255,7 @@ impl Monitor {
                     root: pid,
                     was_examined: false,
                     is_bystander: false,
+                    runs_free: false,
                 }));
                 self.slots.insert(pid, slot);
                 Ok(slot)
@@ -270,6 +273,7 @@ impl Monitor {
         self.drain(self.ring_records, sink);
         for slot in slots {
             self.account(slot, true, sink);
+            self.note_if_outrun(slot, sink);
             self.remove(slot, sink);
         }
     }

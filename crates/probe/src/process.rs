@@ -294,7 +294,8 @@ pub(crate) fn read_word(tid: u32, address: u64) -> Option<u64> {
     Some(u64::from_le_bytes(word))
 }
 
-fn bias(binary: &Binary, mapping: &Mapping) -> Option<u64> {
+/// What turns the addresses of a file into those of a process that has this mapping of it.
+pub(crate) fn bias(binary: &Binary, mapping: &Mapping) -> Option<u64> {
     const PAGE_MASK: u64 = !0xfff;
     let mut code = binary.segments.iter().filter(|segment| segment.is_executable);
     let segment = code.find(|segment| {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use contractmon_elf::runtime;
 
 use super::{Member, Monitor};
-use crate::{ProbeError, Sink, WatchId, modules_of, plan::Unresolved, procfs};
+use crate::{ProbeError, Sink, WatchId, modules_of, plan::Unresolved, procfs, translate::Child};
 
 /// For all watches together. The rest of the kernel side's room is kept for selected processes.
 const MAX_FOLLOWED: usize = 512;
@@ -13,6 +13,9 @@ const MAX_FOLLOWED: usize = 512;
 const LISTED_NAMES: usize = 8;
 const MISSED: &str = "a child process ended before its probes were in; if children make these \
                       calls, start the program with `run`, and if not, stop following them";
+const NOT_HELD: &str = "a child process ended before its probes were in, since `run` holds only \
+                        those that a main thread starts; if children make these calls, start \
+                        them from the main thread, and if not, pass `--no-follow`";
 
 /// The children of every process, from one look at `/proc`.
 #[derive(Default)]
@@ -93,14 +96,7 @@ impl Monitor {
         let (id, parent) = (own.watch, own.watched.translator.pid);
         let Some(watch) = self.watches.get(&id).filter(|_| !children.is_empty()) else { return };
         if watch.spec.follows_children {
-            for child in children {
-                // A child that has gone, or that the tracer has brought already, needs nothing.
-                if !self.slots.contains_key(&child)
-                    && let Err(error) = self.admit(id, child)
-                {
-                    self.report_failure(id, child, error, sink);
-                }
-            }
+            children.into_iter().for_each(|child| self.follow_launched(id, parent, child, sink));
             return;
         }
         // Even a child that is followed may not want the breakpoints that it has inherited.
@@ -109,7 +105,7 @@ impl Monitor {
             return;
         }
         let has_orphans = own.watched.process.is_exiting();
-        for child in children {
+        for Child { pid: child, .. } in children {
             if self.slots.contains_key(&child) {
                 continue;
             }
@@ -123,6 +119,40 @@ impl Monitor {
                 Err(Unfollowed::Gone) => self.note_unchecked(id, parent, MISSED.to_owned(), sink),
                 Err(Unfollowed::Reported) => {}
             }
+        }
+    }
+
+    /// Takes in a child of a launched program, unless the tracer has brought it already.
+    fn follow_launched(&mut self, watch: WatchId, parent: u32, child: Child, sink: &mut dyn Sink) {
+        if self.slots.contains_key(&child.pid) {
+            return;
+        }
+        let mut pids = vec![child.pid];
+        if !child.is_held {
+            // What it has started so far has left no record.
+            let is_free = |pid| !self.slots.contains_key(&pid);
+            pids.extend(ProcessTree::read().take_descendants(child.pid, is_free));
+        }
+        for pid in pids {
+            match self.admit(watch, pid) {
+                Ok(slot) => {
+                    self.by_slot[slot].iter_mut().for_each(|own| own.runs_free = !child.is_held)
+                }
+                Err(ProbeError::NoProcess(_)) if !child.is_held => {
+                    self.note_unchecked(watch, parent, NOT_HELD.to_owned(), sink)
+                }
+                Err(error) => self.report_failure(watch, pid, error, sink),
+            }
+        }
+    }
+
+    /// A child that no tracer held is leaving its watch, perhaps with its program never probed.
+    pub(super) fn note_if_outrun(&mut self, slot: usize, sink: &mut dyn Sink) {
+        if let Some(own) = &self.by_slot[slot]
+            && own.runs_free
+            && !own.watched.has_been_covered()
+        {
+            self.note_unchecked(own.watch, own.watched.translator.pid, NOT_HELD.to_owned(), sink);
         }
     }
 

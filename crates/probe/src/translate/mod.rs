@@ -17,6 +17,8 @@ mod opaque;
 mod placed;
 mod sync;
 mod tasks;
+#[cfg(test)]
+mod tests;
 mod threads;
 
 use contract_common::kind;
@@ -44,10 +46,18 @@ pub(super) struct Requests {
     pub(super) is_starting: bool,
     /// Stops that the loader probes have caused, and that the tracer has yet to see.
     pub(super) pauses: u32,
-    pub(super) children: Vec<u32>,
+    pub(super) children: Vec<Child>,
     pub(super) return_sites: Vec<UnprobedReturn>,
     /// Callees that were called from a place which only their backstop sees.
     pub(super) unknown_callers: Vec<usize>,
+}
+
+/// A process that the watched one has started.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Child {
+    pub(super) pid: u32,
+    /// A traced thread started it, so it waits for its probes.
+    pub(super) is_held: bool,
 }
 
 /// A return site that a callee was found to have, and that has no probe.
@@ -137,7 +147,10 @@ impl Translator {
             _ => None,
         };
         match (head.kind, loader_role) {
-            (kind::FORK, _) => self.requests.children.push(record.word(0) as u32),
+            (kind::FORK, _) => {
+                let is_held = self.is_traced && head.tid == self.pid;
+                self.requests.children.push(Child { pid: record.word(0) as u32, is_held });
+            }
             (kind::EXEC, _) => {
                 (self.requests.has_execed, self.requests.refresh) = (true, true);
                 self.suspend();

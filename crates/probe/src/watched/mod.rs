@@ -134,6 +134,12 @@ impl WatchedProcess {
         self.available() != 0
     }
 
+    /// Whether the program that it runs now has had a window, or was found to need no probes.
+    pub(super) fn has_been_covered(&self) -> bool {
+        !self.translator.requests.has_execed
+            && (self.has_history || self.has_plan() && !self.has_probes())
+    }
+
     pub(super) fn has_all_names(&self) -> bool {
         self.plan.as_ref().is_some_and(|plan| plan.unresolved.is_none())
     }

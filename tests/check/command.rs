@@ -183,3 +183,23 @@ fn what_cannot_be_checked_is_said() {
         ["`append` is inlined in 1 place", "does not have its functions", "only a run can check"];
     check(&scratch.write("c.contract", contract), &binary, &[]).assert_says(0, &words);
 }
+
+#[test]
+fn a_lock_whose_name_two_variables_bear_is_an_error() {
+    let scratch = Scratch::new();
+    let lock = "#include <pthread.h>\nstatic pthread_mutex_t guard;\nvoid add(void);\n";
+    let body = "{ pthread_mutex_lock(&guard); add(); pthread_mutex_unlock(&guard); }";
+    let main = scratch
+        .write("main.c", format!("{lock}void add(void) {{}}\nint main(void) {body}").as_str());
+    let other = scratch.write("other.c", format!("{lock}void other(void) {body}").as_str());
+    let contract = scratch.write("c.contract", "guarded g: add() by guard;");
+    let build = |name: &str, sources: &[&PathBuf]| {
+        let binary = scratch.path(name);
+        let built = Outcome::of(Command::new("gcc").arg("-g").args(sources).arg("-o").arg(&binary));
+        assert_eq!(built.status, 0, "{}", built.stderr);
+        binary
+    };
+    check(&contract, &build("one", &[&main]), &[]).assert_says(0, &["1 call: clean"]);
+    check(&contract, &build("two", &[&main, &other]), &[])
+        .assert_says(2, &["c.contract:1", "several variables named `guard`"]);
+}

@@ -5,18 +5,18 @@ use std::collections::BTreeMap;
 use contractmon_core::contract::{Automaton, Clause};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{
+use crate::report::{ClauseSummary, Finding, Problem, Status};
+use crate::{
     Facts, Scope, describe,
     frames::Frames,
     handshakes::Handshakes,
     locks::Lock,
     points_to::Likeness,
-    sequences::{self, Instance, Side},
+    sequences::{self, Instance, Side, Wanted},
     term::{Base, Site},
     threads::{Actors, ThreadIndex},
     unify,
 };
-use crate::report::{ClauseSummary, Finding, Problem, Status};
 
 /// Of the callers that put the same two calls together.
 const MAX_CALLERS_SHOWN: usize = 16;
@@ -32,9 +32,9 @@ pub(crate) struct Clash<'a> {
 }
 
 impl Clash<'_> {
-    /// Of the ways to reach one place, the report shows the surest, and the one with no lock.
-    fn weight(&self) -> (bool, bool) {
-        (self.is_certain, self.problem == Problem::Unlocked)
+    /// Of the ways to reach one place, the report shows the surest, and then the one with no lock.
+    fn weight(&self) -> u8 {
+        2 * u8::from(self.is_certain) + u8::from(self.problem == Problem::Unlocked)
     }
 }
 
@@ -51,16 +51,21 @@ pub(crate) fn check(
     [target, spoiler]: [&Automaton; 2],
     summary: &mut ClauseSummary,
 ) -> Vec<Finding> {
-    let targets = sequences::find(frames, target, clause.variables.len(), Side::Target);
+    // With no rivals there can be no finding, and the verdict needs only one target.
+    let has_rivals = frames.has_rivals();
+    let wanted = if has_rivals { Wanted::All } else { Wanted::Any };
+    let targets = sequences::find(frames, target, clause.variables.len(), Side::Target, wanted);
     let places = |instances: &[Instance]| {
         instances.iter().map(|instance| place_of(frames, instance)).collect::<FxHashSet<_>>().len()
     };
     summary.targets = places(&targets.instances);
-    if !frames.has_rivals() {
+    if !has_rivals {
+        summary.cut_short = targets.was_cut_short && targets.instances.is_empty();
         summary.status = Status::NoRival;
         return Vec::new();
     }
-    let spoilers = sequences::find(frames, spoiler, clause.variables.len(), Side::Spoiler);
+    let spoilers =
+        sequences::find(frames, spoiler, clause.variables.len(), Side::Spoiler, Wanted::All);
     summary.spoilers = Some(places(&spoilers.instances));
     summary.cut_short = targets.was_cut_short || spoilers.was_cut_short;
 
@@ -103,7 +108,7 @@ pub(crate) fn check(
             let clash =
                 Clash { target, is_certain: verdict.is_certain && target.is_certain, ..*verdict };
             let place = place_of(frames, target);
-            if best.get(&place).is_none_or(|(_, known)| clash.weight() > known.weight()) {
+            if best.get(&place).is_none_or(|(_, earlier)| clash.weight() > earlier.weight()) {
                 best.insert(place, (order, clash));
             }
         }
@@ -134,7 +139,7 @@ fn place_of(frames: &Frames, instance: &Instance) -> [Site; 4] {
 }
 
 fn is_imported(frames: &Frames, instance: &Instance) -> bool {
-    instance.events.iter().any(|event| frames.facts.program.function(event.callee).code.is_empty())
+    instance.events.iter().any(|event| frames.facts.graph.function(event.callee).is_import())
 }
 
 fn clash<'a>(
@@ -190,7 +195,7 @@ fn may_be_taken_unseen(facts: &Facts, lock: &Lock, target: &Instance, is_importe
         base != Base::Global
             && target.bindings.iter().flatten().any(|bound| bound.value.base == base)
     };
-    lock.is_librarys
+    lock.is_used_by_library
         || is_imported
-            && (is_inside() || matches!(facts.program.loads.root(lock.address), Base::Result(_)))
+            && (is_inside() || matches!(facts.graph.loads.root(lock.address), Base::Result(_)))
 }

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use contractmon_core::{
-    contract::{Clause, LockAddress, demangle, short_name},
+    contract::{Clause, LockAddress, short_name},
     trace::Location,
 };
 
-use super::{
+use crate::{
     Facts,
     atomicity::Clash,
     frames::{Event, Frames, Point},
@@ -111,14 +111,14 @@ fn call(frames: &Frames, event: Event) -> CallReport {
     let report =
         |lock: Lock| LockReport { lock: value(facts, lock.address), shared: lock.is_shared };
     CallReport {
-        function: facts.program.name(event.callee),
+        function: facts.graph.name(event.callee),
         location: locate(facts, frames.site(event.point)),
         locks: frames.held_before(event.point).into_iter().map(report).collect(),
     }
 }
 
 pub(crate) fn locate(facts: &Facts, site: Site) -> Location {
-    facts.program.binary.locate(site.into())
+    facts.graph.program.locate(site)
 }
 
 /// Goes down through the inlined calls that both ends of the span are in.
@@ -126,19 +126,15 @@ fn lowest_common_caller(frames: &Frames, span: [Point; 2]) -> Span {
     let facts = frames.facts;
     let sites = span.map(|point| frames.site(point));
     let mut ends = sites.map(|site| locate(facts, site));
-    let mut function = facts.program.name(frames.frame(span[0].frame).function);
-    if let Some(dwarf) = facts.program.binary.dwarf().ok().flatten() {
-        let [first, last] = sites.map(|site| dwarf.inline_stack(site.into()));
-        for (first, last) in first.iter().rev().zip(last.iter().rev()) {
-            function.clone_from(&first.0);
-            let is_innermost = ends[0].function.as_ref() == Some(&first.0);
-            if first != last || is_innermost {
-                for (end, (name, file, line)) in ends.iter_mut().zip([first.clone(), last.clone()])
-                {
-                    (end.function, end.file, end.line) = (Some(name), file, line);
-                }
-                break;
+    let mut function = facts.graph.name(frames.frame(span[0].frame).function);
+    let [first, last] = sites.map(|site| facts.graph.program.inline_stack(site));
+    for (first, last) in first.iter().rev().zip(last.iter().rev()) {
+        function = first.function.clone().unwrap_or(function);
+        if first != last || ends[0].function == first.function {
+            for (end, inlined) in ends.iter_mut().zip([first, last]) {
+                *end = Location { address: end.address.take(), ..inlined.clone() };
             }
+            break;
         }
     }
     let [from, to] = ends;
@@ -146,50 +142,45 @@ fn lowest_common_caller(frames: &Frames, span: [Point; 2]) -> Span {
 }
 
 fn thread_name(facts: &Facts, thread: ThreadIndex) -> String {
-    let program = facts.program;
+    let graph = facts.graph;
     let entry = facts.threads.all[thread].entry;
-    match short_name(&program.name(entry)) {
-        name if name.ends_with("::_M_run") || name.ends_with("::__thread_proxy") => {
-            "std::thread".to_owned()
-        }
-        name if name.ends_with("__async_assoc_state::__execute") => "std::async".to_owned(),
-        _ if program.main() == Some(entry) => "main".to_owned(),
-        name => name,
+    match graph.function(entry).thread_name {
+        Some(name) => name.to_owned(),
+        None if graph.main == Some(entry) => "main".to_owned(),
+        None => short_name(&graph.name(entry)),
     }
 }
 
 /// Such as `table+8`, `*registry` or `the object made at shop.c:12`.
 fn value(facts: &Facts, term: Term) -> String {
-    let program = facts.program;
+    let graph = facts.graph;
     let mut offset = i64::from(term.offset);
     let name = match term.base {
         Base::Number => return offset.to_string(),
         Base::NamedLock => return facts.contracts.clauses[term.offset as usize].name.clone(),
-        Base::Global => match term.address().and_then(|at| program.binary.symbol_containing(at)) {
-            Some(symbol) => {
-                offset -= symbol.address.cast_signed();
-                demangle(&symbol.name)
-            }
-            None => return format!("{}+{offset:#x}", program.binary.file_name()),
-        },
-        Base::Import(symbol) => program.name(symbol),
+        Base::Global => {
+            let variable = graph.program.variable_at(term);
+            offset = variable.offset;
+            variable.name
+        }
+        Base::Import(symbol) => graph.name(symbol),
         Base::ThreadLocal => return "a thread-local".to_owned(),
         Base::Stack(function) => {
-            return format!("a local of {}", short_name(&program.name(function)));
+            return format!("a local of {}", short_name(&graph.name(function)));
         }
         Base::Made(site) => format!("the object made at {}", locate(facts, site)),
         Base::Result(site) => format!("the result at {}", locate(facts, site)),
-        Base::Load(id) if program.loads.root(term) == Base::Global => {
-            let address = value(facts, program.loads.address(id));
+        Base::Load(id) if graph.loads.root(term) == Base::Global => {
+            let address = value(facts, graph.loads.address(id));
             if address.contains('+') { format!("*({address})") } else { format!("*{address}") }
         }
         _ if facts.points_to.simplest(term) != term => {
             return value(facts, facts.points_to.simplest(term));
         }
         Base::Parameter(function, index) => {
-            format!("argument {} of {}", index + 1, short_name(&program.name(function)))
+            format!("argument {} of {}", usize::from(index) + 1, short_name(&graph.name(function)))
         }
-        Base::Load(id) => format!("*({})", value(facts, program.loads.address(id))),
+        Base::Load(id) => format!("*({})", value(facts, graph.loads.address(id))),
         Base::Unknown | Base::Negation(_) | Base::Computed(_) | Base::Merged(..) => {
             return "?".to_owned();
         }

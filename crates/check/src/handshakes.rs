@@ -5,12 +5,13 @@
 use contractmon_core::contract::Rule;
 use smallvec::SmallVec;
 
-use super::{
+use crate::{
     Facts,
-    code::{Call, postorder},
     frames::{Frames, Point},
-    known::Role,
+    graph::Call,
+    order::postorder,
     points_to::Likeness,
+    role::Role,
     term::Term,
 };
 
@@ -25,7 +26,7 @@ pub(crate) struct Handshakes {
 
 impl Handshakes {
     pub(crate) fn around(frames: &Frames, [first, last]: [Point; 2]) -> Self {
-        let function = frames.facts.program.function(frames.frame(first.frame).function);
+        let function = frames.facts.graph.function(frames.frame(first.frame).function);
         let reaches = |from: u32, to: u32, avoided: Option<u32>| {
             let onward = |node: u32| {
                 let next = function.nodes[node as usize].next.iter().copied();
@@ -65,7 +66,7 @@ impl Handshakes {
 /// What the call signals, and what it waits for.
 fn channels(facts: &Facts, call: &Call) -> [Option<Term>; 2] {
     let Some(callee) = call.only_callee() else { return [None; 2] };
-    let function = facts.program.function(callee);
+    let function = facts.graph.function(callee);
     if let Role::Handshake { signals, waits } = function.role {
         return [signals, waits].map(|does| does.then_some(call.arguments[0]));
     }
@@ -75,8 +76,7 @@ fn channels(facts: &Facts, call: &Call) -> [Option<Term>; 2] {
         for (channel, patterns) in found.iter_mut().zip([senders, receivers]) {
             if let Some(pattern) = patterns.iter().find(|pattern| facts.names.is(callee, pattern)) {
                 let variable = key.trailing_zeros() as usize;
-                *channel =
-                    Some(facts.names.value_of(facts.program, call, callee, pattern, variable));
+                *channel = Some(facts.names.value_of(facts.graph, call, callee, pattern, variable));
             }
         }
     }

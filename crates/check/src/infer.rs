@@ -5,19 +5,19 @@ use std::collections::BTreeMap;
 use contractmon_core::contract::short_name;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{
+use crate::report::{Pair, Proposal};
+use crate::{
     Facts,
-    code::Call,
     describe::locate,
-    known::{self, Role},
+    graph::Call,
     locks::{Holding, Lock, LockSet},
     points_to::Likeness,
     progress::Progress,
+    role::Role,
     term::{Base, FunctionIndex, Site},
 };
-use crate::report::{Pair, Proposal};
 
-/// Once is no habit.
+/// A pair that is locked in only one place may be under that lock by chance.
 const MIN_LOCKED_PLACES: usize = 2;
 /// Calls further apart than this many nodes are hardly one operation.
 const MAX_DISTANCE: usize = 256;
@@ -26,13 +26,13 @@ const MAX_DISTANCE: usize = 256;
 type Places = BTreeMap<[Site; 2], bool>;
 
 pub(crate) fn propose(facts: &Facts, progress: &Progress) -> Vec<Proposal> {
-    let program = facts.program;
+    let graph = facts.graph;
     let names: Vec<Option<String>> =
-        program.indices().map(|index| operation_name(facts, index)).collect();
+        graph.indices().map(|index| operation_name(facts, index)).collect();
     let always_locked = always_locked(facts);
     let mut pairs: FxHashMap<[&str; 2], Places> = FxHashMap::default();
-    for index in program.indices() {
-        progress.step("looking for sequences", index as usize, program.functions.len());
+    for index in graph.indices() {
+        progress.step("looking for sequences", index as usize, graph.functions.len());
         let callers_locks = LockSet::from_iter(always_locked[index as usize].then(Lock::default));
         let finder = Finder { facts, names: &names, function: index, callers_locks };
         finder.add_pairs(&mut pairs);
@@ -59,27 +59,26 @@ pub(crate) fn propose(facts: &Facts, progress: &Progress) -> Vec<Proposal> {
 
 /// The name that a contract would use, if the function can be an operation on an object.
 fn operation_name(facts: &Facts, index: FunctionIndex) -> Option<String> {
-    let function = facts.program.function(index);
-    if function.symbols.is_empty()
-        || function.role != Role::Plain
+    let function = facts.graph.function(index);
+    if function.role != Role::Plain
         || facts.locks.changes_locks(index)
+        || !facts.graph.program.is_operation(index)
     {
         return None;
     }
-    Some(short_name(&facts.program.name(index)))
-        .filter(|name| !known::is_plumbing(name) && Proposal::can_spell(name))
+    Some(short_name(&facts.graph.name(index))).filter(|name| Proposal::can_spell(name))
 }
 
 /// For each function, whether all of its callers hold a lock when they call it.
 fn always_locked(facts: &Facts) -> Vec<bool> {
-    let Facts { program, points_to, locks, .. } = *facts;
-    let mut is_locked = vec![true; program.functions.len()];
-    let mut work: Vec<FunctionIndex> = (program.indices())
+    let Facts { graph, points_to, locks, .. } = *facts;
+    let mut is_locked = vec![true; graph.functions.len()];
+    let mut work: Vec<FunctionIndex> = (graph.indices())
         .filter(|&index| points_to.has_unseen_callers(index) || points_to.is_thread_entry(index))
         .collect();
     while let Some(index) = work.pop() {
         if std::mem::replace(&mut is_locked[index as usize], false) {
-            for (node, call) in program.function(index).call_nodes() {
+            for (node, call) in graph.function(index).call_nodes() {
                 if locks.resolve(locks.before(index, node), &[], |term| term).is_empty() {
                     work.extend(&call.callees);
                 }
@@ -106,12 +105,12 @@ impl<'a> Finder<'a> {
     }
 
     fn add_pairs(&self, pairs: &mut FxHashMap<[&'a str; 2], Places>) {
-        let Facts { program, points_to, locks, .. } = *self.facts;
-        let function = program.function(self.function);
+        let Facts { graph, points_to, locks, .. } = *self.facts;
+        let function = graph.function(self.function);
         for (start, first) in function.call_nodes() {
             let object = first.arguments[0];
             let is_object = !matches!(object.base, Base::Unknown | Base::Number | Base::Stack(_))
-                && !points_to.is_constant(object);
+                && !graph.is_constant(object);
             let Some(opener) = self.name(first).filter(|_| is_object) else { continue };
             let mut seen = FxHashSet::default();
             let mut work = vec![(start, self.held(locks.before(self.function, start)))];

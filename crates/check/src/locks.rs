@@ -4,6 +4,8 @@
 //! branches test one condition, as in `if (threaded) lock(); ...; if (threaded) unlock();`, and
 //! this reads them as they are meant. Loops are taken to leave locks as they found them.
 
+mod holding;
+
 use std::rc::Rc;
 
 use contractmon_core::{
@@ -13,44 +15,31 @@ use contractmon_core::{
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::{
-    code::{Assumption, Call, Program, Step},
-    known::Role,
+pub(crate) use self::holding::Holding;
+use self::holding::{Acquire, Release, Tracked, merge};
+use crate::{
+    graph::{Call, Graph, Step},
     names::Names,
     points_to::{Likeness, PointsTo},
     progress::Progress,
-    term::{ArgumentSet, Base, FunctionIndex, Site, Term},
+    role::Role,
+    term::{ArgumentSet, Base, FunctionIndex, Outcome, Term},
 };
 
 /// Of each kind, in a function's summary.
 const MAX_LOCKS: usize = 6;
-const MAX_TRACKED: usize = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Lock {
     pub(crate) address: Term,
     pub(crate) is_shared: bool,
     /// A library's functions may take it inside, unseen.
-    pub(crate) is_librarys: bool,
+    pub(crate) is_used_by_library: bool,
     /// It is the flag of a `pthread_once` or its like, held while that runs this function.
     pub(crate) runs_once: Option<FunctionIndex>,
 }
 
 pub(crate) type LockSet = SmallVec<[Lock; 2]>;
-
-#[derive(Clone, Copy)]
-struct Acquire {
-    lock: Lock,
-    /// The call that may have failed, and what it returns when it has not.
-    attempt: Option<(Site, i32)>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-struct Release {
-    address: Term,
-    /// Releasing is all that the call does with locks, so it must mean one that is held.
-    is_sure: bool,
-}
 
 /// What a call does to its caller's locks: first the releases, then the acquires.
 #[derive(Clone, Default)]
@@ -67,18 +56,6 @@ impl Effect {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Tracked {
-    acquire: Acquire,
-    depth: u8,
-    changed_at: u32,
-    /// The function released it without having taken it.
-    callers: Option<Release>,
-}
-
-#[derive(Clone, Default)]
-pub(crate) struct Holding(Vec<Tracked>);
-
 #[derive(Default)]
 struct FunctionLocks {
     /// For each node. Empty if the function does nothing with locks.
@@ -90,32 +67,31 @@ struct FunctionLocks {
 }
 
 pub(crate) struct Locks<'a> {
-    program: &'a Program<'a>,
+    graph: &'a Graph<'a>,
     points_to: &'a PointsTo<'a>,
     names: &'a Names,
     contracts: &'a Contracts,
     functions: Vec<FunctionLocks>,
-    /// The addresses of libc++'s timed and shared mutexes.
+    /// The addresses of the locks that are built on a plain mutex.
     composites: Vec<Term>,
 }
 
 impl<'a> Locks<'a> {
     pub(crate) fn new(
-        program: &'a Program<'a>,
+        graph: &'a Graph<'a>,
         points_to: &'a PointsTo<'a>,
         names: &'a Names,
         contracts: &'a Contracts,
         progress: &Progress,
     ) -> Self {
-        let functions = program.indices().map(|_| FunctionLocks::default()).collect();
-        let unlockers = program
-            .indices()
-            .filter(|&index| program.function(index).role == Role::UnlocksComposite);
+        let functions = graph.indices().map(|_| FunctionLocks::default()).collect();
+        let unlockers =
+            graph.indices().filter(|&index| graph.function(index).role == Role::UnlocksComposite);
         let calls = unlockers.flat_map(|index| &points_to.callers[index as usize]);
-        let composites = calls.map(|(_, call)| call.arguments[0]).collect();
-        let mut locks = Self { program, points_to, names, contracts, functions, composites };
-        for (done, function) in program.bottom_up().into_iter().enumerate() {
-            progress.step("following locks", done, program.functions.len());
+        let composites = calls.map(|caller| caller.call.arguments[0]).collect();
+        let mut locks = Self { graph, points_to, names, contracts, functions, composites };
+        for (done, function) in graph.bottom_up().into_iter().enumerate() {
+            progress.step("following locks", done, graph.functions.len());
             locks.functions[function as usize] = locks.follow(function);
         }
         locks
@@ -194,8 +170,10 @@ impl<'a> Locks<'a> {
         let releasing = |address| vec![Release { address, is_sure: true }];
         let waiting =
             |address| Effect { releases: releasing(address), ..acquiring(plain(address), None) };
+        let attempt =
+            |success: Option<i32>| success.map(|result| Outcome { call: call.site, result });
         let first = call.arguments[0];
-        let function = self.program.function(callee);
+        let function = self.graph.function(callee);
         let mut described = Effect::default();
         for clause in self.contracts.clauses.iter().filter(|_| function.is_named) {
             let Rule::Lock { acquires, releases, shared, lock } = &clause.rule else { continue };
@@ -208,7 +186,7 @@ impl<'a> Locks<'a> {
                 let address = self.lock_of(call, callee, pattern, lock);
                 let attempt = match pattern.result {
                     contract::Term::Literal(Value::Int(success)) => {
-                        Some((call.site, success as i32))
+                        Some(Outcome { call: call.site, result: success as i32 })
                     }
                     _ => None,
                 };
@@ -220,19 +198,22 @@ impl<'a> Locks<'a> {
             return described;
         }
         match function.role {
-            Role::Locks { shared, success } => acquiring(
-                Lock { is_shared: shared, ..plain(first) },
-                success.map(|success| (call.site, success)),
-            ),
-            Role::LocksLibrary => acquiring(Lock { is_librarys: true, ..plain(first) }, None),
-            // An inlined `try_lock_for` locks the inner mutex, sets a flag and unlocks again. The
+            Role::Locks { shared, success } => {
+                acquiring(Lock { is_shared: shared, ..plain(first) }, attempt(success))
+            }
+            Role::LocksLibrary { success } => {
+                acquiring(Lock { is_used_by_library: true, ..plain(first) }, attempt(success))
+            }
+            // An inlined timed attempt locks the inner mutex, sets a flag and unlocks again. The
             // flag cannot be seen, so the inner mutex is taken to stay locked in its place.
             Role::UnlocksPart if self.is_composite(first) => Effect::default(),
             Role::Unlocks | Role::UnlocksPart | Role::UnlocksComposite => {
                 Effect { releases: releasing(first), ..Effect::default() }
             }
             Role::Waits { lock } => waiting(call.arguments[lock]),
-            Role::WaitsOnUniqueLock => waiting(self.program.load_at(call, call.arguments[1])),
+            Role::WaitsOnGuard { guard } => {
+                waiting(self.graph.load_at(call, call.arguments[guard]))
+            }
             _ => self.summarised(call, callee),
         }
     }
@@ -244,7 +225,7 @@ impl<'a> Locks<'a> {
     /// Whether no constant argument rules the pattern out, as in `set_lock(L, 1) .. set_lock(L, 0)`.
     fn can_fit(&self, call: &Call, callee: FunctionIndex, pattern: &CallPattern) -> bool {
         self.names.is(callee, pattern)
-            && self.names.operands(self.program, call, callee, pattern).all(|operand| {
+            && self.names.operands(self.graph, call, callee, pattern).all(|operand| {
                 match (operand.pattern, operand.value.base) {
                     (contract::Term::Literal(Value::Int(wanted)), Base::Number) => {
                         *wanted as i32 == operand.value.offset
@@ -267,7 +248,7 @@ impl<'a> Locks<'a> {
             LockKey::Variables(set) => set.trailing_zeros() as usize,
             LockKey::Named(name) => return named_lock(self.contracts, name),
         };
-        self.names.value_of(self.program, call, callee, pattern, variable)
+        self.names.value_of(self.graph, call, callee, pattern, variable)
     }
 
     fn summarised(&self, call: &Call, callee: FunctionIndex) -> Effect {
@@ -275,18 +256,18 @@ impl<'a> Locks<'a> {
         let addresses = (effect.releases.iter_mut().map(|release| &mut release.address))
             .chain(effect.acquires.iter_mut().map(|acquire| &mut acquire.lock.address))
             .chain(effect.takes.iter_mut().map(|lock| &mut lock.address));
-        addresses.for_each(|address| *address = self.program.in_caller(*address, callee, call));
+        addresses.for_each(|address| *address = self.graph.in_caller(*address, callee, call));
         effect
     }
 
     fn follow(&self, index: FunctionIndex) -> FunctionLocks {
-        let function = self.program.function(index);
+        let function = self.graph.function(index);
         let mut found = FunctionLocks::default();
         let mut effects = FxHashMap::default();
         for (node, call) in function.call_nodes() {
             let effect = self.effect(call);
             for &lock in &effect.takes {
-                found.arguments |= self.program.loads.arguments_in(lock.address, index);
+                found.arguments |= self.graph.loads.arguments_in(lock.address, index);
                 match found.effect.takes.len() {
                     _ if found.effect.takes.contains(&lock) => {}
                     // The unknown lock stands for all that do not fit.
@@ -309,7 +290,7 @@ impl<'a> Locks<'a> {
             if let Some(effect) = effects.get(&node) {
                 let holding = Rc::make_mut(&mut holding);
                 for &release in &effect.releases {
-                    found.arguments |= self.program.loads.arguments_in(release.address, index);
+                    found.arguments |= self.graph.loads.arguments_in(release.address, index);
                     self.release(holding, release, node);
                 }
                 if !effect.releases.is_empty() {
@@ -356,58 +337,6 @@ impl<'a> Locks<'a> {
                 changed_at: node,
                 callers: Some(release),
             }),
-        }
-    }
-}
-
-impl Holding {
-    fn acquire(&mut self, acquire: Acquire, node: u32) {
-        let same =
-            self.0.iter().position(|tracked| tracked.acquire.lock.address == acquire.lock.address);
-        let earlier = same.map(|index| self.0.remove(index));
-        self.track(Tracked {
-            acquire,
-            depth: earlier.map_or(0, |earlier| earlier.depth).saturating_add(1),
-            changed_at: node,
-            callers: earlier.and_then(|earlier| earlier.callers),
-        });
-    }
-
-    fn track(&mut self, tracked: Tracked) {
-        if self.0.len() == MAX_TRACKED {
-            let idle = self.0.iter().position(|tracked| tracked.depth == 0);
-            self.0.remove(idle.unwrap_or(0));
-        }
-        self.0.push(tracked);
-    }
-
-    /// Undoes an attempt on the branch that it failed on.
-    fn assume(&mut self, assumption: Assumption, node: u32) {
-        let failed = self.0.iter_mut().rev().find(|tracked| {
-            let attempt = tracked.acquire.attempt;
-            attempt.is_some_and(|(call, success)| {
-                call == assumption.call && !assumption.allows(success)
-            })
-        });
-        if let Some(tracked) = failed {
-            (tracked.depth, tracked.changed_at) = (tracked.depth.saturating_sub(1), node);
-            tracked.acquire.attempt = None;
-        }
-    }
-}
-
-fn merge(into: &mut Option<Rc<Holding>>, other: &Rc<Holding>) {
-    let own = into.get_or_insert_with(|| other.clone());
-    if Rc::ptr_eq(own, other) {
-        return;
-    }
-    let own = Rc::make_mut(own);
-    for theirs in &other.0 {
-        let address = theirs.acquire.lock.address;
-        match own.0.iter_mut().find(|tracked| tracked.acquire.lock.address == address) {
-            Some(tracked) if tracked.changed_at < theirs.changed_at => *tracked = *theirs,
-            Some(_) => {}
-            None => own.track(*theirs),
         }
     }
 }

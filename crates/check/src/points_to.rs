@@ -8,10 +8,11 @@ use std::cell::{Cell, RefCell};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
-use super::{
-    code::{Call, Program, postorder},
+use crate::{
+    graph::{Call, Graph, ThreadStart},
+    order::postorder,
     progress::Progress,
-    term::{Base, FunctionIndex, Term},
+    term::{Base, FunctionIndex, Store, Term},
 };
 
 const MAX_OBJECTS: usize = 8;
@@ -28,22 +29,22 @@ pub(crate) enum Likeness {
 
 #[derive(Clone, Default)]
 struct Objects {
-    known: SmallVec<[Term; 2]>,
+    seen: SmallVec<[Term; 2]>,
     /// There may be others.
     is_open: bool,
 }
 
 impl Objects {
     fn open() -> Self {
-        Self { known: SmallVec::new(), is_open: true }
+        Self { seen: SmallVec::new(), is_open: true }
     }
 
     fn add(&mut self, other: Self) {
         self.is_open |= other.is_open;
-        for object in other.known {
-            if !self.known.contains(&object) {
-                match self.known.len() < MAX_OBJECTS {
-                    true => self.known.push(object),
+        for object in other.seen {
+            if !self.seen.contains(&object) {
+                match self.seen.len() < MAX_OBJECTS {
+                    true => self.seen.push(object),
                     false => self.is_open = true,
                 }
             }
@@ -51,15 +52,15 @@ impl Objects {
     }
 
     fn is_closed(&self) -> bool {
-        !self.is_open && !self.known.is_empty()
+        !self.is_open && !self.seen.is_empty()
     }
 
     fn likeness(&self, other: &Self) -> Likeness {
         if !self.is_closed() || !other.is_closed() {
             Likeness::Maybe
-        } else if !self.known.iter().any(|object| other.known.contains(object)) {
+        } else if !self.seen.iter().any(|object| other.seen.contains(object)) {
             Likeness::Differ
-        } else if self.known.len() == 1 && other.known.len() == 1 {
+        } else if self.seen.len() == 1 && other.seen.len() == 1 {
             Likeness::Same
         } else {
             Likeness::Maybe
@@ -77,14 +78,14 @@ pub(crate) struct Links {
 }
 
 /// Fills in the callees of indirect calls.
-pub(crate) fn link(program: &mut Program, progress: &Progress) -> Links {
+pub(crate) fn link(graph: &mut Graph, progress: &Progress) -> Links {
     let mut links = Links::default();
     for round in 0..ROUNDS {
         progress.step("following pointers", round, ROUNDS);
-        let points_to = PointsTo::new(program, links);
+        let points_to = PointsTo::new(graph, links);
         links = Links::default();
-        for &(address, value) in &program.stores {
-            for word in points_to.objects(address).known {
+        for &Store { address, value } in &graph.stores {
+            for word in points_to.objects(address).seen {
                 let values = links.heap.entry(word).or_default();
                 if values.len() <= 4 * MAX_OBJECTS && !values.contains(&value) {
                     values.push(value);
@@ -92,12 +93,12 @@ pub(crate) fn link(program: &mut Program, progress: &Progress) -> Links {
             }
         }
         let mut found = Vec::new();
-        for (index, function) in program.functions.iter().enumerate() {
+        for (index, function) in graph.functions.iter().enumerate() {
             for (position, call) in function.calls.iter().enumerate() {
                 if call.is_indirect() {
-                    found.push((index, position, points_to.functions(call.target)));
+                    found.push((index, position, points_to.functions(call.destination)));
                 }
-                if let Some((entry, argument)) = program.thread_started_by(call) {
+                if let Some(ThreadStart { entry, argument, .. }) = graph.thread_started_by(call) {
                     for entry in points_to.functions(entry) {
                         links.started_with.entry(entry).or_default().push(argument);
                     }
@@ -105,17 +106,24 @@ pub(crate) fn link(program: &mut Program, progress: &Progress) -> Links {
             }
         }
         for (index, position, callees) in found {
-            program.functions[index].calls[position].callees = callees;
+            graph.functions[index].calls[position].callees = callees;
         }
     }
     links
 }
 
+/// A call, and the function that makes it.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller<'a> {
+    pub(crate) function: FunctionIndex,
+    pub(crate) call: &'a Call,
+}
+
 pub(crate) struct PointsTo<'a> {
-    program: &'a Program<'a>,
+    graph: &'a Graph<'a>,
     links: Links,
-    /// For each function, the calls of it and the functions that they are in.
-    pub(crate) callers: Vec<Vec<(FunctionIndex, &'a Call)>>,
+    /// For each function, the calls of it.
+    pub(crate) callers: Vec<Vec<Caller<'a>>>,
     solved: RefCell<FxHashMap<Base, Objects>>,
     depth: Cell<usize>,
     /// The stack frames and allocation sites that a second thread can get at.
@@ -125,17 +133,17 @@ pub(crate) struct PointsTo<'a> {
 }
 
 impl<'a> PointsTo<'a> {
-    pub(crate) fn new(program: &'a Program<'a>, links: Links) -> Self {
-        let mut callers = vec![Vec::new(); program.functions.len()];
-        for caller in program.indices() {
-            for call in &program.function(caller).calls {
-                call.callees
-                    .iter()
-                    .for_each(|&callee| callers[callee as usize].push((caller, call)));
+    pub(crate) fn new(graph: &'a Graph<'a>, links: Links) -> Self {
+        let mut callers = vec![Vec::new(); graph.functions.len()];
+        for caller in graph.indices() {
+            for call in &graph.function(caller).calls {
+                call.callees.iter().for_each(|&callee| {
+                    callers[callee as usize].push(Caller { function: caller, call })
+                });
             }
         }
         Self {
-            program,
+            graph,
             links,
             callers,
             solved: RefCell::default(),
@@ -148,20 +156,21 @@ impl<'a> PointsTo<'a> {
     /// Works out which objects leave their thread. `sent` are those that `sync` clauses carry, and
     /// `given` those that libraries pass to callbacks in other threads.
     pub(crate) fn find_shared(&mut self, sent: Vec<Term>, given: &[Term]) {
-        let bases = |term: Term| self.objects(term).known.into_iter().map(|object| object.base);
+        let bases = |term: Term| self.objects(term).seen.into_iter().map(|object| object.base);
         let arguments = self.links.started_with.values().flatten().chain(given).copied();
         let handed_over: FxHashSet<Base> = arguments.flat_map(bases).collect();
         let mut work: Vec<Base> = sent.into_iter().flat_map(bases).collect();
         work.extend(handed_over.iter().chain([&Base::Global]));
         let mut contents: FxHashMap<Base, Vec<Base>> = FxHashMap::default();
-        for &(address, value) in &self.program.stores {
-            let inner: SmallVec<[Base; 2]> = bases(value).filter(|&base| is_born(base)).collect();
+        for &Store { address, value } in &self.graph.stores {
+            let inner: SmallVec<[Base; 2]> =
+                bases(value).filter(|&base| is_per_thread(base)).collect();
             if !inner.is_empty() {
                 let outer = self.objects(address);
                 if !outer.is_closed() {
                     work.extend(&inner);
                 }
-                for object in outer.known.iter().filter(|&&object| !self.is_constant(object)) {
+                for object in outer.seen.iter().filter(|&&object| !self.graph.is_constant(object)) {
                     contents.entry(object.base).or_default().extend(&inner);
                 }
             }
@@ -177,7 +186,8 @@ impl<'a> PointsTo<'a> {
     /// For each function, whether it is a seed or leads to one.
     pub(crate) fn reaching(&self, seeds: impl IntoIterator<Item = FunctionIndex>) -> Vec<bool> {
         let mut reaches = vec![false; self.callers.len()];
-        let callers = |callee: u32| self.callers[callee as usize].iter().map(|(caller, _)| *caller);
+        let callers =
+            |callee: u32| self.callers[callee as usize].iter().map(|caller| caller.function);
         postorder(reaches.len(), seeds, callers)
             .into_iter()
             .for_each(|index| reaches[index as usize] = true);
@@ -190,28 +200,28 @@ impl<'a> PointsTo<'a> {
 
     /// Whether something that the analysis cannot see may call it.
     pub(crate) fn has_unseen_callers(&self, index: FunctionIndex) -> bool {
-        let (function, callers) = (self.program.function(index), &self.callers[index as usize]);
-        let is_followed =
-            || self.is_thread_entry(index) || callers.iter().any(|(_, call)| call.is_indirect());
+        let (function, callers) = (self.graph.function(index), &self.callers[index as usize]);
+        let is_followed = || {
+            self.is_thread_entry(index) || callers.iter().any(|caller| caller.call.is_indirect())
+        };
         function.is_exported || (function.is_address_taken || callers.is_empty()) && !is_followed()
     }
 
     pub(crate) fn functions(&self, pointer: Term) -> SmallVec<[FunctionIndex; 2]> {
-        let objects = self.objects(pointer).known.into_iter();
-        objects.filter_map(|object| self.program.function_at(object)).collect()
+        let objects = self.objects(pointer).seen.into_iter();
+        objects.filter_map(|object| self.graph.function_at(object)).collect()
     }
 
     /// The places that `pointer` is seen to point to. There may be others.
-    pub(crate) fn known_objects(&self, pointer: Term) -> impl Iterator<Item = Term> {
-        self.objects(pointer).known.into_iter()
+    pub(crate) fn seen_objects(&self, pointer: Term) -> impl Iterator<Item = Term> {
+        self.objects(pointer).seen.into_iter()
     }
 
-    /// Each word that a pointer is stored in, and then the pointer.
-    pub(crate) fn stored(&self) -> impl Iterator<Item = (Term, Term)> {
-        self.links
-            .heap
-            .iter()
-            .flat_map(|(&word, values)| values.iter().map(move |&value| (word, value)))
+    /// Each word that a pointer is stored in.
+    pub(crate) fn stored(&self) -> impl Iterator<Item = Store> {
+        self.links.heap.iter().flat_map(|(&word, values)| {
+            values.iter().map(move |&value| Store { address: word, value })
+        })
     }
 
     /// Whether every place that `pointer` may point to is known.
@@ -221,18 +231,13 @@ impl<'a> PointsTo<'a> {
 
     /// Whether `origin` is seen to flow to `term`.
     pub(crate) fn may_come_from(&self, term: Term, origin: Base) -> bool {
-        self.objects(term).known.iter().any(|object| object.base == origin)
+        self.objects(term).seen.iter().any(|object| object.base == origin)
     }
 
     /// The one object that `term` can be, or else `term`.
     pub(crate) fn simplest(&self, term: Term) -> Term {
         let objects = self.objects(term);
-        if let (&[only], false) = (&objects.known[..], objects.is_open) { only } else { term }
-    }
-
-    pub(crate) fn is_constant(&self, object: Term) -> bool {
-        let segment = object.address().and_then(|address| self.program.binary.segment_at(address));
-        segment.is_some_and(|segment| !segment.is_writable)
+        if let (&[only], false) = (&objects.seen[..], objects.is_open) { only } else { term }
     }
 
     fn objects(&self, term: Term) -> Objects {
@@ -245,12 +250,12 @@ impl<'a> PointsTo<'a> {
             // A result may be any object, but it is worth knowing where it goes.
             base => {
                 return Objects {
-                    known: [term].into_iter().collect(),
+                    seen: [term].into_iter().collect(),
                     is_open: matches!(base, Base::Result(_)),
                 };
             }
         };
-        objects.known.iter_mut().for_each(|object| *object = object.plus(term.offset));
+        objects.seen.iter_mut().for_each(|object| *object = object.plus(term.offset));
         objects
     }
 
@@ -268,29 +273,32 @@ impl<'a> PointsTo<'a> {
         match base {
             Base::Parameter(function, index) => {
                 all.is_open = self.has_unseen_callers(function);
-                let passed = self.callers[function as usize].iter().map(|(_, call)| {
-                    call.arguments.get(usize::from(index)).copied().unwrap_or_default()
-                });
+                let passed = self.callers[function as usize]
+                    .iter()
+                    .map(|caller| caller.call.arguments[index.into()]);
                 let started = self.links.started_with.get(&function).filter(|_| index == 0);
                 self.add_all(&mut all, passed.chain(started.into_iter().flatten().copied()));
             }
             Base::Load(id) => {
-                let words = self.objects(self.program.loads.address(id));
+                let words = self.objects(self.graph.loads.address(id));
                 all.is_open = !words.is_closed();
-                for word in words.known {
-                    let initial = word.address().and_then(|at| self.program.initial_pointer(at));
-                    let stored = self.links.heap.get(&word).filter(|_| !self.is_constant(word));
+                for word in words.seen {
+                    let initial = (word.base == Base::Global)
+                        .then(|| self.graph.program.initial_pointer(word))
+                        .flatten();
+                    let stored =
+                        self.links.heap.get(&word).filter(|_| !self.graph.is_constant(word));
                     all.is_open |= initial.is_none() && stored.is_none();
                     self.add_all(&mut all, stored.into_iter().flatten().copied().chain(initial));
                 }
             }
-            _ => match self.program.merges.get(&base) {
+            _ => match self.graph.merges.get(&base) {
                 Some(options) => self.add_all(&mut all, options.iter().copied()),
                 None => all.is_open = true,
             },
         }
         // What is only ever zero is a number, or is set where it cannot be seen.
-        all.is_open |= all.known.is_empty();
+        all.is_open |= all.seen.is_empty();
         self.depth.update(|depth| depth - 1);
         self.solved.borrow_mut().insert(base, all.clone());
         all
@@ -298,7 +306,7 @@ impl<'a> PointsTo<'a> {
 
     fn add_all(&self, all: &mut Objects, terms: impl Iterator<Item = Term>) {
         for term in terms {
-            if all.is_open && all.known.len() == MAX_OBJECTS {
+            if all.is_open && all.seen.len() == MAX_OBJECTS {
                 break;
             }
             all.add(self.objects(term));
@@ -312,7 +320,7 @@ impl<'a> PointsTo<'a> {
             _ if left == right => Likeness::Same,
             _ if left.base == right.base => Likeness::Differ,
             (Base::Number, other) | (other, Base::Number)
-                if other == Base::Global || is_born(other) =>
+                if other == Base::Global || is_per_thread(other) =>
             {
                 Likeness::Differ
             }
@@ -322,15 +330,17 @@ impl<'a> PointsTo<'a> {
 
     /// Compares terms of two threads, where one name may stand for a different value in each.
     pub(crate) fn compare_across_threads(&self, left: Term, right: Term) -> Likeness {
-        let is_own = |term: Term| is_born(term.base) && !self.handed_over.contains(&term.base);
+        let is_own =
+            |term: Term| is_per_thread(term.base) && !self.handed_over.contains(&term.base);
         let is_private = |term: Term| {
             let objects = self.objects(term);
-            let stays = |object: &Term| is_born(object.base) && !self.shared.contains(&object.base);
-            self.program.loads.root(term) == Base::ThreadLocal && !objects.is_closed()
-                || objects.is_closed() && objects.known.iter().all(stays)
+            let stays =
+                |object: &Term| is_per_thread(object.base) && !self.shared.contains(&object.base);
+            self.graph.loads.root(term) == Base::ThreadLocal && !objects.is_closed()
+                || objects.is_closed() && objects.seen.iter().all(stays)
         };
         let means_one_thing = |term| {
-            matches!(self.program.loads.root(term), Base::Number | Base::Global | Base::Import(_))
+            matches!(self.graph.loads.root(term), Base::Number | Base::Global | Base::Import(_))
         };
         if is_own(left) && is_own(right) || is_private(left) || is_private(right) {
             Likeness::Differ
@@ -343,6 +353,6 @@ impl<'a> PointsTo<'a> {
 }
 
 /// Whether each thread that runs the code has an object of its own under this name.
-fn is_born(base: Base) -> bool {
+fn is_per_thread(base: Base) -> bool {
     matches!(base, Base::Made(_) | Base::Stack(_) | Base::ThreadLocal)
 }

@@ -5,23 +5,36 @@
 //! its frame returns, so the frame that it is in when the automaton accepts is the lowest common
 //! caller. Each state meets each node of a summary or search once, which bounds loops and recursion.
 
+mod runs;
+
 use std::collections::VecDeque;
 
 use contractmon_core::contract::{Automaton, Rule};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{
-    code::Step,
+use self::runs::{Accepted, Origin, Run, State, Task, Token, Trail, Visit, Waiting};
+use crate::{
     frames::{Event, FrameIndex, Frames, Point},
+    graph::Step,
     locks::{Lock, LockSet},
     points_to::Likeness,
-    term::{Base, Site},
+    term::{Base, Outcome, Site},
     unify::{self, Bindings, Fit},
 };
 
 /// The work allowed: this much, and so much more for each node of each frame.
 const BASE_STEPS: usize = 1 << 19;
 const STEPS_PER_NODE: usize = 2;
+/// Once it has an instance, a search for any stops after this much. That is enough to count all
+/// those of a small program.
+const STEPS_TO_COUNT: usize = 1 << 14;
+
+/// Which instances to look for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Wanted {
+    All,
+    Any,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Side {
@@ -47,49 +60,6 @@ pub(crate) struct Found {
     pub(crate) was_cut_short: bool,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct State {
-    position: usize,
-    bindings: Bindings,
-    locks: LockSet,
-    /// The last call that has to return a given number.
-    expects: Option<(Site, i32)>,
-    is_certain: bool,
-    /// It passed a call by taking it to be on another object. Taking the next doubtful call to be
-    /// on this one would have it both ways.
-    is_strict: bool,
-}
-
-/// A state, with the events that led to it since its run began. Both are indices.
-#[derive(Clone, Copy)]
-struct Token {
-    state: u32,
-    trail: u32,
-}
-
-enum Trail {
-    Empty,
-    Event(Event),
-    Both(u32, u32),
-}
-
-#[derive(Default)]
-struct Run {
-    frame: FrameIndex,
-    /// Only a search has these: the node that its first call is under, and that call.
-    origin: Option<(u32, Site)>,
-    /// Only a summary has the rest: its outcomes, and the run, node and trail of each call of it.
-    returned: Vec<Token>,
-    accepted: Vec<(Token, Site)>,
-    waiting: Vec<(u32, u32, u32)>,
-}
-
-enum Task {
-    Visit,
-    /// With the site of the instance's last call.
-    Accept(Site),
-}
-
 struct Matcher<'a> {
     frames: &'a Frames<'a>,
     automaton: &'a Automaton,
@@ -98,15 +68,23 @@ struct Matcher<'a> {
     state_ids: FxHashMap<State, u32>,
     trails: Vec<Trail>,
     runs: Vec<Run>,
+    /// By the frame and the state that it is entered in.
     summaries: FxHashMap<(FrameIndex, u32), u32>,
+    /// By where each has climbed to, and its first call.
     searches: FxHashMap<(Point, Site), u32>,
-    visited: FxHashSet<(u32, u32, u32)>,
-    accepted: FxHashSet<(u32, u32, u32, Site)>,
-    work: VecDeque<(Task, u32, u32, Token)>,
+    visited: FxHashSet<Visit>,
+    accepted: FxHashSet<(Visit, Site)>,
+    work: VecDeque<Task>,
     instances: Vec<Instance>,
 }
 
-pub(crate) fn find(frames: &Frames, automaton: &Automaton, variables: usize, side: Side) -> Found {
+pub(crate) fn find(
+    frames: &Frames,
+    automaton: &Automaton,
+    variables: usize,
+    side: Side,
+    wanted: Wanted,
+) -> Found {
     let mut matcher = Matcher {
         frames,
         automaton,
@@ -124,14 +102,17 @@ pub(crate) fn find(frames: &Frames, automaton: &Automaton, variables: usize, sid
     };
     frames.events.iter().for_each(|&event| matcher.begin(event, variables));
     let mut steps = 0;
-    while let Some((task, run, node, token)) = matcher.work.pop_front() {
-        match task {
-            Task::Accept(last) => matcher.accept(run, node, token, last),
-            Task::Visit => matcher.visit(run, node, token),
+    while let Some(Task { run, node, token, accepted_at }) = matcher.work.pop_front() {
+        match accepted_at {
+            Some(last) => matcher.accept(run, node, token, last),
+            None => matcher.visit(run, node, token),
         }
         steps += 1;
-        if steps + matcher.trails.len() + matcher.runs.len()
-            > BASE_STEPS + STEPS_PER_NODE * frames.nodes
+        let has_enough =
+            wanted == Wanted::Any && !matcher.instances.is_empty() && steps > STEPS_TO_COUNT;
+        if has_enough
+            || steps + matcher.trails.len() + matcher.runs.len()
+                > BASE_STEPS + STEPS_PER_NODE * frames.nodes
         {
             break;
         }
@@ -166,7 +147,7 @@ impl Matcher<'_> {
         *self.searches.entry((point, first)).or_insert_with(|| {
             self.runs.push(Run {
                 frame: point.frame,
-                origin: Some((point.node, first)),
+                origin: Some(Origin { node: point.node, first }),
                 ..Run::default()
             });
             self.runs.len() as u32 - 1
@@ -189,14 +170,14 @@ impl Matcher<'_> {
     }
 
     fn schedule(&mut self, run: u32, node: u32, token: Token) {
-        if self.visited.insert((run, node, token.state)) {
-            self.work.push_back((Task::Visit, run, node, token));
+        if self.visited.insert(Visit { run, node, state: token.state }) {
+            self.work.push_back(Task { run, node, token, accepted_at: None });
         }
     }
 
     fn go_on(&mut self, run: u32, node: u32, token: Token) {
         let function = self.frames.frame(self.runs[run as usize].frame).function;
-        for &next in &self.frames.facts.program.function(function).nodes[node as usize].next {
+        for &next in &self.frames.facts.graph.function(function).nodes[node as usize].next {
             self.schedule(run, next, token);
         }
     }
@@ -221,12 +202,12 @@ impl Matcher<'_> {
     fn visit(&mut self, run: u32, node: u32, token: Token) {
         let frames = self.frames;
         let point = Point { frame: self.runs[run as usize].frame, node };
-        let function = frames.facts.program.function(frames.frame(point.frame).function);
+        let function = frames.facts.graph.function(frames.frame(point.frame).function);
         match function.nodes[node as usize].step {
             Step::Pass => self.go_on(run, node, token),
             Step::Assume(assumption) => {
                 let expects = self.states[token.state as usize].expects;
-                if expects.is_none_or(|(call, result)| {
+                if expects.is_none_or(|Outcome { call, result }| {
                     call != assumption.call || assumption.allows(result)
                 }) {
                     self.go_on(run, node, token);
@@ -257,11 +238,8 @@ impl Matcher<'_> {
         let mut values =
             self.states[token.state as usize].bindings.iter().flatten().map(|bound| bound.value);
         let made = Base::Made(frames.site(event.point));
-        let clauses = facts
-            .contracts
-            .clauses
-            .iter()
-            .filter(|_| facts.program.function(event.callee).is_named);
+        let clauses =
+            facts.contracts.clauses.iter().filter(|_| facts.graph.function(event.callee).is_named);
         let mut dropped = clauses
             .filter_map(
                 |clause| if let Rule::Drop { calls } = &clause.rule { Some(calls) } else { None },
@@ -299,7 +277,7 @@ impl Matcher<'_> {
         }
         if belongs != Likeness::Same {
             state.is_strict |= belongs == Likeness::Maybe;
-            state.expects.take_if(|(call, _)| *call == self.frames.site(event.point));
+            state.expects.take_if(|outcome| outcome.call == self.frames.site(event.point));
             let state = self.intern(state);
             self.step_over(run, event.point, Token { state, ..token });
         }
@@ -318,7 +296,7 @@ impl Matcher<'_> {
         state.position = position;
         state.bindings = fit.bindings;
         state.is_certain &= fit.likeness == Likeness::Same;
-        state.expects = fit.result.map(|result| (site, result));
+        state.expects = fit.result.map(|result| Outcome { call: site, result });
         if self.side == Side::Spoiler {
             let inside = frames
                 .call(event.point)
@@ -341,7 +319,12 @@ impl Matcher<'_> {
         let own = Token { state: self.intern(state), trail: self.trails.len() as u32 - 1 };
         let token = self.then(trail, own);
         if self.automaton.accepts[position] {
-            self.work.push_front((Task::Accept(site), run, event.point.node, token));
+            self.work.push_front(Task {
+                run,
+                node: event.point.node,
+                token,
+                accepted_at: Some(site),
+            });
         }
         if !self.automaton.follow[position].is_empty() {
             self.step_over(run, event.point, token);
@@ -355,29 +338,29 @@ impl Matcher<'_> {
             self.runs.push(Run { frame, ..Run::default() });
             self.schedule(summary, 0, Token { trail: 0, ..token });
         }
-        let known = &mut self.runs[summary as usize];
-        known.waiting.push((run, node, token.trail));
-        let (returned, accepted) = (known.returned.clone(), known.accepted.clone());
+        let callee = &mut self.runs[summary as usize];
+        callee.waiting.push(Waiting { run, node, trail: token.trail });
+        let (returned, accepted) = (callee.returned.clone(), callee.accepted.clone());
         for inner in returned {
             let token = self.then(token.trail, inner);
             self.go_on(run, node, token);
         }
-        for (inner, last) in accepted {
+        for Accepted { token: inner, last } in accepted {
             let token = self.then(token.trail, inner);
-            self.work.push_back((Task::Accept(last), run, node, token));
+            self.work.push_back(Task { run, node, token, accepted_at: Some(last) });
         }
     }
 
     fn leave(&mut self, run: u32, token: Token) {
         let own = &mut self.runs[run as usize];
-        if let Some((_, first)) = own.origin {
+        if let Some(Origin { first, .. }) = own.origin {
             for &caller in &self.frames.frame(own.frame).callers {
                 let search = self.search(caller, first);
                 self.go_on(search, caller.node, token);
             }
-        } else if own.returned.iter().all(|known| known.state != token.state) {
+        } else if own.returned.iter().all(|earlier| earlier.state != token.state) {
             own.returned.push(token);
-            for (caller, node, trail) in own.waiting.clone() {
+            for Waiting { run: caller, node, trail } in own.waiting.clone() {
                 let token = self.then(trail, token);
                 self.go_on(caller, node, token);
             }
@@ -386,14 +369,15 @@ impl Matcher<'_> {
 
     fn accept(&mut self, run: u32, node: u32, token: Token, last: Site) {
         let own = &mut self.runs[run as usize];
-        if !self.accepted.insert((run, own.origin.map_or(0, |_| node), token.state, last)) {
+        let visit = Visit { run, node: own.origin.map_or(0, |_| node), state: token.state };
+        if !self.accepted.insert((visit, last)) {
             return;
         }
-        let Some((first, _)) = own.origin else {
-            own.accepted.push((token, last));
-            for (caller, node, trail) in own.waiting.clone() {
+        let Some(Origin { node: first, .. }) = own.origin else {
+            own.accepted.push(Accepted { token, last });
+            for Waiting { run: caller, node, trail } in own.waiting.clone() {
                 let token = self.then(trail, token);
-                self.work.push_back((Task::Accept(last), caller, node, token));
+                self.work.push_back(Task { run: caller, node, token, accepted_at: Some(last) });
             }
             return;
         };

@@ -1,45 +1,135 @@
-//! Symbolic values: where a register's content came from, plus a constant.
+//! Symbolic values: where a value came from, plus a constant.
 
-use std::cell::RefCell;
+use std::{
+    cell::RefCell,
+    ops::{BitOr, BitOrAssign, Index},
+};
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
-/// An index into [`super::code::Program::functions`].
+/// An index into [`crate::graph::Graph::functions`].
 pub(crate) type FunctionIndex = u32;
-/// The address of an instruction.
-pub(crate) type Site = u32;
 
-/// System V passes this many integers in registers.
-pub(crate) const ARGUMENTS: usize = 6;
-pub(crate) type Arguments = [Term; ARGUMENTS];
-/// One bit for each argument register.
-pub(crate) type ArgumentSet = u8;
+/// A place in the program, such as a call. The front end numbers places as it likes, and only it
+/// can say where one is. Findings are listed in the order of these numbers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Site(pub(crate) u32);
+
+/// What a call passes: any number of values. One past the end is unknown.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Arguments(
+    /// The last is never unknown, so that equal lists are stored alike. A long one goes on the heap.
+    SmallVec<[Term; 6]>,
+);
+
+impl Arguments {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Term> {
+        self.0.iter().copied()
+    }
+
+    pub(crate) fn map(&self, change: impl FnMut(Term) -> Term) -> Self {
+        self.iter().map(change).collect()
+    }
+
+    /// The same, with all but those in `kept` unknown.
+    pub(crate) fn only(&self, kept: ArgumentSet) -> Self {
+        let all = self.iter().enumerate();
+        all.map(|(index, term)| if kept.contains(index) { term } else { Term::UNKNOWN }).collect()
+    }
+}
+
+impl FromIterator<Term> for Arguments {
+    fn from_iter<Terms: IntoIterator<Item = Term>>(terms: Terms) -> Self {
+        let mut terms = SmallVec::from_iter(terms);
+        terms.truncate(
+            terms.iter().rposition(|term: &Term| !term.is_unknown()).map_or(0, |last| last + 1),
+        );
+        Self(terms)
+    }
+}
+
+impl Index<usize> for Arguments {
+    type Output = Term;
+
+    fn index(&self, index: usize) -> &Term {
+        self.0.get(index).unwrap_or(&Term::UNKNOWN)
+    }
+}
+
+/// Positions of arguments. Those from the 64th on share a bit, so the set may hold too many.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ArgumentSet(u64);
+
+impl ArgumentSet {
+    pub(crate) const NONE: Self = Self(0);
+    pub(crate) const ALL: Self = Self(u64::MAX);
+
+    pub(crate) fn of(index: usize) -> Self {
+        Self(1 << index.min(63))
+    }
+
+    pub(crate) fn contains(self, index: usize) -> bool {
+        self.0 & Self::of(index).0 != 0
+    }
+}
+
+impl BitOr for ArgumentSet {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl BitOrAssign for ArgumentSet {
+    fn bitor_assign(&mut self, other: Self) {
+        self.0 |= other.0;
+    }
+}
+
+/// A word of memory, and a value that it holds at some time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Store {
+    pub(crate) address: Term,
+    pub(crate) value: Term,
+}
+
+/// That one call returns a given number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Outcome {
+    pub(crate) call: Site,
+    pub(crate) result: i32,
+}
 
 /// Keeps the terms of a walk along a linked list finite.
 const MAX_LOADS: u8 = 4;
 
+/// Where a value came from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Base {
     /// Not even known to equal itself.
     #[default]
     Unknown,
     Number,
-    /// The offset is an address in the file.
+    /// The program's global storage, which its front end lays out as one range of offsets.
     Global,
-    /// The address of another file's symbol.
+    /// The address of a library's function or variable.
     Import(FunctionIndex),
     ThreadLocal,
     /// The one lock of a `lock` clause that has no variables.
     NamedLock,
-    /// What a register held when the function was entered.
+    /// What the function was given at this position.
     Parameter(FunctionIndex, u8),
-    /// The offset counts from the function's return address.
+    /// The function's local variables.
     Stack(FunctionIndex),
     /// The object that a call allocated.
     Made(Site),
+    /// What a call returned.
     Result(Site),
     /// A result with its lowest bit flipped, which is how unoptimised code negates a `bool`.
     Negation(Site),
+    /// The outcome of arithmetic that is not followed.
     Computed(Site),
     /// One of several terms, where paths meet.
     Merged(Site, u16),
@@ -47,6 +137,7 @@ pub(crate) enum Base {
     Load(u32),
 }
 
+/// A value: its base, plus a number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Term {
     pub(crate) base: Base,
@@ -64,14 +155,6 @@ impl Term {
 
     pub(crate) fn number(number: i32) -> Self {
         Self { base: Base::Number, offset: number }
-    }
-
-    pub(crate) fn global(address: u64) -> Self {
-        i32::try_from(address).map_or(Self::UNKNOWN, |offset| Self { base: Base::Global, offset })
-    }
-
-    pub(crate) fn address(self) -> Option<u64> {
-        u64::try_from(self.offset).ok().filter(|_| self.base == Base::Global)
     }
 
     pub(crate) fn plus(self, offset: i32) -> Self {
@@ -104,15 +187,20 @@ impl Term {
 #[derive(Default)]
 pub(crate) struct Loads {
     ids: RefCell<FxHashMap<Term, u32>>,
-    /// Each address, with the number of loads in it.
-    addresses: RefCell<Vec<(Term, u8)>>,
+    entries: RefCell<Vec<Load>>,
+}
+
+struct Load {
+    address: Term,
+    /// How many loads lead to the value, this one among them.
+    depth: u8,
 }
 
 impl Loads {
     pub(crate) fn load(&self, address: Term) -> Term {
         let depth = match address.base {
             Base::Unknown | Base::Number => return Term::UNKNOWN,
-            Base::Load(id) => self.addresses.borrow()[id as usize].1 + 1,
+            Base::Load(id) => self.entries.borrow()[id as usize].depth + 1,
             _ => 1,
         };
         if depth > MAX_LOADS {
@@ -120,15 +208,15 @@ impl Loads {
         }
         let mut ids = self.ids.borrow_mut();
         let id = ids.entry(address).or_insert_with(|| {
-            let mut addresses = self.addresses.borrow_mut();
-            addresses.push((address, depth));
-            addresses.len() as u32 - 1
+            let mut entries = self.entries.borrow_mut();
+            entries.push(Load { address, depth });
+            entries.len() as u32 - 1
         });
         Base::Load(*id).into()
     }
 
     pub(crate) fn address(&self, id: u32) -> Term {
-        self.addresses.borrow()[id as usize].0
+        self.entries.borrow()[id as usize].address
     }
 
     /// The base under all of a term's loads.
@@ -142,12 +230,8 @@ impl Loads {
     /// The argument of `function` that `term` is computed from, if any.
     pub(crate) fn arguments_in(&self, term: Term, function: FunctionIndex) -> ArgumentSet {
         match self.root(term) {
-            Base::Parameter(owner, index)
-                if owner == function && usize::from(index) < ARGUMENTS =>
-            {
-                1 << index
-            }
-            _ => 0,
+            Base::Parameter(owner, index) if owner == function => ArgumentSet::of(index.into()),
+            _ => ArgumentSet::NONE,
         }
     }
 
@@ -161,10 +245,8 @@ impl Loads {
         memory: &impl Fn(Term) -> Option<Term>,
     ) -> Term {
         let replaced = match term.base {
-            Base::Parameter(owner, index) if owner == function => {
-                arguments.get(usize::from(index)).copied().unwrap_or_default()
-            }
-            Base::Load(id) if self.arguments_in(term, function) != 0 => {
+            Base::Parameter(owner, index) if owner == function => arguments[index.into()],
+            Base::Load(id) if self.arguments_in(term, function) != ArgumentSet::NONE => {
                 let address = self.substitute(self.address(id), function, arguments, memory);
                 memory(address).unwrap_or_else(|| self.load(address))
             }

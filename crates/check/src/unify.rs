@@ -6,15 +6,12 @@ use contractmon_core::{
 };
 use smallvec::SmallVec;
 
-use super::{
+use crate::{
     Facts,
     frames::{Event, Frames},
     points_to::Likeness,
     term::{Base, Term},
 };
-
-/// Strings are compared this far.
-const MAX_TEXT: u64 = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Bound {
@@ -44,7 +41,7 @@ pub(crate) fn fit(
     let facts = frames.facts;
     let call = frames.call(event.point).filter(|_| facts.names.is(event.callee, pattern))?;
     let mut fit = Fit { likeness: Likeness::Same, bindings: bindings.clone(), result: None };
-    for operand in facts.names.operands(facts.program, call, event.callee, pattern) {
+    for operand in facts.names.operands(facts.graph, call, event.callee, pattern) {
         let value = frames.restate(event.point.frame, operand.value);
         let own = Bound { value, leaf: operand.leaf, is_result: operand.is_result };
         let likeness = match operand.pattern {
@@ -76,8 +73,8 @@ pub(crate) fn fit(
 /// copied or converted it; any other has to be seen to receive it.
 fn is_out_of_reach(frames: &Frames, event: Event, bound: Bound, value: Term) -> bool {
     let Base::Result(site) = bound.value.base else { return false };
-    let Facts { program, points_to, .. } = *frames.facts;
-    let calls = &program.function(frames.frame(event.point.frame).function).calls;
+    let Facts { graph, points_to, .. } = *frames.facts;
+    let calls = &graph.function(frames.frame(event.point.frame).function).calls;
     bound.is_result
         && !points_to.may_come_from(value, bound.value.base)
         && calls.iter().all(|call| call.site != site)
@@ -122,8 +119,7 @@ impl Bound {
     /// The string, if it can only be one constant. A slice does not end where its bytes do.
     pub(crate) fn text(self, facts: &Facts) -> Option<Value> {
         let constant = Some(facts.points_to.simplest(self.value))
-            .filter(|&at| self.leaf == Leaf::CString && facts.points_to.is_constant(at))?;
-        let bytes = facts.program.binary.read(constant.address()?, MAX_TEXT);
-        Some(Value::from_bytes(&bytes[..memchr::memchr(0, &bytes)?]))
+            .filter(|&at| self.leaf == Leaf::CString && facts.graph.is_constant(at))?;
+        facts.graph.program.text_at(constant)
     }
 }

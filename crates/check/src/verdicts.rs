@@ -4,18 +4,19 @@ use contractmon_core::{
     contract::{Clause, FunctionId, short_name},
     report::Verdict,
 };
-use contractmon_elf::dwarf::Inlined;
+
 use rustc_hash::FxHashSet;
 
-use super::{
+use crate::report::{ClauseSummary, Status};
+use crate::{
     Facts, Scope,
-    code::postorder,
     describe::locate,
     frames::Frames,
-    names,
+    graph::Undecoded,
+    order::postorder,
+    points_to::Caller,
     term::{FunctionIndex, Site},
 };
-use crate::report::{ClauseSummary, Status};
 
 const NAME_ENTRIES: &str = "name the function that a thread runs with --entry, or use --scope unit";
 
@@ -25,7 +26,7 @@ pub(crate) fn decide(
     facts: &Facts,
     clause: &Clause,
     frames: Option<&Frames>,
-    inlined: &[Inlined],
+
     summary: &mut ClauseSummary,
 ) {
     let mut doubts: Vec<String> = Vec::from_iter(skipped(facts, clause, summary.status));
@@ -41,9 +42,7 @@ pub(crate) fn decide(
         );
     }
     if summary.status != Status::LiveOnly {
-        doubts.extend(inlined_calls(facts, clause, inlined));
-        doubts.extend(disagreeing_variant(facts, clause));
-        doubts.extend(unread_libraries(facts, clause));
+        doubts.extend(facts.graph.program.doubts(clause));
     }
     summary.verdict = match () {
         () if summary.findings > 0 => Verdict::Violated,
@@ -67,8 +66,9 @@ fn skipped(facts: &Facts, clause: &Clause, status: Status) -> Option<String> {
         Status::Absent if !clause.place.source.is_pack => {
             let lacked = functions_of(clause).into_iter().find(|&id| !facts.names.has(id))?;
             Some(format!(
-                "the file does not have its functions, such as `{}`; check the spelling, or pass --debug-dir if it is stripped",
-                facts.contracts.functions[lacked].name.as_str()
+                "the file does not have its functions, such as `{}`; {}",
+                facts.contracts.functions[lacked].name.as_str(),
+                facts.graph.program.advice_on_missing_names().if_some
             ))
         }
         _ => None,
@@ -77,36 +77,38 @@ fn skipped(facts: &Facts, clause: &Clause, status: Status) -> Option<String> {
 
 /// The calls of the clause's functions that no thread was seen to reach.
 fn unreached_calls(frames: &Frames) -> Vec<Site> {
-    let facts @ &Facts { program, points_to, .. } = frames.facts;
-    let callees = |index: FunctionIndex| program.function(index).callees();
+    let facts @ &Facts { graph, points_to, .. } = frames.facts;
+    let callees = |index: FunctionIndex| graph.function(index).callees();
     let inside: FxHashSet<_> =
-        postorder(program.functions.len(), frames.named.iter().copied(), callees)
+        postorder(graph.functions.len(), frames.named.iter().copied(), callees)
             .into_iter()
             .collect();
     let reached: FxHashSet<_> =
         frames.events.iter().map(|event| frames.site(event.point)).collect();
     let calls = frames.named.iter().flat_map(|&callee| &points_to.callers[callee as usize]);
     let mut unreached: Vec<_> = calls
-        .filter(|(caller, call)| !inside.contains(caller) && !reached.contains(&call.site))
+        .filter(|Caller { function: caller, call }| {
+            !inside.contains(caller) && !reached.contains(&call.site)
+        })
         .collect();
     if !unreached.is_empty() {
         // A compiler that inlines a function everywhere may keep a copy that nothing can call.
         let is_open = |&index: &FunctionIndex| {
-            let function = program.function(index);
+            let function = graph.function(index);
             function.is_address_taken || function.is_exported
         };
         let callable: FxHashSet<_> =
-            postorder(program.functions.len(), program.indices().filter(is_open), callees)
+            postorder(graph.functions.len(), graph.indices().filter(is_open), callees)
                 .into_iter()
                 .collect();
         let line_of = |site: Site| Some(locate(facts, site)).and_then(|at| at.file.zip(at.line));
         let lines: FxHashSet<_> = reached.iter().filter_map(|&site| line_of(site)).collect();
-        unreached.retain(|(caller, call)| {
+        unreached.retain(|Caller { function: caller, call }| {
             callable.contains(caller)
                 || !line_of(call.site).is_some_and(|line| lines.contains(&line))
         });
     }
-    unreached.into_iter().map(|(_, call)| call.site).collect()
+    unreached.into_iter().map(|caller| caller.call.site).collect()
 }
 
 fn unreached_doubt(facts: &Facts, unreached: &[Site]) -> Option<String> {
@@ -121,82 +123,30 @@ fn unreached_doubt(facts: &Facts, unreached: &[Site]) -> Option<String> {
 
 /// Every call may be reached in one way, and still be reached in another that was not seen.
 fn unfollowed_callers(frames: &Frames) -> Option<String> {
-    let Facts { program, scope, .. } = *frames.facts;
+    let Facts { graph, scope, .. } = *frames.facts;
     let entered: FxHashSet<_> = frames.all.iter().map(|frame| frame.function).collect();
     let is_lost = |&index: &FunctionIndex| {
-        program.function(index).is_address_taken
+        graph.function(index).is_address_taken
             && frames.leads_to_named(index)
             && !entered.contains(&index)
-            // libc++ makes a deferred twin of every `std::async`, whether it is used or not.
-            && !program.function(index).symbols.iter().any(|own| own.contains("__deferred_assoc_state"))
+            && !graph.function(index).is_spare
     };
-    let lost = program.indices().filter(|_| scope == Scope::Program).find(is_lost)?;
+    let lost = graph.indices().filter(|_| scope == Scope::Program).find(is_lost)?;
     Some(format!(
         "`{}` leads to its calls, and is called through a pointer that could not be followed; {NAME_ENTRIES}",
-        short_name(&program.name(lost))
+        short_name(&graph.name(lost))
     ))
 }
 
 fn undecoded(frames: &Frames) -> Option<String> {
-    let program = frames.facts.program;
+    let graph = frames.facts.graph;
     let matters = |&index: &FunctionIndex| frames.is_named(index) || frames.leads_to_named(index);
-    let (function, _) = program.undecoded.iter().find(|(function, callees)| {
-        !frames.is_named(*function) && (matters(function) || callees.iter().any(matters))
-    })?;
+    let Undecoded { function, .. } =
+        graph.undecoded.iter().find(|Undecoded { function, callees }| {
+            !frames.is_named(*function) && (matters(function) || callees.iter().any(matters))
+        })?;
     Some(format!(
         "part of `{}` could not be decoded; watch the program with `contractmon run`",
-        short_name(&program.name(*function))
+        short_name(&graph.name(*function))
     ))
-}
-
-fn inlined_calls(facts: &Facts, clause: &Clause, inlined: &[Inlined]) -> Option<String> {
-    let own = functions_of(clause);
-    let is_own =
-        |name: &str| facts.contracts.functions_matching(name).iter().any(|id| own.contains(id));
-    // What one of the clause's functions does inside does not count, inlined or not.
-    let copy = inlined.iter().find(|copy| {
-        is_own(&copy.function) && !copy.location.function.as_deref().is_some_and(is_own)
-    })?;
-    Some(format!(
-        "`{}` is inlined at {}, where its call cannot be seen; build with -fno-inline",
-        short_name(&copy.function),
-        copy.location
-    ))
-}
-
-fn disagreeing_variant(facts: &Facts, clause: &Clause) -> Option<String> {
-    let own = functions_of(clause);
-    let variant = facts.names.disagreeing.iter().find(|variant| own.contains(&variant.function))?;
-    Some(variant.complaint(facts.program.binary.file_name()))
-}
-
-/// A linked library may make the clause's calls, unless they are of the file's private functions.
-fn unread_libraries(facts: &Facts, clause: &Clause) -> Option<String> {
-    let Facts { contracts, names, libraries, .. } = *facts;
-    let mut own = functions_of(clause);
-    own.retain(|&id| !names.is_private(facts.program, id));
-    let mut callers = Vec::new();
-    for library in libraries.found.iter().filter(|_| !own.is_empty()) {
-        for import in &library.imports {
-            let variants = names.variants.iter().filter(|variant| variant.symbol == &**import);
-            let mut ids = names::matching(contracts, import);
-            ids.extend(variants.map(|variant| variant.function));
-            callers.extend(
-                ids.into_iter().filter(|id| own.contains(id)).map(|id| (library, import, id)),
-            );
-        }
-    }
-    let is_called = |id| names.has(id) || callers.iter().any(|(.., called)| *called == id);
-    if !clause.applies(is_called) || own.is_empty() {
-        return None;
-    }
-    match callers.iter().min_by_key(|(library, import, _)| (&library.path, *import)) {
-        Some((library, import, _)) => Some(format!(
-            "the linked library {} calls `{import}` too, and was not read; check it on its own, and watch the two together with `contractmon run`",
-            library.path
-        )),
-        None => libraries.missing.first().map(|name| {
-            format!("the linked library {name} was not found, and may make its calls; LD_LIBRARY_PATH can say where it is")
-        }),
-    }
 }

@@ -17,6 +17,7 @@ struct Line {
 }
 
 impl Baseline {
+    /// Reads a JSON report. The error says what is wrong with it, and on which line.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         const HINT: &str = "a baseline is the output of `contractmon check --format json`";
         let text = text::decode(bytes).map_err(|error| error.to_string())?;

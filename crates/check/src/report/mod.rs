@@ -10,13 +10,27 @@ use std::{
     io::{self, Write},
 };
 
-use contractmon_core::{contract::short_name, trace::Location};
+use contractmon_core::{
+    contract::short_name,
+    report::{Verdict, json::write_line},
+    trace::Location,
+};
 pub use proposals::{Pair, Proposal};
 use serde::Serialize;
 
-use crate::Scope;
-use contractmon_core::report::{Verdict, json::write_line};
+/// How far a sequence is followed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Scope {
+    /// Within one function, which any number of threads may run
+    Function,
+    /// Within one class or source file, which any number of threads may run
+    Unit,
+    /// Through everything that main and the threads that it starts can reach
+    Program,
+}
 
+/// What is wrong with a finding's locking.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Problem {
@@ -30,6 +44,7 @@ pub enum Problem {
     Unguarded,
 }
 
+/// How sure the analysis is that a finding's calls are on the same values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Certainty {
@@ -39,28 +54,42 @@ pub enum Certainty {
     Possible,
 }
 
+/// A place where a clause can be violated.
 #[derive(Debug, Serialize)]
 pub struct Finding {
+    /// The clause's name.
     pub contract: String,
+    /// Always `static`, which tells it from the finding of a run.
     pub evidence: &'static str,
+    /// What is wrong with the locking.
     pub problem: Problem,
+    /// Whether the values are known to agree.
     pub certainty: Certainty,
+    /// The clause's text.
     pub clause: String,
+    /// The file and line of the clause.
     pub defined_at: String,
+    /// What each of the clause's variables stands for.
     pub values: BTreeMap<String, String>,
+    /// The calls that should be atomic, or the one call that lacks its lock.
     pub target: Side,
+    /// The calls that can come between them. `None` for a `guarded` clause.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub spoiler: Option<Side>,
+    /// The lock that a `guarded` clause names.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub needs_lock: Option<String>,
+    /// The lines to lock.
     pub scope: Span,
     /// How many more places put the same calls together, and have no finding of their own.
     pub other_callers: usize,
+    /// How to fix it.
     pub advice: String,
     /// Has no line or address in it, so it survives edits elsewhere and a rebuild.
     pub fingerprint: String,
 }
 
+/// A target or a spoiler.
 #[derive(Debug, Serialize)]
 pub struct Side {
     /// The function that the thread starts in.
@@ -69,67 +98,93 @@ pub struct Side {
     pub calls: Vec<CallReport>,
 }
 
+/// One call of a target or spoiler.
 #[derive(Debug, Serialize)]
 pub struct CallReport {
+    /// The function that is called.
     #[serde(rename = "fn")]
     pub function: String,
+    /// Where the call is.
     pub location: Location,
+    /// The locks that are held at the call.
     pub locks: Vec<LockReport>,
 }
 
+/// A lock that is held.
 #[derive(Debug, PartialEq, Serialize)]
 pub struct LockReport {
+    /// Its name, or `?` if it is unknown.
     pub lock: String,
+    /// It is held for reading.
     pub shared: bool,
 }
 
 /// The lowest common caller, and the stretch of it that a lock has to cover.
 #[derive(Debug, Serialize)]
 pub struct Span {
+    /// The lowest common caller.
     pub function: String,
+    /// Its call that leads to the target's first.
     pub from: Location,
+    /// Its call that leads to the target's last.
     pub to: Location,
 }
 
+/// What a check covered, and each clause's verdict.
 #[derive(Debug, Serialize)]
 pub struct Summary {
+    /// The path of the file that was checked.
     pub binary: String,
+    /// How far sequences were followed.
     pub scope: Scope,
+    /// How many functions were read.
     pub functions: usize,
     /// Only the program scope tells threads apart.
     pub threads: Option<usize>,
+    /// How many `switch` tables were followed.
     pub jump_tables: usize,
+    /// How many calls go through a pointer.
     pub indirect_calls: usize,
     /// The indirect calls that may go somewhere unknown.
     pub unfollowed_calls: usize,
     /// Not counting those in the baseline.
     pub findings: usize,
+    /// How many findings the baseline hides.
     pub in_baseline: usize,
+    /// One for each clause that can be violated.
     pub contracts: Vec<ClauseSummary>,
+    /// What else the reader should know.
     pub notes: Vec<String>,
 }
 
+/// The result for one clause.
 #[derive(Debug, Default, Serialize)]
 pub struct ClauseSummary {
+    /// The clause's name.
     pub name: String,
     /// A finding that a baseline hides still makes it [`Verdict::Violated`].
     pub verdict: Verdict,
     /// Why it is inconclusive and what to do next, or that its findings are in the baseline.
     pub reason: Option<String>,
+    /// Whether it was checked, or why not.
     pub status: Status,
-    /// Places in the code, as are `spoilers`.
+    /// Places in the code, as are `spoilers`. With [`Status::NoRival`], a large program may have more.
     pub targets: usize,
+    /// `None` if they were not looked for.
     pub spoilers: Option<usize>,
     /// Those in the baseline too.
     pub findings: usize,
+    /// The calls of its functions that no thread was seen to reach.
     pub unreached_calls: usize,
     /// The search ran out of steps, and left out its longest sequences.
     pub cut_short: bool,
 }
 
+/// Whether a clause was checked, or why not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
+    /// Its calls were searched for violations.
     #[default]
     Checked,
     /// The file neither defines nor imports the functions that it needs.
@@ -161,6 +216,7 @@ impl Finding {
         all.map(|place| format!("{:?} {place}", place.file)).collect()
     }
 
+    /// The problem, as a sentence without its full stop.
     pub fn story(&self) -> &'static str {
         match self.problem {
             Problem::Unlocked => "No lock is held from the target's first call to its last",
@@ -193,6 +249,7 @@ impl Finding {
     }
 }
 
+/// Writes one object a line: each finding, and then the summary.
 pub fn write_json(
     output: &mut dyn Write,
     findings: &[Finding],

@@ -19,8 +19,11 @@ const MAX_NAME_BYTES: usize = 200;
 /// Two calls that follow each other on one object.
 #[derive(Debug)]
 pub struct Proposal {
+    /// The two functions, in order.
     pub calls: [String; 2],
+    /// The places where a lock is held across both calls.
     pub locked: Vec<Pair>,
+    /// The places where none is.
     pub unlocked: Vec<Pair>,
 }
 

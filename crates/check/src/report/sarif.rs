@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::{CallReport, Certainty, ClauseSummary, Finding, Summary};
 
+/// Writes the findings as one SARIF log.
 pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) -> io::Result<()> {
     let clauses: BTreeMap<&str, &str> =
         findings.iter().map(|finding| (&*finding.contract, &*finding.clause)).collect();

@@ -4,9 +4,9 @@ use std::io::{self, Write};
 
 use contractmon_core::{contract::short_name, report::Verdict, text::printable};
 
-use super::{Certainty, ClauseSummary, Finding, Side, Status, Summary};
-use crate::Scope;
+use super::{Certainty, ClauseSummary, Finding, Scope, Side, Status, Summary};
 
+/// Writes each finding, and then the summary.
 pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) -> io::Result<()> {
     let lines = findings.iter().flat_map(finding_lines).chain(summary_lines(summary));
     lines.into_iter().try_for_each(|line| writeln!(output, "{}", printable(&line)))

@@ -1,21 +1,34 @@
 //! What is known, or guessed from its name, of how a library's function treats a callback.
 
-/// When a function that is given to a library runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Timing {
-    /// Inside the call that it is given to.
-    During,
-    /// Inside later calls of the library, such as that of its event loop.
-    Later,
-    /// In any number of the library's own threads.
-    Threaded,
-    /// In the main thread, after `main`.
-    AtExit,
+use super::{image::Function, libraries::Libraries, roles};
+use crate::role::{LibraryFunction, Role, Timing};
+
+/// `None` unless the function is another file's, or registers exit handlers in a static program.
+pub(super) fn treatment(function: &Function, libraries: &Libraries) -> Option<LibraryFunction> {
+    let symbol = *function.symbols.first()?;
+    let in_libc = timing_in_libc(symbol);
+    if !function.code.is_empty() && in_libc != Some(Timing::AtExit)
+        || !matches!(function.role, Role::Plain | Role::Constructs | Role::ConstructsChild)
+    {
+        return None;
+    }
+    let library = libraries.home_of(symbol);
+    let timing = in_libc.or_else(|| match library {
+        Some(library) if libraries.is_runtime(library) => None,
+        None if roles::is_plumbing(symbol) => None,
+        _ => timing(symbol, library.is_none_or(|library| libraries.has_threads(library))),
+    });
+    Some(LibraryFunction {
+        library,
+        timing,
+        dispatches: dispatches(symbol),
+        waits_for_threads: waits_for_threads(symbol),
+    })
 }
 
 /// The C library takes few callbacks, so they are listed. `None` for the rest, and for those that
 /// cannot be followed, such as signal handlers.
-pub(crate) fn timing_in_libc(symbol: &str) -> Option<Timing> {
+fn timing_in_libc(symbol: &str) -> Option<Timing> {
     Some(match symbol.trim_end_matches("64") {
         "qsort" | "qsort_r" | "bsearch" | "lfind" | "lsearch" | "tsearch" | "tfind" | "tdelete"
         | "twalk" | "twalk_r" | "tdestroy" | "ftw" | "nftw" | "scandir" | "scandirat" | "glob"
@@ -30,7 +43,7 @@ pub(crate) fn timing_in_libc(symbol: &str) -> Option<Timing> {
 }
 
 /// For any other library. `has_threads` says whether it is able to start some.
-pub(crate) fn timing(symbol: &str, has_threads: bool) -> Option<Timing> {
+fn timing(symbol: &str, has_threads: bool) -> Option<Timing> {
     const VISITS: [&str; 9] =
         ["foreach", "each", "sort", "sorted", "walk", "visit", "traverse", "find", "search"];
     let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| symbol.starts_with(prefix));
@@ -50,7 +63,7 @@ pub(crate) fn timing(symbol: &str, has_threads: bool) -> Option<Timing> {
 }
 
 /// Whether it sounds like the function in which a library calls what was registered with it.
-pub(crate) fn dispatches(symbol: &str) -> bool {
+fn dispatches(symbol: &str) -> bool {
     const VERBS: [&str; 12] = [
         "dispatch",
         "loop",
@@ -69,7 +82,7 @@ pub(crate) fn dispatches(symbol: &str) -> bool {
 }
 
 /// Whether it sounds as if the library's threads are done when it returns.
-pub(crate) fn waits_for_threads(symbol: &str) -> bool {
+fn waits_for_threads(symbol: &str) -> bool {
     const VERBS: [&str; 12] = [
         "join", "wait", "drain", "finish", "stop", "shutdown", "close", "destroy", "delete", "run",
         "parallel", "sync",

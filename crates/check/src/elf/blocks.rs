@@ -2,13 +2,18 @@
 
 use std::ops::Range;
 
-use contractmon_elf::code::{self, STUB_SECTIONS};
-use iced_x86::{FlowControl, Instruction, OpKind};
+use contractmon_elf::{
+    arch::lifted::{Flow, Reference},
+    code::{self, STUB_SECTIONS},
+};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::{Program, postorder, tables};
-use crate::term::{FunctionIndex, Term};
+use super::{
+    image::{Image, address_of, global},
+    lifter::{self, Instruction},
+};
+use crate::{order::postorder, term::FunctionIndex};
 
 /// Bounds what a damaged file can make one function swallow.
 const MAX_PARTS: usize = 16;
@@ -31,31 +36,42 @@ pub(super) struct Block {
     pub(super) has_tail_call: bool,
 }
 
+/// How a block ends.
+#[derive(Default)]
+struct BlockEnd {
+    /// The instructions that can follow.
+    next: SmallVec<[usize; 2]>,
+    has_tail_call: bool,
+}
+
 struct Builder<'a> {
-    program: &'a Program<'a>,
+    image: &'a Image<'a>,
     /// In order of address.
     code: Vec<Instruction>,
     parts: Vec<Range<u64>>,
-    /// The targets of each jump that goes through a table, by the jump's address.
+    /// The destinations of each jump that goes through a table, by the jump's address.
     tables: FxHashMap<u64, Vec<u64>>,
 }
 
 pub(super) fn of(
-    program: &Program,
+    image: &Image,
     function: FunctionIndex,
     never_returns: impl Fn(FunctionIndex) -> bool,
 ) -> Blocks {
-    let range = program.function(function).code.clone();
+    let range = image.function(function).code.clone();
     let entry = range.start;
     let mut builder =
-        Builder { program, code: Vec::new(), parts: vec![range], tables: FxHashMap::default() };
+        Builder { image, code: Vec::new(), parts: vec![range], tables: FxHashMap::default() };
     builder.decode_parts();
     let stops = |call: &Instruction| {
-        let target = match call.op0_kind() {
-            OpKind::NearBranch64 => Some(Term::global(call.near_branch64())),
-            _ => program.slots.get(&call.ip_rel_memory_address()).copied(),
+        let destination = match call.reference() {
+            Some(Reference::Address(address)) => Some(global(address)),
+            Some(Reference::Word(slot)) => image.slots.get(&slot).copied(),
+            _ => None,
         };
-        target.and_then(|target| program.function_at(target)).is_some_and(&never_returns)
+        destination
+            .and_then(|destination| image.function_at(destination))
+            .is_some_and(&never_returns)
     };
     let blocks = builder.split(entry, stops);
     let has_undecoded_code =
@@ -63,69 +79,77 @@ pub(super) fn of(
     Blocks { code: builder.code, blocks, jump_tables: builder.tables.len(), has_undecoded_code }
 }
 
-/// The functions that any four bytes of `function` would lead to, if they ended a call or a jump.
-pub(super) fn possible_callees(program: &Program, function: FunctionIndex) -> Vec<FunctionIndex> {
-    let code = &program.function(function).code;
-    let bytes = program.binary.read(code.start, code.end.saturating_sub(code.start));
-    let callees = bytes.array_windows().zip(code.start + 4..).filter_map(|(distance, end)| {
-        let target = end.wrapping_add_signed(i32::from_le_bytes(*distance).into());
-        program.function_at(program.slots.get(&target).copied().unwrap_or(Term::global(target)))
+/// The functions that `function` may call, wherever its instructions start.
+pub(super) fn possible_callees(image: &Image, function: FunctionIndex) -> Vec<FunctionIndex> {
+    let code = image.function(function).code.clone();
+    let destinations = lifter::possible_destinations(image.binary, code).into_iter();
+    let callees = destinations.filter_map(|destination| {
+        image.function_at(image.slots.get(&destination).copied().unwrap_or(global(destination)))
     });
     callees.collect()
 }
 
 impl Builder<'_> {
     fn index_of(&self, address: u64) -> Option<usize> {
-        self.code.binary_search_by_key(&address, Instruction::ip).ok()
+        self.code.binary_search_by_key(&address, Instruction::address).ok()
     }
 
     fn leads_astray(&self, last: &Instruction) -> bool {
-        let target = last.near_branch64();
-        last.is_invalid()
-            || last.op0_kind() == OpKind::NearBranch64
-                && self.parts.iter().any(|part| part.contains(&target))
-                && self.index_of(target).is_none()
+        !last.is_valid()
+            || last.destination().is_some_and(|destination| {
+                self.parts.iter().any(|part| part.contains(&destination))
+                    && self.index_of(destination).is_none()
+            })
     }
 
-    /// The code around `target`, if a jump there stays in this function and leaves the known parts.
-    fn new_part(&self, target: u64) -> Option<Range<u64>> {
-        let binary = self.program.binary;
-        let is_elsewhere = self.parts.iter().any(|part| part.contains(&target))
-            || self.program.function_at(Term::global(target)).is_some()
-            || code::in_section(binary, target, STUB_SECTIONS);
-        (!is_elsewhere && binary.is_code(target)).then(|| binary.function_range(target))?
+    /// The code around `destination`, if a jump there stays in this function and leaves the known parts.
+    fn new_part(&self, destination: u64) -> Option<Range<u64>> {
+        let binary = self.image.binary;
+        let is_elsewhere = self.parts.iter().any(|part| part.contains(&destination))
+            || self.image.function_at(global(destination)).is_some()
+            || code::in_section(binary, destination, STUB_SECTIONS);
+        (!is_elsewhere && binary.is_code(destination))
+            .then(|| binary.function_range(destination))?
     }
 
     fn decode_parts(&mut self) {
         let mut decoded = 0;
         while let Some(part) = self.parts.get(decoded).cloned() {
             decoded += 1;
-            let fresh = code::decode(self.program.binary, part.clone());
-            let branches = fresh.iter().filter(|instruction| {
-                instruction.op0_kind() == OpKind::NearBranch64 && !instruction.is_call_near()
-            });
-            let mut targets: Vec<u64> = branches.map(Instruction::near_branch64).collect();
+            let fresh = lifter::decode(self.image.binary, part.clone());
+            let branches = fresh.iter().filter(|instruction| instruction.flow() != Flow::Call);
+            let mut destinations: Vec<u64> =
+                branches.filter_map(Instruction::destination).collect();
             self.code.extend(fresh);
-            self.code.sort_by_key(Instruction::ip);
+            self.code.sort_by_key(Instruction::address);
             for (index, jump) in self.code.iter().enumerate() {
-                if jump.is_jmp_near_indirect() && part.contains(&jump.ip()) {
-                    let found = tables::targets(self.program, &self.code, index, |target| {
+                if jump.flow() == Flow::IndirectJump && part.contains(&jump.address()) {
+                    let pointer_at = |word| address_of(self.image.initial_pointer(word)?);
+                    let is_case = |destination| {
                         // Clang sends the cases that cannot happen to the function's end.
-                        target == part.end
-                            || self.index_of(target).is_some()
-                            || self.new_part(target).is_some_and(|cold| {
-                                self.program.function_at(Term::global(cold.start)).is_none()
+                        destination == part.end
+                            || self.index_of(destination).is_some()
+                            || self.new_part(destination).is_some_and(|cold| {
+                                self.image.function_at(global(cold.start)).is_none()
                             })
-                    });
-                    if found.iter().any(|&target| target != part.end) {
-                        targets.extend(found.iter().filter(|&&target| target != part.end));
-                        self.tables.insert(jump.ip(), found);
+                    };
+                    let found = lifter::table_destinations(
+                        self.image.binary,
+                        &self.code,
+                        index,
+                        pointer_at,
+                        is_case,
+                    );
+                    if found.iter().any(|&destination| destination != part.end) {
+                        destinations
+                            .extend(found.iter().filter(|&&destination| destination != part.end));
+                        self.tables.insert(jump.address(), found);
                     }
                 }
             }
-            for target in targets {
+            for destination in destinations {
                 if self.parts.len() < MAX_PARTS {
-                    self.parts.extend(self.new_part(target));
+                    self.parts.extend(self.new_part(destination));
                 }
             }
         }
@@ -133,40 +157,39 @@ impl Builder<'_> {
 
     /// Where a direct jump lands, unless it is a tail call.
     fn landing(&self, jump: &Instruction, entry: u64) -> Option<usize> {
-        let target = jump.near_branch64();
-        let is_other = target != entry && self.program.function_at(Term::global(target)).is_some();
-        self.index_of(target).filter(|_| !is_other)
+        let destination = jump.destination()?;
+        let is_other =
+            destination != entry && self.image.function_at(global(destination)).is_some();
+        self.index_of(destination).filter(|_| !is_other)
     }
 
     fn split(&self, entry: u64, stops: impl Fn(&Instruction) -> bool) -> Vec<Block> {
         let Some(first) = self.index_of(entry) else { return Vec::new() };
-        // For each instruction that ends a block: its successors, and whether it is a tail call.
-        let mut ends: FxHashMap<usize, (SmallVec<[usize; 2]>, bool)> = FxHashMap::default();
+        // By the index of the instruction that ends the block.
+        let mut ends: FxHashMap<usize, BlockEnd> = FxHashMap::default();
         let mut starts = vec![0, first];
         for (index, instruction) in self.code.iter().enumerate() {
             let following = Some(index + 1).filter(|&next| {
-                self.code.get(next).is_some_and(|next| next.ip() == instruction.next_ip())
+                self.code.get(next).is_some_and(|next| next.address() == instruction.end())
             });
-            let end = match instruction.flow_control() {
-                FlowControl::Call | FlowControl::IndirectCall if stops(instruction) => {
-                    Default::default()
-                }
-                FlowControl::Return | FlowControl::Exception => Default::default(),
-                flow @ (FlowControl::UnconditionalBranch | FlowControl::ConditionalBranch) => {
+            let end = match instruction.flow() {
+                Flow::Call if stops(instruction) => BlockEnd::default(),
+                Flow::Return | Flow::Stop => BlockEnd::default(),
+                flow @ (Flow::Jump | Flow::Branch) => {
                     let landing = self.landing(instruction, entry);
-                    let onward = following.filter(|_| flow == FlowControl::ConditionalBranch);
-                    (onward.into_iter().chain(landing).collect(), landing.is_none())
+                    let onward = following.filter(|_| flow == Flow::Branch);
+                    let next = onward.into_iter().chain(landing).collect();
+                    BlockEnd { next, has_tail_call: landing.is_none() }
                 }
-                FlowControl::IndirectBranch => match self.tables.get(&instruction.ip()) {
-                    Some(targets) => {
-                        (targets.iter().filter_map(|&to| self.index_of(to)).collect(), false)
-                    }
-                    None => (SmallVec::new(), true),
-                },
+                Flow::IndirectJump => {
+                    let table = self.tables.get(&instruction.address());
+                    let next = table.into_iter().flatten().filter_map(|&to| self.index_of(to));
+                    BlockEnd { next: next.collect(), has_tail_call: table.is_none() }
+                }
                 _ if following.is_some() => continue,
-                _ => Default::default(),
+                _ => BlockEnd::default(),
             };
-            starts.extend(end.0.iter().copied().chain([index + 1]));
+            starts.extend(end.next.iter().copied().chain([index + 1]));
             ends.insert(index, end);
         }
         starts.sort_unstable();
@@ -175,8 +198,11 @@ impl Builder<'_> {
         let block_at = |start: usize| starts.partition_point(|&other| other < start) as u32;
         let blocks: Vec<Block> = (starts.array_windows())
             .map(|&[start, end]| {
-                let (next, has_tail_call) =
-                    ends.remove(&(end - 1)).unwrap_or_else(|| ([end].into_iter().collect(), false));
+                let BlockEnd { next, has_tail_call } =
+                    ends.remove(&(end - 1)).unwrap_or_else(|| BlockEnd {
+                        next: [end].into_iter().collect(),
+                        has_tail_call: false,
+                    });
                 Block {
                     code: start..end,
                     next: next.into_iter().map(block_at).collect(),

@@ -1,30 +1,22 @@
 //! What the registers and the known words of memory hold at one point of a function.
 
-use iced_x86::Register;
-
+use super::lifter::{CALLER_SAVED, REGISTERS, STACK_POINTER};
 use crate::term::{Base, FunctionIndex, Site, Term};
-
-/// Arguments come first, and then the rest of what a callee may change.
-const GENERAL: [u8; 16] = [6, 3, 2, 9, 15, 10, 1, 0, 4, 5, 7, 8, 11, 12, 13, 14];
-pub(super) const RAX: usize = 6;
-pub(super) const CALLER_SAVED: usize = 9;
-pub(super) const RBP: usize = 10;
-pub(super) const RSP: usize = 15;
-/// Optimisers move pairs of pointers through vector registers, so each has two lanes here.
-pub(super) const VECTORS: usize = 16;
-const REGISTERS: usize = VECTORS + 2 * 8;
 
 const MAX_STACK_WORDS: usize = 192;
 const MAX_OTHER_WORDS: usize = 16;
 
-/// The index of a register, or of its low lane.
-pub(super) fn index_of(register: Register) -> Option<usize> {
-    if register.is_gpr() {
-        Some(GENERAL[register.full_register().number()].into())
-    } else {
-        Some(VECTORS + 2 * register.number())
-            .filter(|&index| register.is_vector_register() && index < REGISTERS)
-    }
+/// One of the values that a [`Base::Merged`] stands for.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct MergeOption {
+    pub(super) merged: Base,
+    pub(super) value: Term,
+}
+
+/// A cell, and what another state has in it.
+pub(super) struct Difference {
+    pub(super) cell: Cell,
+    pub(super) value: Term,
 }
 
 #[derive(Clone, Copy)]
@@ -63,7 +55,7 @@ impl Cell {
 impl State {
     pub(super) fn on_entry(function: FunctionIndex) -> Self {
         let registers = std::array::from_fn(|index| match index {
-            RSP => Base::Stack(function).into(),
+            STACK_POINTER => Base::Stack(function).into(),
             ..CALLER_SAVED => Base::Parameter(function, index as u8).into(),
             _ => Term::UNKNOWN,
         });
@@ -134,29 +126,30 @@ impl State {
     }
 
     /// The cells that both states know and disagree on, each with the other's content.
-    pub(super) fn differences(&self, other: &Self) -> Vec<(Cell, Term)> {
+    pub(super) fn differences(&self, other: &Self) -> Vec<Difference> {
         // Code never reads a register that some path left undefined.
         let registers = (0..REGISTERS).filter(|&index| {
             let (own, theirs) = (self.registers[index], other.registers[index]);
-            own != theirs && index != RSP && !own.is_unknown() && !theirs.is_unknown()
+            own != theirs && index != STACK_POINTER && !own.is_unknown() && !theirs.is_unknown()
         });
         let mut cursor = 0;
         let words = other.memory.iter().filter(|word| {
             self.find_from(word.address, &mut cursor)
                 .is_ok_and(|own| self.memory[own].value != word.value)
         });
-        (registers.map(|index| (Cell::Register(index), other.registers[index])))
-            .chain(words.map(|word| (Cell::Memory(word.address), word.value)))
-            .collect()
+        (registers
+            .map(|index| Difference { cell: Cell::Register(index), value: other.registers[index] }))
+        .chain(words.map(|word| Difference { cell: Cell::Memory(word.address), value: word.value }))
+        .collect()
     }
 
-    /// Joins another path. `note` is told each term that a merged cell may hold.
-    pub(super) fn merge(&mut self, other: &Self, site: Site, note: &mut impl FnMut(Base, Term)) {
-        for (cell, theirs) in self.differences(other) {
+    /// Joins another path. `options` gets each term that a merged cell may hold.
+    pub(super) fn merge(&mut self, other: &Self, site: Site, options: &mut Vec<MergeOption>) {
+        for Difference { cell, value: theirs } in self.differences(other) {
             if let Some(own) = self.cell_mut(cell) {
                 let merged = cell.merged_at(site);
-                note(merged, std::mem::replace(own, merged.into()));
-                note(merged, theirs);
+                let own = std::mem::replace(own, merged.into());
+                options.extend([own, theirs].map(|value| MergeOption { merged, value }));
             }
         }
         for (own, theirs) in self.registers.iter_mut().zip(&other.registers) {

@@ -1,57 +1,60 @@
-//! Finds a file's functions, from its frame table, its symbols and the targets of its calls.
+//! Finds a file's functions, from its frame table, its symbols and the destinations of its calls.
 
 use std::collections::BTreeMap;
 
 use contractmon_elf::{
     Binary, SymbolKind,
+    arch::lifted::{Flow, Reference},
+    clones,
     code::{self, Destination, STUB_SECTIONS},
 };
-use iced_x86::{Instruction, Mnemonic, OpKind};
 use rustc_hash::FxHashMap;
 
-use super::{Function, Program, postorder};
+use super::{
+    image::{Function, Image, address_of, global},
+    lifter::{self, Instruction},
+    roles,
+};
 use crate::{
-    known::{self, Role},
-    term::{Base, FunctionIndex, Term},
+    order::postorder,
+    role::Role,
+    term::{Base, FunctionIndex, Store, Term},
 };
 
 /// Where a program that is linked at a fixed address keeps pointers, with no relocation to show them.
 const DATA_SECTIONS: [&str; 5] = [".data", ".rodata", ".data.rel.ro", ".init_array", ".fini_array"];
 
-pub(super) fn functions(binary: &Binary) -> (Program<'_>, Vec<FunctionIndex>) {
-    let mut program = Program {
+pub(super) fn functions(binary: &Binary) -> Image<'_> {
+    let got = [".got", ".got.plt"].iter().filter_map(|name| binary.sections.get(*name));
+    let mut image = Image {
         binary,
         functions: Vec::new(),
-        loads: Default::default(),
-        merges: FxHashMap::default(),
-        stores: Vec::new(),
-        jump_tables: 0,
-        undecoded: Vec::new(),
+        bottom_up: Vec::new(),
         by_address: FxHashMap::default(),
         slots: FxHashMap::default(),
+        got: got.cloned().collect(),
     };
     let described = described_functions(binary);
     for (&start, &end) in &described {
-        program.add_function(start..end);
+        image.add_function(start..end);
     }
-    program.link_imports();
+    image.link_imports();
 
     let mut callees = Vec::new();
-    while let Some(function) = program.functions.get(callees.len()) {
-        let instructions = code::decode(binary, function.code.clone());
+    while let Some(function) = image.functions.get(callees.len()) {
+        let instructions = lifter::decode(binary, function.code.clone());
         let mut called: Vec<FunctionIndex> = instructions
             .iter()
-            .filter_map(|instruction| program.note_reference(instruction, &described))
+            .filter_map(|instruction| image.note_reference(instruction, &described))
             .collect();
         called.sort_unstable();
         called.dedup();
         callees.push(called);
     }
-    program.note_pointers_in_data();
-    let order = postorder(callees.len(), program.indices(), |index| {
-        callees[index as usize].iter().copied()
-    });
-    (program, order)
+    image.note_pointers_in_data();
+    image.bottom_up =
+        postorder(callees.len(), image.indices(), |index| callees[index as usize].iter().copied());
+    image
 }
 
 /// The start and end of each function that the file describes.
@@ -72,21 +75,17 @@ fn described_functions(binary: &Binary) -> BTreeMap<u64, u64> {
 /// A cold part starts with its function's frame already in place.
 fn is_cold_part(binary: &Binary, start: u64) -> bool {
     match binary.symbols_at(start) {
-        [] => {
-            let rules = binary.frames().rules(start);
-            let first = rules.iter().find(|rule| rule.code.contains(&start));
-            first.is_some_and(|rule| rule.from_rbp || rule.offset != 0) && start != binary.entry
-        }
-        symbols => symbols.iter().all(|symbol| symbol.name.contains(".cold")),
+        [] => lifter::is_inside_frame(binary, start) && start != binary.entry,
+        symbols => symbols.iter().all(|symbol| clones::is_cold(&symbol.name)),
     }
 }
 
-impl Program<'_> {
+impl Image<'_> {
     fn add_function(&mut self, code: std::ops::Range<u64>) -> FunctionIndex {
         let index = self.functions.len() as FunctionIndex;
         let symbols = self.binary.symbols_at(code.start).iter();
         let symbols = symbols.filter(|symbol| symbol.kind == SymbolKind::Function);
-        let mut roles = symbols.clone().map(|symbol| known::role(&symbol.name, false));
+        let mut roles = symbols.clone().map(|symbol| roles::of(&symbol.name, false));
         self.by_address.insert(code.start, index);
         self.functions.push(Function {
             code,
@@ -104,30 +103,32 @@ impl Program<'_> {
         let exported = binary.symbols.iter().filter(|symbol| symbol.is_exported);
         let mut by_name: FxHashMap<&str, Term> = exported
             .filter(|symbol| symbol.kind != SymbolKind::Indirect)
-            .map(|symbol| (&*symbol.name, Term::global(symbol.address)))
+            .map(|symbol| (&*symbol.name, global(symbol.address)))
             .collect();
         for (slot, name) in BTreeMap::from_iter(&binary.slots) {
             let term = *by_name.entry(name).or_insert_with(|| {
                 self.functions.push(Function {
                     symbols: [&**name].into(),
-                    role: known::role(name, true),
+                    role: roles::of(name, true),
                     ..Function::default()
                 });
                 Base::Import(self.functions.len() as FunctionIndex - 1).into()
             });
             // A copy relocation names the variable that lives there.
-            if term.address() != Some(*slot) {
+            if address_of(term) != Some(*slot) {
                 self.slots.insert(*slot, term);
             }
         }
         for section in STUB_SECTIONS.iter().filter_map(|name| binary.sections.get(*name)) {
             for stub in section.clone().step_by(8).take_while(|&stub| binary.is_code(stub)) {
-                let target = match code::through_stub(binary, stub) {
+                let destination = match code::through_stub(binary, stub) {
                     Some(Destination::Named(name)) => by_name.get(name).copied(),
-                    Some(Destination::Local(address)) => Some(Term::global(address)),
+                    Some(Destination::Local(address)) => Some(global(address)),
                     _ => None,
                 };
-                if let Some(function) = target.and_then(|target| self.function_at(target)) {
+                if let Some(function) =
+                    destination.and_then(|destination| self.function_at(destination))
+                {
                     self.by_address.insert(stub, function);
                 }
             }
@@ -140,24 +141,16 @@ impl Program<'_> {
         instruction: &Instruction,
         described: &BTreeMap<u64, u64>,
     ) -> Option<FunctionIndex> {
-        let target = if instruction.op0_kind() == OpKind::NearBranch64 {
-            Term::global(instruction.near_branch64())
-        } else if instruction.is_ip_rel_memory_operand() {
-            let address = instruction.ip_rel_memory_address();
-            match instruction.mnemonic() {
-                Mnemonic::Lea => Term::global(address),
-                _ => *self.slots.get(&address)?,
-            }
-        } else if matches!(instruction.op1_kind(), OpKind::Immediate32 | OpKind::Immediate32to64) {
-            self.constant(instruction.immediate(1))
-        } else {
-            return None;
+        let destination = match instruction.reference()? {
+            Reference::Address(address) => global(address),
+            Reference::Word(address) => *self.slots.get(&address)?,
+            Reference::Immediate(number) => self.constant(number),
         };
-        let is_branch = instruction.op0_kind() == OpKind::NearBranch64
-            || matches!(instruction.mnemonic(), Mnemonic::Call | Mnemonic::Jmp);
-        let may_be_entry = instruction.is_call_near() || !is_branch;
-        let function = self.function_at(target).or_else(|| {
-            self.add_undescribed(target.address().filter(|_| may_be_entry)?, described)
+        let flow = instruction.flow();
+        let is_branch = matches!(flow, Flow::Call | Flow::Jump | Flow::Branch | Flow::IndirectJump);
+        let may_be_entry = flow == Flow::Call && instruction.destination().is_some() || !is_branch;
+        let function = self.function_at(destination).or_else(|| {
+            self.add_undescribed(address_of(destination).filter(|_| may_be_entry)?, described)
         })?;
         self.functions[function as usize].is_address_taken |= !is_branch;
         is_branch.then_some(function)
@@ -178,8 +171,8 @@ impl Program<'_> {
         Some(self.add_function(start..next.min(start + LONGEST_GUESS)))
     }
 
-    /// Each word of data that holds a pointer when the program starts, and then the pointer.
-    pub(crate) fn initial_pointers(&self) -> Vec<(Term, Term)> {
+    /// Each word of data that holds a pointer when the program starts.
+    pub(super) fn initial_pointers(&self) -> Vec<Store> {
         let binary = self.binary;
         let mut words: Vec<u64> =
             binary.pointers.keys().chain(self.slots.keys()).copied().collect();
@@ -195,22 +188,23 @@ impl Program<'_> {
                 all.filter(|&(_, value)| binary.segment_at(value).is_some()).map(|(at, _)| at),
             );
         }
-        words.retain(|&word| !code::in_section(binary, word, &[".got", ".got.plt"]));
-        let pointer = |word| Some((Term::global(word), self.initial_pointer(word)?));
+        words.retain(|&word| !self.is_in_got(word));
+        let pointer =
+            |word| Some(Store { address: global(word), value: self.initial_pointer(word)? });
         words.into_iter().filter_map(pointer).collect()
     }
 
     fn note_pointers_in_data(&mut self) {
         let binary = self.binary;
-        let mut pointers: Vec<Term> = binary.pointers.values().copied().map(Term::global).collect();
-        let in_data = |slot: u64| !code::in_section(binary, slot, &[".got", ".got.plt"]);
+        let mut pointers: Vec<Term> = binary.pointers.values().copied().map(global).collect();
+        let in_data = |slot: u64| !self.is_in_got(slot);
         pointers
             .extend(self.slots.iter().filter(|(slot, _)| in_data(**slot)).map(|(_, term)| term));
         if !binary.is_position_independent {
             for section in DATA_SECTIONS.iter().filter_map(|name| binary.sections.get(*name)) {
                 let bytes = binary.read(section.start, section.end - section.start);
                 let words = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
-                pointers.extend(words.map(Term::global));
+                pointers.extend(words.map(global));
             }
         }
         for pointer in pointers {

@@ -1,0 +1,209 @@
+//! What each operation, other than a call, does to the symbolic state.
+
+use contractmon_elf::arch::lifted::{Memory, Operand, Operation, Operator, RegisterIndex, Start};
+
+use super::{
+    image::{Image, address_of, global},
+    lifter::{FIRST_VECTOR, STACK_POINTER},
+    state::{MergeOption, State},
+};
+use crate::term::{Base, Loads, Site, Store, Term};
+
+/// Runs the operations of one block.
+pub(super) struct Machine<'a> {
+    pub(super) image: &'a Image<'a>,
+    pub(super) loads: &'a Loads,
+    pub(super) state: State,
+    /// The comparison that the next branch depends on.
+    pub(super) compared: Option<Comparison>,
+    pub(super) stores: &'a mut Vec<Store>,
+    pub(super) merges: &'a mut Vec<MergeOption>,
+}
+
+/// A value, and the number that it was compared with.
+#[derive(Clone, Copy)]
+pub(super) struct Comparison {
+    pub(super) value: Term,
+    pub(super) number: i32,
+}
+
+impl Machine<'_> {
+    /// `site` is the instruction's own, and names the new values that it makes.
+    pub(super) fn run(&mut self, operation: Operation, site: Site) {
+        match operation {
+            Operation::Nothing | Operation::Call(_) => {}
+            Operation::Copy { to, from } => self.write(to, self.read(from), site),
+            Operation::TakeAddress { to, of } => self.write(to, self.address(of), site),
+            Operation::Push(operand) => {
+                let value = self.read(operand);
+                let top = self.state.registers[STACK_POINTER].plus(-8);
+                self.state.registers[STACK_POINTER] = top;
+                self.store(top, 8, value);
+            }
+            Operation::Pop(to) => {
+                let value = self.pop();
+                self.write(to, value, site);
+            }
+            Operation::LeaveFrame { frame_pointer } => {
+                let registers = &mut self.state.registers;
+                registers[STACK_POINTER] = registers[frame_pointer].or(registers[STACK_POINTER]);
+                self.state.registers[frame_pointer] = self.pop();
+            }
+            Operation::Compare { left, right } => {
+                let (value, right) = (self.read(left), self.read(right));
+                self.compared = (right.base == Base::Number)
+                    .then_some(Comparison { value, number: right.offset });
+            }
+            Operation::TestBits { left, right, is_byte } => {
+                let (value, right) = (self.read(left), self.read(right));
+                // Unoptimised code tests a `bool` by its lowest bit.
+                self.compared = (value == right || right == Term::number(1) && is_byte)
+                    .then_some(Comparison { value, number: 0 });
+            }
+            Operation::Arithmetic { operator, to, left, right } => {
+                self.compared = None;
+                self.write(to, arithmetic(operator, self.read(left), self.read(right)), site);
+            }
+            Operation::Select { to, options } => {
+                let merged = Base::Merged(site, u16::MAX);
+                let options = options.map(|from| MergeOption { merged, value: self.read(from) });
+                self.merges.extend(options);
+                self.write(to, merged.into(), site);
+            }
+            Operation::CopyPair { to, from } => self.write_pair(to, self.read_pair(from)),
+            Operation::MakePair { to, words } => {
+                self.write_pair(to, words.map(|word| self.read(word)));
+            }
+            Operation::Overwrite { registers, memory, forgets_comparison } => {
+                self.compared.take_if(|_| forgets_comparison);
+                if let Some(memory) = memory {
+                    self.state.forget(self.address(memory), memory.bytes);
+                }
+                self.overwrite(registers, site);
+            }
+        }
+    }
+
+    fn pop(&mut self) -> Term {
+        let top = self.state.registers[STACK_POINTER];
+        self.state.registers[STACK_POINTER] = top.plus(8);
+        self.state.word(top).unwrap_or_default()
+    }
+
+    fn overwrite(&mut self, registers: &[RegisterIndex], site: Site) {
+        let mut value = Base::Computed(site).into();
+        for &index in registers {
+            match index {
+                STACK_POINTER => {}
+                FIRST_VECTOR.. => self.state.registers[index..index + 2].fill(Term::UNKNOWN),
+                // A second output, such as a remainder, must not pass for the first.
+                _ => {
+                    self.state.registers[index] = value;
+                    value = Base::Merged(site, index as u16 | 0x100).into();
+                }
+            }
+        }
+    }
+
+    fn address(&self, memory: Memory) -> Term {
+        let mut address = match memory.start {
+            Start::Unknown => Term::UNKNOWN,
+            Start::Address(address) => global(address),
+            Start::Immediate(number) => self.image.constant(number),
+            Start::Register(register, offset) => self.state.registers[register].plus(offset),
+        };
+        if let Some(index) = memory.index {
+            let element = self.state.registers[index.register];
+            address = match element.base {
+                Base::Number => address.plus(element.offset.wrapping_mul(index.scale)),
+                _ => Term::UNKNOWN,
+            };
+        }
+        match address.base {
+            _ if !memory.is_thread_local => address,
+            Base::Number => Term { base: Base::ThreadLocal, ..address },
+            _ => Term::UNKNOWN,
+        }
+    }
+
+    fn load(&self, address: Term) -> Term {
+        let in_got = || {
+            let slot = address_of(address).filter(|&slot| self.image.is_in_got(slot))?;
+            self.image.initial_pointer(slot)
+        };
+        match address.base {
+            // The first word of a thread's block points to the block.
+            Base::ThreadLocal if address.offset == 0 => address,
+            _ => {
+                self.state.word(address).or_else(in_got).unwrap_or_else(|| self.loads.load(address))
+            }
+        }
+    }
+
+    pub(super) fn read(&self, operand: Operand) -> Term {
+        match operand {
+            Operand::Unknown => Term::UNKNOWN,
+            Operand::Register(index) => self.state.registers[index],
+            Operand::Memory(memory) => self.load(self.address(memory)),
+            Operand::Address(address) => global(address),
+            Operand::Immediate(number) => self.image.constant(number),
+            Operand::Number(number) => Term::number(number),
+        }
+    }
+
+    fn write(&mut self, to: Operand, value: Term, site: Site) {
+        let value = value.or(Base::Computed(site).into());
+        match to {
+            Operand::Memory(memory) => self.store(self.address(memory), memory.bytes, value),
+            // Aligning the stack, or making room for an array, leaves its words where they were.
+            Operand::Register(STACK_POINTER) if !value.is_stack() => {}
+            Operand::Register(index) => self.state.registers[index] = value,
+            _ => {}
+        }
+    }
+
+    pub(super) fn store(&mut self, address: Term, bytes: usize, value: Term) {
+        if bytes == 8 && value.may_point() && !address.is_stack() {
+            self.stores.push(Store { address, value });
+        }
+        self.state.store(address, bytes, value);
+    }
+
+    fn read_pair(&self, from: Operand) -> [Term; 2] {
+        match from {
+            Operand::Register(index) => [0, 1].map(|word| self.state.registers[index + word]),
+            Operand::Memory(at) => [0, 8].map(|offset| self.load(self.address(at).plus(offset))),
+            _ => [Term::UNKNOWN; 2],
+        }
+    }
+
+    fn write_pair(&mut self, to: Operand, words: [Term; 2]) {
+        match to {
+            Operand::Memory(memory) => {
+                let address = self.address(memory);
+                self.store(address, 8, words[0]);
+                self.store(address.plus(8), 8, words[1]);
+            }
+            Operand::Register(index) => {
+                self.state.registers[index..index + 2].copy_from_slice(&words);
+            }
+            _ => {}
+        }
+    }
+}
+
+fn arithmetic(operator: Operator, left: Term, right: Term) -> Term {
+    match (operator, left.base, right.base) {
+        (Operator::Clear, ..) => Term::number(0),
+        (Operator::Add, _, Base::Number) => left.plus(right.offset),
+        (Operator::Add, Base::Number, _) => right.plus(left.offset),
+        (Operator::Subtract, _, Base::Number) => left.plus(right.offset.wrapping_neg()),
+        (Operator::Xor, Base::Result(site), Base::Number)
+            if left.offset == 0 && right.offset == 1 =>
+        {
+            Base::Negation(site).into()
+        }
+        (Operator::AndBytes, Base::Result(_), Base::Number) if right.offset == 1 => left,
+        _ => Term::UNKNOWN,
+    }
+}

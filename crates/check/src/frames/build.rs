@@ -1,0 +1,278 @@
+//! Makes the frames of a clause, from the threads' entries down to the clause's calls.
+
+use std::cell::RefCell;
+
+use contractmon_core::contract::{CallPattern, short_name};
+use rustc_hash::FxHashMap;
+
+use super::{
+    CallbackEdge, Dispatch, DispatchKey, Edge, Event, Frame, FrameIndex, FrameKey, Frames, Point,
+};
+use crate::{
+    Facts, Scope,
+    callbacks::GroupIndex,
+    locks::{Lock, LockSet},
+    order::postorder,
+    term::{ArgumentSet, Arguments, FunctionIndex},
+    threads::Actors,
+};
+
+/// Beyond this a function's callers are taken together, which keeps the work polynomial.
+const MAX_FRAMES_PER_FUNCTION: usize = 64;
+/// A function of a few calls, such as a wrapper, is cheap to look at again.
+const MAX_FRAMES_PER_WRAPPER: usize = 1024;
+const WRAPPER_NODES: usize = 24;
+/// The nodes of all frames: this many, and so many more for each node of the functions themselves.
+const BASE_NODES: usize = 1 << 17;
+const COPIES_PER_NODE: usize = 2;
+const MAX_CALLERS_LOCKS: usize = 4;
+
+impl<'a> Frames<'a> {
+    pub(crate) fn new(facts: &'a Facts<'a>, patterns: &[&CallPattern]) -> Self {
+        let mut frames = Self {
+            facts,
+            all: Vec::new(),
+            events: Vec::new(),
+            nodes: 0,
+            max_nodes: 0,
+            named: facts.names.functions(patterns),
+            relevant: FxHashMap::default(),
+            by_key: FxHashMap::default(),
+            dispatches: Vec::new(),
+            dispatch_ids: FxHashMap::default(),
+            counts: FxHashMap::default(),
+            units: RefCell::default(),
+        };
+        let relevant = frames.find_relevant(patterns);
+        let sizes = relevant.iter().map(|&function| facts.graph.function(function).nodes.len());
+        frames.max_nodes = BASE_NODES + COPIES_PER_NODE * sizes.sum::<usize>();
+        if facts.scope == Scope::Program {
+            for (index, thread) in facts.threads.all.iter().enumerate() {
+                if let Some(root) =
+                    frames.enter(thread.entry, thread.arguments(facts.graph), LockSet::new())
+                {
+                    frames.all[root as usize].actors.add(&Actors::of(index));
+                }
+            }
+            frames.enter_around_main();
+        } else {
+            for function in relevant {
+                if facts.points_to.has_unseen_callers(function)
+                    || facts.points_to.is_thread_entry(function)
+                {
+                    frames.enter(function, Arguments::default(), LockSet::new());
+                }
+            }
+        }
+        let mut expanded = 0;
+        while expanded < frames.all.len() {
+            frames.expand(expanded as FrameIndex);
+            expanded += 1;
+        }
+        frames.spread_actors();
+        frames
+    }
+
+    /// Enters the constructors and the exit handlers, which the main thread runs.
+    fn enter_around_main(&mut self) {
+        let Facts { graph, callbacks, threads, .. } = *self.facts;
+        let Some([before, after]) = threads.around_main.clone() else { return };
+        let first =
+            callbacks.at_start.iter().map(|&function| (function, Arguments::default(), &before));
+        let last = callbacks
+            .at_exit
+            .iter()
+            .map(|handler| (handler.function, handler.arguments(graph), &after));
+        for (function, arguments, actors) in first.chain(last) {
+            if let Some(root) = self.enter(function, arguments, LockSet::new()) {
+                self.all[root as usize].actors.add(actors);
+            }
+        }
+    }
+
+    /// A callback has its caller's thread and locks.
+    fn enter_callbacks(&mut self, point: Point, group: GroupIndex) {
+        let Facts { graph, callbacks, .. } = *self.facts;
+        let function = self.frame(point.frame).function;
+        let is_own = callbacks.arguments_used(group, function) != ArgumentSet::NONE;
+        let key = DispatchKey {
+            group,
+            held: self.held_before(point),
+            caller: is_own.then_some(point.frame),
+        };
+        let to = self.dispatch_ids.get(&key).copied().unwrap_or(self.dispatches.len());
+        self.all[point.frame as usize].callback_edges.push(CallbackEdge { node: point.node, to });
+        if to < self.dispatches.len() {
+            return;
+        }
+        let mut frames = Vec::new();
+        for callback in &callbacks.groups[group].callbacks {
+            let mut held = key.held.clone();
+            held.extend(callback.once.map(|flag| Lock {
+                address: self.restate(point.frame, flag),
+                runs_once: Some(callback.function),
+                ..Lock::default()
+            }));
+            let arguments = callback.arguments(graph).map(|term| self.restate(point.frame, term));
+            frames.extend(self.enter(callback.function, arguments, held));
+        }
+        self.dispatch_ids.insert(key, to);
+        self.dispatches.push(Dispatch { frames, actors: Actors::default() });
+    }
+
+    /// Returns the functions that lead to a named one, callers first.
+    fn find_relevant(&mut self, patterns: &[&CallPattern]) -> Vec<FunctionIndex> {
+        let Facts { graph, points_to, names, locks, callbacks, .. } = *self.facts;
+        let callers = |callee: u32| {
+            let callers = points_to.callers[callee as usize].iter().map(|caller| caller.function);
+            let through_library = callbacks.run_from.get(&callee).into_iter().flatten().copied();
+            callers.chain(through_library).filter(|&caller| {
+                !self.is_named(caller) && !graph.function(caller).is_runtime_internal
+            })
+        };
+        let mut order = postorder(graph.functions.len(), self.named.iter().copied(), callers);
+        order.retain(|&function| !self.is_named(function));
+        // Recursion leaves a callee's set unfinished, and then all of its arguments count.
+        self.relevant.extend(order.iter().map(|&function| (function, ArgumentSet::ALL)));
+        for &function in order.iter().rev() {
+            let mut used = locks.arguments(function);
+            for call in &graph.function(function).calls {
+                for &group in callbacks.inside.get(&call.site).into_iter().flatten() {
+                    used |= callbacks.arguments_used(group, function);
+                }
+                for &callee in &call.callees {
+                    let own = patterns.iter().filter(|pattern| names.is(callee, pattern));
+                    let read = own
+                        .map(|pattern| names.arguments_read(callee, pattern))
+                        .reduce(|all, set| all | set);
+                    let Some(wanted) = read.or_else(|| self.relevant.get(&callee).copied()) else {
+                        continue;
+                    };
+                    let passed = call.arguments.only(wanted);
+                    let behind = call.memory.iter().map(|word| word.value);
+                    for term in passed.iter().chain(behind).chain([call.destination]) {
+                        used |= graph.loads.arguments_in(term, function);
+                    }
+                }
+            }
+            self.relevant.insert(function, used);
+        }
+        order
+    }
+
+    /// `None` if the function leads to no named one.
+    fn enter(
+        &mut self,
+        function: FunctionIndex,
+        arguments: Arguments,
+        mut held: LockSet,
+    ) -> Option<FrameIndex> {
+        let used = *self.relevant.get(&function)?;
+        let arguments = arguments.only(used);
+        // The unknown lock stands for any, so it can hide a finding and cannot cause one.
+        let any_lock = || LockSet::from_slice(&[Lock::default()]);
+        if held.len() > MAX_CALLERS_LOCKS {
+            held = any_lock();
+        }
+        let mut key = FrameKey { function, arguments, held };
+        let count = self.counts.entry(function).or_default();
+        let size = self.facts.graph.function(function).nodes.len();
+        let limit =
+            if size <= WRAPPER_NODES { MAX_FRAMES_PER_WRAPPER } else { MAX_FRAMES_PER_FUNCTION };
+        if (*count >= limit || self.nodes > self.max_nodes) && !self.by_key.contains_key(&key) {
+            key.arguments = Arguments::default();
+            if !key.held.is_empty() {
+                key.held = any_lock();
+            }
+        }
+        Some(*self.by_key.entry(key).or_insert_with_key(|FrameKey { arguments, held, .. }| {
+            *count += 1;
+            self.nodes += size;
+            self.all.push(Frame {
+                function,
+                arguments: arguments.clone(),
+                callers_locks: held.clone(),
+                actors: Actors::default(),
+                callers: Vec::new(),
+                edges: Vec::new(),
+                callback_edges: Vec::new(),
+            });
+            self.all.len() as FrameIndex - 1
+        }))
+    }
+
+    fn expand(&mut self, frame: FrameIndex) {
+        let function = self.frame(frame).function;
+        for (node, call) in self.facts.graph.function(function).call_nodes() {
+            let point = Point { frame, node };
+            let groups = self.facts.callbacks.inside.get(&call.site).into_iter().flatten();
+            groups.for_each(|&group| self.enter_callbacks(point, group));
+            for callee in self.callees(frame, call) {
+                if self.is_named(callee) {
+                    self.events.push(Event { point, callee });
+                } else if self.relevant.contains_key(&callee) {
+                    let is_in_scope = self.is_in_scope(function, callee);
+                    let arguments = match is_in_scope {
+                        true => call.arguments.map(|term| self.restate(frame, term)),
+                        false => Arguments::default(),
+                    };
+                    let Some(to) = self.enter(callee, arguments, self.held_before(point)) else {
+                        continue;
+                    };
+                    self.all[frame as usize].edges.push(Edge { node, to, is_in_scope });
+                    self.all[to as usize].callers.extend(is_in_scope.then_some(point));
+                }
+            }
+        }
+    }
+
+    fn is_in_scope(&self, caller: FunctionIndex, callee: FunctionIndex) -> bool {
+        match self.facts.scope {
+            Scope::Program => true,
+            Scope::Function => false,
+            Scope::Unit => {
+                let mut units = self.units.borrow_mut();
+                for function in [caller, callee] {
+                    units.entry(function).or_insert_with(|| self.unit_of(function));
+                }
+                units[&caller] == units[&callee]
+            }
+        }
+    }
+
+    /// The class or namespace, else the source file, else the whole program.
+    fn unit_of(&self, function: FunctionIndex) -> String {
+        let graph = self.facts.graph;
+        match short_name(&graph.name(function)).rsplit_once("::") {
+            Some((class, _)) => class.to_owned(),
+            None => {
+                let start = graph.function(function).start;
+                let outermost = start.and_then(|start| graph.program.inline_stack(start).pop());
+                outermost.and_then(|place| place.file).unwrap_or_default()
+            }
+        }
+    }
+
+    /// Gives each frame the actors of all the calls that lead to it.
+    fn spread_actors(&mut self) {
+        let mut work: std::collections::BTreeSet<FrameIndex> =
+            (0..self.all.len() as FrameIndex).collect();
+        while let Some(frame) = work.pop_first() {
+            for index in 0..self.frame(frame).edges.len() {
+                let Edge { node, to, .. } = self.frame(frame).edges[index];
+                let actors = self.actors(Point { frame, node });
+                if self.all[to as usize].actors.add(&actors) {
+                    work.insert(to);
+                }
+            }
+            for index in 0..self.frame(frame).callback_edges.len() {
+                let CallbackEdge { node, to } = self.frame(frame).callback_edges[index];
+                let actors = self.actors(Point { frame, node });
+                if self.dispatches[to].actors.add(&actors) {
+                    let callbacks = self.dispatches[to].frames.iter().copied();
+                    work.extend(callbacks.filter(|&to| self.all[to as usize].actors.add(&actors)));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,371 @@
+//! Finds the threads, by walking each one through the calls that lead to a start or a join.
+//!
+//! A walk carries the list of children that were started and not yet joined. A start adds to it,
+//! and makes a new thread to be walked in its turn. A join takes one off. What the list holds at
+//! each node is kept, and tells later which children may be running there.
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::{Actor, Actors, Kind, Thread, ThreadIndex, ThreadSet, Threads, bit};
+use crate::{
+    callbacks::{Callbacks, Handover},
+    graph::{Function, Graph, Step, ThreadStart},
+    order::postorder,
+    points_to::PointsTo,
+    role::Role,
+    term::{Arguments, FunctionIndex, Term},
+};
+
+/// Beyond this, threads with one entry function are taken together.
+const MAX_THREADS: usize = 96;
+const MAX_DEPTH: usize = 48;
+const MAX_WALKS_PER_FUNCTION: usize = 32;
+/// After this many nodes each function is walked once for a thread, and after twice as many, not at all.
+const MAX_NODES: usize = 1 << 21;
+const MAX_UNJOINED: usize = 16;
+
+/// The code that starts a task lets go of its own reference to it just after the start. That looks
+/// like the future's destructor, but waits for nothing. This marks a start that it has yet to follow.
+const JUST_STARTED: ThreadSet = 1 << (ThreadSet::BITS - 1);
+
+impl Threads {
+    /// `named` are entries that the user gave; any number of threads may be in each.
+    pub(crate) fn find(
+        graph: &Graph,
+        points_to: &PointsTo,
+        callbacks: &Callbacks,
+        main: Option<FunctionIndex>,
+        named: &[FunctionIndex],
+    ) -> Self {
+        let reaching = |wanted: fn(Role) -> bool| {
+            let seeds = graph.indices().filter(|&index| wanted(graph.function(index).role));
+            points_to.reaching(seeds.chain(callbacks.managers.iter().copied()))
+        };
+        let mut finder = Finder {
+            graph,
+            points_to,
+            callbacks,
+            spawns: reaching(|role| {
+                matches!(role, Role::Spawns { .. } | Role::SpawnsMethod { .. })
+            }),
+            joins: reaching(|role| {
+                matches!(role, Role::Joins | Role::JoinsTask | Role::ReleasesTask)
+            }),
+            threads: Self::default(),
+            walked: 0,
+            nodes: 0,
+            walks: FxHashMap::default(),
+        };
+        if let Some(main) = main {
+            let left_running = finder.add_root(main, false);
+            finder.threads.around_main =
+                Some([Actors::of(0), Actors([Actor { thread: 0, children: left_running }].into())]);
+        }
+        for &entry in named {
+            finder.add_root(entry, true);
+        }
+        for callback in callbacks.threaded.values().flat_map(|handover| &handover.callbacks) {
+            if finder.threads.all.iter().all(|thread| thread.entry != callback.function) {
+                finder.add_root(callback.function, true);
+            }
+        }
+        for entry in graph.indices().filter(|&entry| points_to.is_thread_entry(entry)) {
+            if finder.threads.all.iter().all(|thread| thread.entry != entry) {
+                finder.add_root(entry, false);
+            }
+        }
+        finder.threads
+    }
+}
+
+/// The threads that were started and not joined, oldest first. Handles are counted, not followed.
+type Unjoined = SmallVec<[ThreadSet; 2]>;
+
+#[derive(Clone)]
+struct Phase {
+    unjoined: Unjoined,
+    changed_at: Option<u32>,
+    was_joined: bool,
+}
+
+impl Phase {
+    /// A later join wins, because a loop that joins threads runs as often as the one that starts them.
+    fn merge(&mut self, other: &Self) {
+        let (mut later, earlier): (Self, &Self) = match self.changed_at >= other.changed_at {
+            true => (self.clone(), other),
+            false => (other.clone(), &*self),
+        };
+        if !later.was_joined {
+            later.unjoined.resize(later.unjoined.len().max(earlier.unjoined.len()), 0);
+            later
+                .unjoined
+                .iter_mut()
+                .zip(&earlier.unjoined)
+                .for_each(|(own, theirs)| *own |= theirs);
+        }
+        *self = later;
+    }
+}
+
+fn running(unjoined: &Unjoined) -> ThreadSet {
+    unjoined.iter().fold(0, |all, set| all | set)
+}
+
+fn add_started(unjoined: &mut Unjoined, started: ThreadSet) {
+    match unjoined.len() {
+        MAX_UNJOINED => unjoined[0] |= started,
+        _ => unjoined.push(started),
+    }
+}
+
+/// Whether `node` calls one of the functions that are marked.
+fn leads_to(marked: &[bool], function: &Function, node: u32) -> bool {
+    function
+        .call_at(node)
+        .is_some_and(|call| call.callees.iter().any(|&callee| marked[callee as usize]))
+}
+
+struct Finder<'a> {
+    graph: &'a Graph<'a>,
+    points_to: &'a PointsTo<'a>,
+    callbacks: &'a Callbacks,
+    /// For each function, whether it can lead to a start, and to a join.
+    spawns: Vec<bool>,
+    joins: Vec<bool>,
+    threads: Threads,
+    /// How many of the threads have been walked.
+    walked: usize,
+    nodes: usize,
+    /// For the current thread: the arguments and children that each function was walked with.
+    walks: FxHashMap<FunctionIndex, Vec<Walk>>,
+}
+
+/// What one call of a function did to the running children.
+struct Walk {
+    arguments: Arguments,
+    before: Unjoined,
+    after: Unjoined,
+}
+
+impl Finder<'_> {
+    /// Returns the children that it leaves running.
+    fn add_root(&mut self, entry: FunctionIndex, is_many: bool) -> ThreadSet {
+        let starts_beside = if is_many { bit(self.threads.all.len()) } else { 0 };
+        self.threads.all.push(Thread {
+            entry,
+            argument: Term::UNKNOWN,
+            parent: None,
+            starts_beside,
+            kind: Kind::Plain,
+        });
+        let mut left_running = None;
+        while let Some(thread) = self.threads.all.get(self.walked) {
+            let (entry, arguments) = (thread.entry, thread.arguments(self.graph));
+            self.walks.clear();
+            let unjoined = self.walk(entry, arguments, Unjoined::new(), 0);
+            left_running.get_or_insert(running(&unjoined));
+            self.walked += 1;
+        }
+        left_running.unwrap_or(0)
+    }
+
+    fn walk(
+        &mut self,
+        index: FunctionIndex,
+        arguments: Arguments,
+        unjoined: Unjoined,
+        depth: usize,
+    ) -> Unjoined {
+        let function = self.graph.function(index);
+        let walks = self.walks.entry(index).or_default();
+        if let Some(Walk { after, .. }) =
+            walks.iter().find(|walk| walk.arguments == arguments && walk.before == unjoined)
+        {
+            return after.clone();
+        }
+        let limit = [MAX_WALKS_PER_FUNCTION, 1].get(self.nodes / MAX_NODES).copied().unwrap_or(0);
+        if depth == MAX_DEPTH || walks.len() >= limit || function.nodes.is_empty() {
+            return unjoined;
+        }
+        self.nodes += function.nodes.len();
+        let memo = walks.len();
+        walks.push(Walk {
+            arguments: arguments.clone(),
+            before: unjoined.clone(),
+            after: unjoined.clone(),
+        });
+
+        let on_entry = Phase { unjoined, changed_at: None, was_joined: false };
+        let add = |slot: &mut Option<Phase>, phase: &Phase| match slot {
+            Some(own) => own.merge(phase),
+            None => *slot = Some(phase.clone()),
+        };
+        let mut looped: Vec<Option<Phase>> = vec![None; function.nodes.len()];
+        let mut children = vec![0; function.nodes.len()];
+        let mut at_exit = None;
+        // The second pass sees what an earlier turn of a loop left running.
+        for _ in 0..2 {
+            let mut before = std::mem::replace(&mut looped, vec![None; function.nodes.len()]);
+            add(&mut before[0], &on_entry);
+            at_exit = None;
+            for (node, step) in (0..).zip(&function.nodes) {
+                let Some(mut phase) = before[node as usize].take() else { continue };
+                children[node as usize] |= running(&phase.unjoined);
+                let after = self.step(index, &arguments, node, phase.unjoined.clone(), depth);
+                let only_joins = leads_to(&self.joins, function, node)
+                    && !leads_to(&self.spawns, function, node);
+                // On the first pass a loop of joins may find nothing to join yet.
+                if after != phase.unjoined || only_joins {
+                    let was_joined = after.len() < phase.unjoined.len()
+                        || after.is_empty()
+                        || running(&phase.unjoined) & !running(&after) == JUST_STARTED;
+                    phase = Phase { unjoined: after, changed_at: Some(node), was_joined };
+                }
+                if step.step == Step::Return {
+                    add(&mut at_exit, &phase);
+                }
+                for &next in &step.next {
+                    add(
+                        &mut (if next > node { &mut before } else { &mut looped })[next as usize],
+                        &phase,
+                    );
+                }
+            }
+        }
+        let phases = self.threads.phases.entry((self.walked, index)).or_default();
+        phases.resize(children.len(), 0);
+        phases.iter_mut().zip(children).for_each(|(phases, children)| *phases |= children);
+        let after = at_exit.unwrap_or(on_entry).unjoined;
+        self.walks.entry(index).or_default()[memo].after = after.clone();
+        after
+    }
+
+    fn step(
+        &mut self,
+        index: FunctionIndex,
+        arguments: &Arguments,
+        node: u32,
+        mut unjoined: Unjoined,
+        depth: usize,
+    ) -> Unjoined {
+        let (graph, function) = (self.graph, self.graph.function(index));
+        let Some(call) = function.call_at(node) else { return unjoined };
+        let restate = |term| graph.given(term, index, arguments);
+        if let Some(ThreadStart { entry, argument, is_task }) = graph.thread_started_by(call) {
+            let kind = if is_task { Kind::Task } else { Kind::Plain };
+            let entries = self.points_to.functions(restate(entry)).into_iter();
+            let started = entries.filter(|&entry| !graph.function(entry).nodes.is_empty()).fold(
+                0,
+                |set, entry| {
+                    set | bit(self.start(entry, restate(argument), running(&unjoined), kind))
+                },
+            );
+            let mark = if kind == Kind::Task && started != 0 { JUST_STARTED } else { 0 };
+            add_started(&mut unjoined, started | mark);
+            return unjoined;
+        }
+        if let Some(Handover { library, callbacks: given }) =
+            self.callbacks.threaded.get(&call.site)
+        {
+            for callback in given {
+                let (data, kind) = (restate(callback.data), Kind::Library(*library));
+                let thread = self.start(callback.function, data, running(&unjoined), kind);
+                self.threads.all[thread].starts_beside |= bit(thread);
+                if running(&unjoined) & bit(thread) == 0 {
+                    add_started(&mut unjoined, bit(thread));
+                }
+            }
+        }
+        if let Some(&library) = self.callbacks.waits.get(&call.site) {
+            let done = self.threads.of_kind(Kind::Library(library));
+            unjoined.retain(|set| *set & done == 0);
+            return unjoined;
+        }
+        let before = unjoined.clone();
+        if call.callees.iter().any(|&callee| graph.function(callee).role == Role::ReleasesTask) {
+            if running(&unjoined) & JUST_STARTED == 0 {
+                self.join(&mut unjoined, Kind::Task, self.is_in_loop(function, node, true));
+            }
+            unjoined.iter_mut().for_each(|set| *set &= !JUST_STARTED);
+        }
+        for &callee in &call.callees {
+            match graph.function(callee).role {
+                Role::ReleasesTask => {}
+                role @ (Role::Joins | Role::JoinsTask) => {
+                    let kind = if role == Role::Joins { Kind::Plain } else { Kind::Task };
+                    self.join(&mut unjoined, kind, self.is_in_loop(function, node, true));
+                }
+                _ if self.spawns[callee as usize] || self.joins[callee as usize] => {
+                    unjoined = self.walk(callee, call.arguments.map(restate), unjoined, depth + 1);
+                }
+                _ => {}
+            }
+        }
+        // A loop that joins threads, and starts none, joins all of their kind.
+        if unjoined.len() < before.len() && self.is_in_loop(function, node, false) {
+            for kind in [Kind::Plain, Kind::Task] {
+                let count = |sets: &Unjoined| self.positions(sets, kind).len();
+                if count(&unjoined) < count(&before) {
+                    for position in self.positions(&unjoined, kind).into_iter().rev() {
+                        unjoined.remove(position);
+                    }
+                }
+            }
+        }
+        unjoined
+    }
+
+    /// Where the threads of one kind are in `unjoined`. One whose function is unknown is plain.
+    fn positions(&self, unjoined: &Unjoined, kind: Kind) -> Vec<usize> {
+        let own = self.threads.of_kind(kind);
+        let fits = |set: ThreadSet| set & own != 0 || set == 0 && kind == Kind::Plain;
+        (0..unjoined.len()).filter(|&position| fits(unjoined[position])).collect()
+    }
+
+    fn join(&self, unjoined: &mut Unjoined, kind: Kind, is_in_loop: bool) {
+        let mut positions = self.positions(unjoined, kind);
+        let Some(newest) = positions.pop().map(|position| unjoined.remove(position)) else {
+            return;
+        };
+        // Outside a loop that starts threads, there is no telling which one was joined.
+        if let Some(other) = positions.pop().filter(|_| !is_in_loop) {
+            unjoined[other] |= newest;
+        }
+    }
+
+    fn is_in_loop(&self, function: &Function, node: u32, may_spawn: bool) -> bool {
+        let is_open = |node| may_spawn || !leads_to(&self.spawns, function, node);
+        let next = |node: u32| {
+            function.nodes[node as usize].next.iter().copied().filter(|&next| is_open(next))
+        };
+        postorder(function.nodes.len(), next(node), next).contains(&node)
+    }
+
+    fn start(
+        &mut self,
+        entry: FunctionIndex,
+        argument: Term,
+        beside: ThreadSet,
+        kind: Kind,
+    ) -> ThreadIndex {
+        let (parent, all) = (self.walked, &mut self.threads.all);
+        let ancestor = std::iter::successors(Some(parent), |&thread| all[thread].parent)
+            .find(|&thread| all[thread].entry == entry);
+        let is_crowded = all.len() >= MAX_THREADS;
+        let earlier = all.iter().position(|thread| {
+            thread.entry == entry
+                && (is_crowded || (thread.parent, thread.argument) == (Some(parent), argument))
+        });
+        let index = ancestor.or(earlier).unwrap_or_else(|| {
+            all.push(Thread { entry, argument, parent: Some(parent), starts_beside: 0, kind });
+            all.len() - 1
+        });
+        let thread = &mut all[index];
+        thread.starts_beside |= beside | if ancestor.is_some() { bit(index) } else { 0 };
+        if thread.argument != argument {
+            thread.argument = Term::UNKNOWN;
+        }
+        index
+    }
+}

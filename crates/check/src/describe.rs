@@ -163,7 +163,7 @@ fn value(facts: &Facts, term: Term) -> String {
             offset = variable.offset;
             variable.name
         }
-        Base::Import(symbol) => graph.name(symbol),
+        Base::Import(import) => graph.name(import),
         Base::ThreadLocal => return "a thread-local".to_owned(),
         Base::Stack(function) => {
             return format!("a local of {}", short_name(&graph.name(function)));

@@ -31,7 +31,7 @@ fn assert_only_in_arch(words: &[&str], directories: &[&str]) {
 
 #[test]
 fn only_the_arch_folder_names_the_decoder() {
-    assert_only_in_arch(&["iced_x86"], &["crates/elf", "crates/probe", "contract-user/src"]);
+    assert_only_in_arch(&["iced_x86"], &["crates", "contract-user/src"]);
 }
 
 #[test]

@@ -16,6 +16,7 @@ mod findings;
 mod following;
 mod forms;
 mod harmless;
+mod launching;
 mod libraries;
 mod overlay;
 mod real_software;

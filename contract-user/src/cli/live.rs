@@ -1,5 +1,7 @@
 //! What `run` and `attach` share: one watch, its recording, its metrics and its report.
 
+mod warnings;
+
 use std::{
     io::{self, Write},
     path::{Path, PathBuf},
@@ -20,8 +22,9 @@ use contractmon_core::{
 use contractmon_probe::{Monitor, Settings, signals::Stops};
 use rustix::process::{Resource, Rlimit};
 
+use self::warnings::Warnings;
 use super::{
-    flags::{self, ContractFlags, DetectorFlags, ReportFlags, ReportWriter, StrictFlag},
+    flags::{self, ContractFlags, DetectorFlags, Format, ReportFlags, ReportWriter, StrictFlag},
     output::Recording,
 };
 use crate::service;
@@ -90,6 +93,7 @@ pub(super) struct LiveSink {
     analysis: Analysis,
     recording: Option<Recording>,
     recording_error: Option<anyhow::Error>,
+    warnings: Warnings,
     announces: bool,
     budget: Budget,
     has_resolved: bool,
@@ -153,10 +157,14 @@ impl Live {
             follows_children: mode.follows_children,
         };
         let watch = source.add_watch(spec, mode.follows_descendants);
+        // Only `run`, which announces nothing, reports on standard error.
+        let is_report_alongside =
+            !mode.announces && flags.report.output.is_none() && flags.report.format == Format::Text;
         let sink = LiveSink {
             analysis,
             recording,
             recording_error: None,
+            warnings: Warnings::new(is_report_alongside),
             announces: mode.announces,
             budget,
             has_resolved: false,
@@ -190,6 +198,7 @@ impl Live {
 
     pub(super) fn step(&mut self) {
         self.source.step(&mut self.sink);
+        self.sink.warnings.flush();
         self.announce();
         // A count is final only at the end, so the report waits; a long watch should not be mute.
         for finding in self.sink.analysis.findings.take_news().filter(|_| self.sink.announces) {
@@ -228,8 +237,9 @@ impl Live {
         self.sink.analysis.finish();
         self.sink.record(if self.sink.has_resolved { Recording::begin } else { Recording::save });
         let summary = self.summary(probing);
-        let LiveSink { analysis, recording_error, has_resolved, unresolved, failure, .. } =
-            self.sink;
+        let LiveSink {
+            analysis, recording_error, has_resolved, unresolved, failure, warnings, ..
+        } = self.sink;
         let unwatched = match failure {
             // A program may end by running one that has nothing to do with the contracts.
             Some((_, error)) if !matches!(error, SourceError::Unresolved(_)) => Some(error.into()),
@@ -242,7 +252,10 @@ impl Live {
         }
         let has_findings = !analysis.findings.all().is_empty();
         // A report of nothing would look like a clean one.
-        if unwatched.is_none() || summary.events > 0 || has_resolved && !self.sink.announces {
+        let has_report =
+            unwatched.is_none() || summary.events > 0 || has_resolved && !self.sink.announces;
+        warnings.finish(has_report.then_some(&summary));
+        if has_report {
             self.report.write(analysis.findings.all(), &summary)?;
         }
         match unwatched.or(recording_error) {
@@ -287,12 +300,17 @@ impl LiveSink {
 impl Sink for LiveSink {
     fn event(&mut self, _: WatchId, event: Event) {
         self.record(|recording| recording.add(&event));
+        if let Event::Unchecked(unchecked) = &event {
+            self.warnings.note_reason(&unchecked.reason);
+        }
         self.analysis.apply(event);
     }
 
     fn notice(&mut self, _: WatchId, pid: u32, notice: Notice) {
         match notice {
             Notice::Attached { program, probes, predicts } => {
+                // The program is about to run, and may have output of its own.
+                self.warnings.flush();
                 let evidence = if predicts { "observed and predicted" } else { "observed" };
                 let line = format!(
                     "attached to {} ({pid}): {probes} probes, {evidence} evidence, budget {}",
@@ -322,7 +340,7 @@ impl Sink for LiveSink {
             }
             Notice::Resolved => self.has_resolved = true,
             Notice::Note(Note::Info(text)) => log::info!("{}", printable(&text)),
-            Notice::Note(Note::Warning(text)) => log::warn!("{}", printable(&text)),
+            Notice::Note(Note::Warning(text)) => self.warnings.add(text),
             Notice::Regime(regime) => log::info!("process {pid}: {regime}"),
             // Most of what a script starts has nothing to do with the contracts.
             Notice::Failed(SourceError::Unresolved(names)) if pid != self.first_pid => {

@@ -248,6 +248,7 @@ impl Analysis {
                 .map(|&id| self.callees.name(id).to_owned())
                 .collect(),
             findings: self.findings.all().len(),
+            suppressed: 0,
             contracts: clauses.map(|index| self.summarise_clause(index, pending)).collect(),
             probing: None,
         }
@@ -283,6 +284,7 @@ impl Analysis {
             spoilers,
             observed,
             predicted,
+            suppressed: 0,
             verdict,
             reason,
             overlaps: blind.clauses[index].overlaps,

@@ -32,6 +32,10 @@ impl Example {
         let mut json = serde_json::to_value(finding).unwrap_or_default();
         if let Some(fields) = json.as_object_mut() {
             fields.retain(|key, _| key != "count" && key != "observed");
+            // In the daemon's JSON, `id` is the finding's number.
+            if let Some(id) = fields.remove("id") {
+                fields.insert("stable_id".to_owned(), id);
+            }
         }
         Self(Arc::new(json))
     }
@@ -121,7 +125,11 @@ impl Redact for Finding {
             spoiler,
             story,
             advice,
+            id: _,
             contract: _,
+            also: _,
+            function: _,
+            suppress: _,
             kind: _,
             evidence: _,
             count: _,
@@ -159,6 +167,7 @@ impl Redact for ContractSummary {
             spoilers: _,
             observed: _,
             predicted: _,
+            suppressed: _,
             verdict: _,
             overlaps: _,
         } = self;
@@ -179,6 +188,7 @@ impl Redact for Summary {
             doubts: _,
             unreadable: _,
             findings: _,
+            suppressed: _,
             probing: _,
         } = self;
         contracts.redact(secrets);

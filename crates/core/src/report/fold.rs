@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{CallReport, Finding, LockReport, Side, advice};
 use crate::{
@@ -51,6 +51,7 @@ pub struct Findings {
     findings: Vec<Finding>,
     /// For each clause, indexed by [`Evidence`].
     counts: Vec<[u64; 2]>,
+    baseline: FxHashSet<String>,
     evictions: u64,
     news: Vec<usize>,
 }
@@ -66,9 +67,16 @@ impl Findings {
             indices: FxHashMap::default(),
             stacks: FxHashMap::default(),
             findings: Vec::new(),
+            baseline: FxHashSet::default(),
             evictions: 0,
             news: Vec::new(),
         }
+    }
+
+    /// Gives the [ids](Finding::id) of known findings, whose violations then count as suppressed.
+    /// Call it before the first violation.
+    pub fn set_baseline(&mut self, ids: impl IntoIterator<Item = String>) {
+        self.baseline = ids.into_iter().collect();
     }
 
     /// In the order in which they were first seen. Each keeps its index.
@@ -182,7 +190,11 @@ impl Findings {
             }
         };
         Finding {
+            id: String::new(),
             contract: clause.name.clone(),
+            also: Vec::new(),
+            function: None,
+            suppress: String::new(),
             kind: clause.rule.keyword(),
             evidence: violation.evidence,
             count: 0,

@@ -22,11 +22,17 @@ use crate::{
     value::Value,
 };
 
-/// The violations of one clause at the same call sites, shown by one example.
+/// The violations that one bug causes, shown by one example.
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
-    /// The clause's name.
+    /// Sixteen hexadecimal digits that stay the same when the program is restarted or rebuilt.
+    pub id: String,
+    /// The name of the example's clause.
     pub contract: String,
+    /// The other clauses, about the same state, whose violations it stands for too.
+    pub also: Vec<String>,
+    /// The user's function in which the target's calls come together, if its name is known.
+    pub function: Option<String>,
     /// The clause's keyword.
     pub kind: &'static str,
     /// The strongest seen, which is that of the example.
@@ -51,6 +57,8 @@ pub struct Finding {
     pub spoiler: Side,
     /// How to mend it, in whole sentences.
     pub advice: String,
+    /// What to add to a contract file to suppress it: one line, with a `suppress` for each clause.
+    pub suppress: String,
 }
 
 /// One thread's part in a finding.
@@ -117,6 +125,8 @@ pub struct Summary {
     pub unreadable: BTreeSet<String>,
     /// The number of findings.
     pub findings: usize,
+    /// Violations that a `suppress` line or the baseline covers. They are in no finding.
+    pub suppressed: u64,
     /// One for each clause, in order.
     pub contracts: Vec<ContractSummary>,
     /// Only a live run has this.
@@ -142,6 +152,8 @@ pub struct ContractSummary {
     pub observed: u64,
     /// Violations that could have happened.
     pub predicted: u64,
+    /// Violations that a `suppress` line or the baseline covers, which the two above leave out.
+    pub suppressed: u64,
     /// The answer for the clause as a whole.
     pub verdict: Verdict,
     /// Why the verdict is inconclusive, and what the user can do about it.

@@ -21,7 +21,7 @@ mod state;
 mod summary;
 
 use contractmon_core::contract::{ContractError, Contracts};
-use contractmon_elf::{Binary, BinaryError, arch::x86_64::lift as lifter, dwarf::Inlined};
+use contractmon_elf::{Binary, BinaryError, arch::lift as lifter, dwarf::Inlined};
 
 use self::{doubts::LibraryCall, image::Image, libraries::Libraries, names::Resolved};
 use crate::{

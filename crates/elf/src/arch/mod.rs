@@ -12,7 +12,7 @@
 pub mod lifted;
 pub mod x86_64;
 
-pub use x86_64::X86_64 as Native;
+pub use x86_64::{X86_64 as Native, lift};
 pub(crate) use x86_64::{convention, frames};
 
 use crate::{

@@ -55,6 +55,7 @@ pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
         place: clause.place.clone(),
         variables: checker.variables,
         rule,
+        advice: clause.block.advice.clone(),
     })
 }
 

@@ -26,8 +26,16 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
     let mut table = FunctionTable::default();
     let named: Vec<_> =
         reader.files.iter().map(|items| table.add_file(items)).collect::<Result<_, _>>()?;
-    let mut contracts =
-        Contracts { functions: table.functions, clauses: Vec::new(), files: reader.paths };
+    let suppressions = reader.files.iter().flatten().filter_map(|item| match item {
+        Item::Suppress(suppression) => Some(suppression.clone()),
+        _ => None,
+    });
+    let mut contracts = Contracts {
+        functions: table.functions,
+        clauses: Vec::new(),
+        files: reader.paths,
+        suppressions: suppressions.collect(),
+    };
     let named_locks: Vec<_> = reader.files.iter().flatten().filter_map(named_lock).collect();
     for (items, named_in_file) in reader.files.iter().zip(named) {
         for item in items {
@@ -55,10 +63,11 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
         }
     }
     if contracts.clauses.is_empty() {
-        let message = format!(
-            "{} has no clause to check; add one like `contract NAME: a b <- c;`",
-            names.join(", ")
-        );
+        let cure = match contracts.suppressions.is_empty() {
+            true => "add one like `contract NAME: a b <- c;`",
+            false => "give it together with the file or pack whose clauses it suppresses",
+        };
+        let message = format!("{} has no clause to check; {cure}", names.join(", "));
         return Err(ContractError { message, place: None, hint: String::new() });
     }
     Ok(contracts)
@@ -149,7 +158,7 @@ impl FunctionTable {
                         clause.body.calls().iter().map(|call| self.add(&call.name, &libraries)),
                     );
                 }
-                Item::Include(_) | Item::Library(_) => {}
+                Item::Include(_) | Item::Library(_) | Item::Suppress(_) => {}
             }
         }
         named.sort_unstable();

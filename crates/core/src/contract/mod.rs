@@ -9,6 +9,7 @@ mod name;
 mod parser;
 mod rules;
 mod source;
+mod suppression;
 mod syntax;
 mod types;
 mod variants;
@@ -20,6 +21,7 @@ pub use automaton::Automaton;
 pub use memory::{Base, Comparison, Condition, Field, Invariant, LockAddress, Sum};
 pub use name::{NamePattern, demangle, short_name};
 pub use source::{ContractError, Place, Source, Sources};
+pub use suppression::Suppression;
 pub use types::{Leaf, Signature, Type};
 pub use variants::Variant;
 
@@ -61,6 +63,8 @@ pub struct Contracts {
     pub clauses: Vec<Clause>,
     /// The paths of the files that were read, packs aside.
     pub files: Vec<String>,
+    /// The `suppress` lines of all the files.
+    pub suppressions: Vec<Suppression>,
 }
 
 /// A name that the contracts use. It may stand for several functions of a program.
@@ -81,12 +85,14 @@ pub struct Function {
 pub struct Clause {
     /// The name that reports give it.
     pub name: String,
-    /// Its whole text.
+    /// Its whole text, up to its block.
     pub place: Place,
     /// The object that bare names share is called `this`.
     pub variables: Vec<String>,
     /// What it says.
     pub rule: Rule,
+    /// How its author says to mend a violation.
+    pub advice: Option<String>,
 }
 
 /// A list of calls stands for any one of them. Only `reads` can be empty.

@@ -1,6 +1,6 @@
 //! What the parser produces: the text's structure, with names not yet resolved.
 
-use super::{Condition, Field, Place, Signature};
+use super::{Condition, Field, Place, Signature, Suppression};
 use crate::value::Value;
 
 pub(super) struct Named {
@@ -13,12 +13,20 @@ pub(super) enum Item {
     Library(Named),
     Function(Named, Signature),
     Clause(Box<Clause>),
+    Suppress(Suppression),
 }
 
 pub(super) struct Clause {
     pub(super) name: Named,
     pub(super) place: Place,
     pub(super) body: Body,
+    pub(super) block: Block,
+}
+
+/// What stands between the braces after a clause. A clause that ends with `;` has an empty one.
+#[derive(Default)]
+pub(super) struct Block {
+    pub(super) advice: Option<String>,
 }
 
 pub(super) enum Body {

@@ -1,6 +1,6 @@
 //! The clauses, from their keyword to their semicolon.
 
-use super::{Body, Call, Clause, Kind, MAX_CALLS_PER_SIDE, Named, Parsed, Parser};
+use super::{Block, Body, Call, Clause, Kind, MAX_CALLS_PER_SIDE, Named, Parsed, Parser};
 
 /// How a clause that starts with `keyword` is written.
 pub(super) fn form(keyword: &str) -> &'static str {
@@ -12,6 +12,7 @@ pub(super) fn form(keyword: &str) -> &'static str {
         "serial" => "write `serial NAME: writes add(L) | del(L) reads len(L);`",
         "guarded" => "write `guarded NAME: evict(C) by C.lock;`",
         "invariant" => "write `invariant NAME: put(C) by C.lock holds 0 <= C.count;`",
+        "suppress" => super::block::SUPPRESS_FORM,
         _ => "a clause is `contract NAME: TARGET <- SPOILER;`, and every item ends with `;`",
     }
 }
@@ -26,7 +27,12 @@ impl Parser<'_> {
             let calls = self.alternatives()?;
             let Named { text, place } = &calls[0].name;
             let name = Named { text: format!("{keyword} {text}"), place: place.clone() };
-            return Ok(Clause { name, place: self.since(first), body: of_one_object(calls) });
+            return Ok(Clause {
+                name,
+                place: self.since(first),
+                body: of_one_object(calls),
+                block: Block::default(),
+            });
         }
         let name = self.name("a name for the clause", hint)?;
         self.expect(":", hint)?;
@@ -62,7 +68,7 @@ impl Parser<'_> {
                 Body::Contract { target, spoiler: self.eat("<-").then(|| self.side()).transpose()? }
             }
         };
-        Ok(Clause { name, place: self.since(first), body })
+        Ok(Clause { name, place: self.since(first), body, block: Block::default() })
     }
 
     fn lock(&mut self, hint: &str) -> Parsed<Body> {
@@ -94,13 +100,13 @@ impl Parser<'_> {
         ) && self.eat_word("shared")
     }
 
-    fn eat_word(&mut self, word: &str) -> bool {
+    pub(super) fn eat_word(&mut self, word: &str) -> bool {
         let found = matches!(self.peek(0), Kind::Word(found) if found == word);
         self.next += usize::from(found);
         found
     }
 
-    fn expect_word(&mut self, word: &str, hint: &str) -> Parsed<()> {
+    pub(super) fn expect_word(&mut self, word: &str, hint: &str) -> Parsed<()> {
         if self.eat_word(word) { Ok(()) } else { Err(self.expected(&format!("`{word}`"), hint)) }
     }
 }

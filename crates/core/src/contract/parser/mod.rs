@@ -1,5 +1,6 @@
 //! Tokens to syntax, by recursive descent.
 
+mod block;
 mod clauses;
 mod memory;
 
@@ -11,7 +12,7 @@ use super::{
     ContractError, Leaf, MAX_ARGUMENTS, MAX_CALLS_PER_SIDE, MAX_NESTING, Place, Signature, Source,
     Type,
     lexer::{self, Kind, Token},
-    syntax::{Body, Call, Clause, Item, Named, Shape, Side, Term, TermKind},
+    syntax::{Block, Body, Call, Clause, Item, Named, Shape, Side, Term, TermKind},
 };
 use crate::{text, value::Value};
 
@@ -27,6 +28,7 @@ const KEYWORDS: &[&str] = &[
     "library",
     "lock",
     "serial",
+    "suppress",
     "sync",
     "task",
 ];
@@ -36,10 +38,17 @@ pub(super) fn parse(source: &Arc<Source>) -> Parsed<Vec<Item>> {
     let mut items = Vec::new();
     while *parser.peek(0) != Kind::End {
         let first = parser.next;
-        items.push(parser.item()?);
-        if !parser.eat(";") {
+        let mut item = parser.item()?;
+        if let Item::Clause(clause) = &mut item
+            && parser.eat("{")
+        {
+            clause.block = parser.block()?;
+            // The block stands for the `;`, but a C programmer may well write both.
+            parser.eat(";");
+        } else if !parser.eat(";") {
             return Err(parser.unfinished(first));
         }
+        items.push(item);
     }
     Ok(items)
 }
@@ -100,6 +109,7 @@ impl Parser<'_> {
                     "the arrow points from the spoiler to the target: `TARGET <- SPOILER`"
                 }
                 ("contract", Kind::Symbol("<=")) => "the arrow before a spoiler is `<-`",
+                ("fn" | "include" | "library", Kind::Symbol("{")) => "only a clause has a block",
                 (_, Kind::Symbol("<" | ".")) => {
                     "put a name in double quotes if it has operators, templates or globs"
                 }
@@ -125,8 +135,8 @@ impl Parser<'_> {
     fn starts_like_an_item(&self) -> bool {
         match self.peek(0) {
             Kind::Word(word) if word == "lock" || word == "sync" => self.sees(2, ":"),
-            // Stored files may have it as a function's name anywhere inside a clause.
-            Kind::Word(word) if word == "task" => false,
+            // Stored files may have these as functions' names anywhere inside a clause.
+            Kind::Word(word) if word == "task" || word == "suppress" => false,
             _ => true,
         }
     }
@@ -165,6 +175,7 @@ impl Parser<'_> {
                 self.name("a function", "write `fn NAME(ptr, i32) -> bool;`")?,
                 self.signature()?,
             ),
+            "suppress" => Item::Suppress(self.suppression(first)?),
             keyword => Item::Clause(Box::new(self.clause(keyword, first)?)),
         })
     }

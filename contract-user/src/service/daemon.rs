@@ -20,6 +20,7 @@ use prometheus::IntGauge;
 use sd_notify::NotifyState;
 
 use super::{
+    about::About,
     config::{self, Config, WatchConfig},
     http::Server,
     recorder::Recorder,
@@ -45,6 +46,7 @@ pub struct Daemon {
     metrics: Metrics,
     is_config_in_force: IntGauge,
     latest: LatestSnapshot,
+    about: About,
     /// With the address as configured, whose port may be 0.
     server: Option<(SocketAddr, Server)>,
 }
@@ -109,6 +111,7 @@ impl Daemon {
             )?,
             metrics,
             latest: LatestSnapshot::default(),
+            about: About::default(),
             server: None,
         };
         let status = daemon.configure(config)?;
@@ -206,11 +209,13 @@ impl Daemon {
         }
         let status = match Config::load(&self.path).and_then(|config| self.configure(config)) {
             Ok(status) => {
+                self.about.accept_reload();
                 log::info!("reloaded; {status}");
                 status
             }
             Err(error) => {
                 self.is_config_in_force.set(0);
+                self.about.refuse_reload(&error);
                 log::error!("the old configuration stays in force: {error:#}");
                 "the last reload failed; the old configuration is in force".to_owned()
             }
@@ -270,7 +275,8 @@ impl Daemon {
         }
         let start = |address: SocketAddr| {
             let is_loopback = address.ip().is_loopback();
-            let routes = routes::daemon(self.metrics.clone(), self.latest.clone(), is_loopback);
+            let (latest, about) = (self.latest.clone(), self.about.clone());
+            let routes = routes::daemon(self.metrics.clone(), latest, about, is_loopback);
             Server::start(address, routes).with_context(|| format!("cannot listen on {address}"))
         };
         match start(address) {

@@ -1,5 +1,6 @@
 //! The daemon: its configuration, finding processes, the flight recorder and HTTP.
 
+mod about;
 pub mod config;
 pub mod daemon;
 pub mod http;

@@ -13,7 +13,10 @@ use axum::{
 use bytes::Bytes;
 use contractmon_core::report::metrics::Metrics;
 
-use super::views::{LatestSnapshot, Snapshot};
+use super::{
+    about::About,
+    views::{LatestSnapshot, Snapshot},
+};
 
 /// Reading a very large program's debug information can take some seconds.
 const STALLED: Duration = Duration::from_secs(30);
@@ -28,7 +31,12 @@ pub(super) fn metrics(metrics: Metrics) -> Router {
     Router::new().route("/metrics", get(scrape))
 }
 
-pub(super) fn daemon(all_metrics: Metrics, latest: LatestSnapshot, is_loopback: bool) -> Router {
+pub(super) fn daemon(
+    all_metrics: Metrics,
+    latest: LatestSnapshot,
+    about: About,
+    is_loopback: bool,
+) -> Router {
     let file = |kind: &'static str, text: &'static str| {
         get(async move || ([(header::CONTENT_TYPE, format!("text/{kind}; charset=utf-8"))], text))
     };
@@ -37,10 +45,12 @@ pub(super) fn daemon(all_metrics: Metrics, latest: LatestSnapshot, is_loopback: 
             ([(header::CONTENT_TYPE, "application/json")], body(&latest.get()))
         })
     };
+    let about = async move || ([(header::CONTENT_TYPE, "application/json")], about.json());
     Router::new()
         .route("/", file("html", include_str!("page/index.html")))
         .route("/page.css", file("css", include_str!("page/page.css")))
         .route("/page.js", file("javascript", include_str!("page/page.js")))
+        .route("/api/daemon", get(about))
         .route("/api/watches", json(Snapshot::watches_json))
         .route("/api/violations", json(Snapshot::findings_json))
         .route_layer(middleware::from_fn_with_state(is_loopback, guard_browsers))

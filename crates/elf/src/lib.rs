@@ -25,7 +25,7 @@ pub mod arguments;
 pub mod callers;
 pub mod clones;
 pub mod code;
-mod debug_file;
+pub mod debug_file;
 pub mod dwarf;
 mod elf;
 pub mod flow;

@@ -1,5 +1,6 @@
 //! Debug information: source lines, inlined copies, and where arguments are passed.
 
+mod copies;
 mod entry;
 mod function;
 mod layout;
@@ -17,6 +18,7 @@ use contractmon_core::{contract::demangle, trace::Location};
 use gimli::{AttributeValue, EndianArcSlice, LittleEndian};
 use object::{Object, ObjectSection, ReadCache};
 
+pub use copies::InlinedCode;
 pub use entry::Entry;
 pub(crate) use function::{Described, Formal, Returned, Route, Shape};
 pub use layout::Member;

@@ -25,7 +25,8 @@ pub(crate) fn fixture(path: &str) -> PathBuf {
 
 pub(crate) fn contractmon() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_contractmon"));
-    command.env_remove("RUST_LOG");
+    // A shell may name a public debuginfod server, which no test is to contact.
+    command.env_remove("RUST_LOG").env_remove("DEBUGINFOD_URLS");
     command
 }
 

@@ -44,6 +44,10 @@ pub(crate) struct Process {
 
 impl Process {
     pub(crate) fn start(command: &mut Command) -> Self {
+        // Wrappers and debuggers too get a debuginfod server only if the test names one.
+        if !command.get_envs().any(|(name, _)| name == "DEBUGINFOD_URLS") {
+            command.env_remove("DEBUGINFOD_URLS");
+        }
         command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

@@ -34,6 +34,7 @@ pub mod libraries;
 mod released;
 pub mod runtime;
 pub mod slide;
+mod symbolise;
 pub mod threading;
 pub mod unwind;
 

@@ -123,6 +123,19 @@ impl Dwarf {
         found
     }
 
+    /// As much as is known of `address`, then of each call that it was inlined at.
+    pub(super) fn places(&self, address: u64) -> Vec<Location> {
+        let lines = self.lines();
+        let Ok(mut frames) = lines.find_frames(address).skip_all_loads() else { return Vec::new() };
+        let places = std::iter::from_fn(|| frames.next().ok()?).map(|frame| Location {
+            function: frame.function.and_then(|name| Some(demangle(&name.raw_name().ok()?))),
+            file: frame.location.as_ref().and_then(|place| place.file).map(str::to_owned),
+            line: frame.location.and_then(|place| place.line),
+            address: None,
+        });
+        places.collect()
+    }
+
     /// The function and line of `address`, then those of each call that it was inlined at.
     pub fn inline_stack(&self, address: u64) -> Vec<(String, Option<String>, Option<u32>)> {
         let lines = self.lines();

@@ -83,3 +83,20 @@ fn every_clause_of_a_pack_says_why_it_holds() {
         Outcome::of(contractmon().args(["lint", name])).assert_says(0, &["0 warnings"]);
     }
 }
+
+#[test]
+fn every_clause_of_a_pack_that_can_be_violated_has_its_cure() {
+    for (name, _) in contractmon::load::PACKS {
+        let contracts = contractmon::load::contracts(&[(*name).to_owned()], ".".as_ref()).unwrap();
+        for clause in contracts.clauses.iter().filter(|clause| clause.rule.can_be_violated()) {
+            let advice = clause.advice.as_deref().unwrap_or_default();
+            assert!(advice.ends_with('.'), "{} needs advice, in whole sentences", clause.name);
+            for call in clause.calls() {
+                let function = contracts.functions[call.function].name.as_str();
+                if ["strtok", "gmtime", "localtime", "ctime", "asctime"].contains(&function) {
+                    assert!(advice.contains(&format!("`{function}_r`")), "{function}: {advice}");
+                }
+            }
+        }
+    }
+}

@@ -203,3 +203,85 @@ fn a_lock_whose_name_two_variables_bear_is_an_error() {
     check(&contract, &build("two", &[&main, &other]), &[])
         .assert_says(2, &["c.contract:1", "several variables named `guard`"]);
 }
+
+#[test]
+fn a_clause_s_own_advice_comes_first() {
+    let ((_, binary), scratch) = (account(), Scratch::new());
+    let text = "contract update: account_balance account_set_balance <- account_set_balance {\n\
+                advice \"Use account_add\"; }";
+    let outcome = check(&scratch.write("c.contract", text), &binary, &[]);
+    outcome.assert_says(1, &["fix: Use account_add. Otherwise, in deposit, hold one lock"]);
+    assert!(!outcome.stdout.contains('{'), "{outcome:#?}");
+}
+
+/// Checks the program of `known_races.c`, and gives the status, the functions of the findings and
+/// how many were suppressed.
+fn check_known_races(text: &str) -> (i32, Vec<Value>, Value) {
+    let (binary, scratch) = (program("programs/known_races.c", BUILDS[1]).build(), Scratch::new());
+    let outcome = check_json(&scratch.write("c.contract", text), &binary, &["--strict"]);
+    let findings = outcome.findings();
+    let mut functions: Vec<_> =
+        findings.iter().map(|own| own["scope"]["function"].clone()).collect();
+    functions.sort_by_key(Value::to_string);
+    (outcome.status, functions, outcome.summary()["suppressed"].clone())
+}
+
+#[test]
+fn a_suppression_fits_a_function_a_caller_a_file_or_the_module_on_either_side() {
+    let clause = "contract update: till_read till_write <- till_empty;";
+    for (within, left) in [
+        ("in \"nothing\"", &["fee", "refund"][..]),
+        ("in \"ref*\"", &["fee"]),
+        ("in main", &[]),
+        ("in collector", &[]),
+        ("in \"programs/known_*.c\"", &[]),
+        ("in known_races", &[]),
+        ("", &[]),
+    ] {
+        let (status, functions, suppressed) =
+            check_known_races(&format!("{clause} suppress update {within} because \"known\";"));
+        assert_eq!(functions, left, "{within}");
+        assert_eq!((status, suppressed), (left.len().min(1) as i32, (2 - left.len()).into()));
+    }
+}
+
+#[test]
+fn a_suppressed_spoiler_hides_no_other() {
+    let scratch = Scratch::new();
+    let source = scratch.write(
+        "three.c",
+        "#include <pthread.h>\n\
+         void get(void) {} void set(void) {} void clear(void) {}\n\
+         void *known(void *p) { clear(); return p; }\n\
+         void *fresh(void *p) { clear(); return p; }\n\
+         int main(void) { pthread_t t;\n\
+           pthread_create(&t, 0, known, 0); pthread_create(&t, 0, fresh, 0); get(); set(); }\n",
+    );
+    let binary = program(source.to_str().unwrap(), BUILDS[0]).build();
+    for (hidden, shown) in [("known", "fresh"), ("fresh", "known")] {
+        let text =
+            format!("contract c: get() set() <- clear(); suppress c in {hidden} because \"x\";");
+        let outcome = check_json(&scratch.write("c.contract", text), &binary, &[]);
+        assert_eq!(outcome.findings()[0]["spoiler"]["thread"], shown, "{outcome:#?}");
+    }
+}
+
+#[test]
+fn the_printed_line_suppresses_a_guarded_call() {
+    let (binary, scratch) = (program("programs/known_races.c", BUILDS[1]).build(), Scratch::new());
+    let clause = "guarded read: till_read() by mutex;";
+    let line = "suppress read in \"fee\" because \"say why\";";
+    check(&scratch.write("c.contract", clause), &binary, &[]).assert_says(1, &[line]);
+    assert_eq!(
+        check_known_races(&format!("{clause} {line}")),
+        (1, vec!["refund".into()], 1.into())
+    );
+}
+
+#[test]
+fn a_clause_that_is_switched_off_needs_neither_its_functions_nor_its_lock() {
+    for clause in ["contract c: gone away <- too;", "guarded c: till_read() by no_such_lock;"] {
+        let text = format!("{clause} suppress c because \"removed\";");
+        assert_eq!(check_known_races(&text), (0, Vec::new(), 0.into()));
+    }
+}

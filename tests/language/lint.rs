@@ -125,3 +125,25 @@ fn a_process_is_read_like_a_binary() {
         .assert_says(0, &["cache_peek", "monitor+0x", "cache_add"]);
     assert_eq!(target.finish().status, 0);
 }
+
+#[test]
+fn a_suppression_with_no_effect_is_pointed_out() {
+    let clauses = "include \"libc\"; contract lookup: f g <- h; lock big: a() .. b();";
+    let lint_with = |lines: &str| lint(&format!("{clauses}\n{lines}"), &[]);
+    lint_with("suppress lookup in f because \"x\"; suppress libc_umask because \"x\";")
+        .assert_says(0, &["0 warnings"]);
+    lint_with("suppress libc_strtk because \"x\";")
+        .assert_says(1, &["unknown-clause", "c.contract:2", "did you mean `libc_strtok`"]);
+    lint_with("suppress big because \"x\";").assert_says(1, &["is a `lock` clause"]);
+    lint_with("suppress lookup in f because \"x\"; suppress lookup because \"x\";")
+        .assert_says(1, &["already suppresses this", "1 warning in"]);
+}
+
+#[test]
+fn a_clause_that_is_switched_off_need_not_fit_the_program() {
+    let binary = program("libc").build();
+    let text = "include \"libc\"; contract gone: f g <- h; suppress gone because \"removed\";";
+    let outcome = lint(text, &["--format=json", "--binary", binary.to_str().unwrap()]);
+    assert!(outcome.lines("warning").iter().all(|own| own["contract"] != "gone"), "{outcome:#?}");
+    assert!(!outcome.lines("function").is_empty(), "{outcome:#?}");
+}

@@ -1,12 +1,14 @@
 //! Finds mistakes in contracts that still compile.
 //!
-//! [`Report::of`] needs only the contracts: `clauses` looks at each clause, and `order` at how the
-//! `sync` and `lock` clauses fit together. [`Report::add_program`], in `program`, plans the probes
-//! for a program as a watch would, and reports what it finds without placing any.
+//! [`Report::of`] needs only the contracts: `clauses` looks at each clause, `order` at how the
+//! `sync` and `lock` clauses fit together, and `suppressions` at the `suppress` lines.
+//! [`Report::add_program`], in `program`, plans the probes for a program as a watch would, and
+//! reports what it finds without placing any.
 
 mod clauses;
 mod order;
 mod program;
+mod suppressions;
 
 use std::io;
 
@@ -69,6 +71,7 @@ impl Report {
     pub fn of(contracts: &Contracts) -> Self {
         let mut warnings = clauses::check(contracts);
         warnings.extend(order::check(contracts));
+        warnings.extend(suppressions::check(contracts));
         let start = |place: &Place| (place.source.path.clone(), place.span.start);
         warnings.sort_by_key(|warning| warning.place.as_ref().map(start));
         Self { warnings, clause_count: contracts.clauses.len(), ..Self::default() }

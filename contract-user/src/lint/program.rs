@@ -92,6 +92,7 @@ fn unusable_clauses(contracts: &Contracts, plan: &Plan) -> Vec<Warning> {
     let unusable = contracts
         .clauses
         .iter()
+        .filter(|clause| contracts.switched_off_by(clause).is_none())
         .filter(|clause| !clause.place.source.is_pack && !clause.applies(is_present));
     let message = "this cannot match, since the program lacks a function that it needs";
     unusable.map(|clause| Warning::new("cannot-match", clause, message.to_owned(), "")).collect()

@@ -8,6 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::report::{ClauseSummary, Finding, Problem, Status};
 use crate::{
     Facts, Scope, describe,
+    dismissal::{self, Dismissal},
     frames::Frames,
     handshakes::Handshakes,
     locks::Lock,
@@ -29,12 +30,17 @@ pub(crate) struct Clash<'a> {
     pub(crate) is_certain: bool,
     /// `None` where the scope does not tell threads apart.
     pub(crate) threads: Option<[ThreadIndex; 2]>,
+    /// A `suppress` line covers one of its sides.
+    is_suppressed: bool,
 }
 
 impl Clash<'_> {
-    /// Of the ways to reach one place, the report shows the surest, and then the one with no lock.
+    /// Of the ways to reach one place, the report shows one that is not suppressed, the surest,
+    /// and then the one with no lock.
     fn weight(&self) -> u8 {
-        2 * u8::from(self.is_certain) + u8::from(self.problem == Problem::Unlocked)
+        4 * u8::from(!self.is_suppressed)
+            + 2 * u8::from(self.is_certain)
+            + u8::from(self.problem == Problem::Unlocked)
     }
 }
 
@@ -43,6 +49,13 @@ impl Clash<'_> {
 struct Company {
     actors: Actors,
     handshakes: Handshakes,
+}
+
+/// A spoiler that stands for all those which would get the same verdict.
+struct Rival<'a> {
+    spoiler: &'a Instance,
+    company: Company,
+    is_suppressed: bool,
 }
 
 pub(crate) fn check(
@@ -78,14 +91,20 @@ pub(crate) fn check(
         let handshakes = handshakes.entry(span).or_insert_with(|| Handshakes::around(frames, span));
         Company { actors, handshakes: handshakes.clone() }
     };
-    let rivals: Vec<(&Instance, Company)> = (spoilers.instances.iter())
-        .map(|spoiler| (spoiler, company_of(spoiler)))
-        .filter(|(spoiler, company)| {
+    let mut dismissal = Dismissal::new(frames, clause);
+    let rivals: Vec<Rival> = (spoilers.instances.iter())
+        .map(|spoiler| Rival {
+            spoiler,
+            company: company_of(spoiler),
+            is_suppressed: dismissal.covers_instance(spoiler),
+        })
+        .filter(|Rival { spoiler, company, is_suppressed }| {
             kinds.insert((
                 &spoiler.bindings,
                 &spoiler.locks,
                 company.clone(),
                 is_imported(frames, spoiler),
+                *is_suppressed,
             ))
         })
         .collect();
@@ -94,27 +113,31 @@ pub(crate) fn check(
     for (order, target) in targets.instances.iter().enumerate() {
         let kind = (&target.bindings, &target.locks, company_of(target));
         let verdict = verdicts.entry(kind).or_insert_with_key(|(.., ours)| {
-            let mut clashes = rivals
-                .iter()
-                .filter_map(|(spoiler, theirs)| clash(frames, target, spoiler, [ours, theirs]));
-            let first = clashes.next()?;
-            Some(if first.is_certain {
-                first
-            } else {
-                clashes.find(|clash| clash.is_certain).unwrap_or(first)
+            // A spoiler that is suppressed must not hide one that is not.
+            [false, true].into_iter().find_map(|is_suppressed| {
+                let rivals = rivals.iter().filter(|rival| rival.is_suppressed == is_suppressed);
+                surest(rivals.filter_map(|rival| clash(frames, target, ours, rival)))
             })
         });
         if let Some(verdict) = verdict {
-            let clash =
-                Clash { target, is_certain: verdict.is_certain && target.is_certain, ..*verdict };
+            let clash = Clash {
+                target,
+                is_certain: verdict.is_certain && target.is_certain,
+                is_suppressed: verdict.is_suppressed || dismissal.covers_instance(target),
+                ..*verdict
+            };
             let place = place_of(frames, target);
             if best.get(&place).is_none_or(|(_, earlier)| clash.weight() > earlier.weight()) {
                 best.insert(place, (order, clash));
             }
         }
     }
+    let (suppressed, mut clashes): (Vec<_>, Vec<_>) =
+        best.into_iter().partition(|(_, (_, clash))| clash.is_suppressed);
+    summary.suppressed = dismissal::count(
+        suppressed.iter().map(|(_, (_, clash))| describe::clash(frames, clause, clash)),
+    );
     // The search meets short sequences first, and those are the ones to show.
-    let mut clashes = Vec::from_iter(best);
     clashes.sort_unstable_by_key(|(_, (order, clash))| (!clash.target.is_certain, *order));
     let mut by_calls: BTreeMap<[Site; 2], (Vec<Finding>, usize)> = BTreeMap::new();
     for ([_, _, first, last], (_, clash)) in clashes {
@@ -132,6 +155,16 @@ pub(crate) fn check(
     folded.collect()
 }
 
+/// The first that is certain, or else the first.
+fn surest<'a>(mut clashes: impl Iterator<Item = Clash<'a>>) -> Option<Clash<'a>> {
+    let first = clashes.next()?;
+    Some(if first.is_certain {
+        first
+    } else {
+        clashes.find(|clash| clash.is_certain).unwrap_or(first)
+    })
+}
+
 /// The first and last call, and the lowest common caller's calls that lead to them.
 fn place_of(frames: &Frames, instance: &Instance) -> [Site; 4] {
     let (first, last) = (instance.events[0], instance.events[instance.events.len() - 1]);
@@ -145,9 +178,10 @@ fn is_imported(frames: &Frames, instance: &Instance) -> bool {
 fn clash<'a>(
     frames: &Frames,
     target: &'a Instance,
-    spoiler: &'a Instance,
-    [ours, theirs]: [&Company; 2],
+    ours: &Company,
+    rival: &Rival<'a>,
 ) -> Option<Clash<'a>> {
+    let &Rival { spoiler, company: ref theirs, is_suppressed } = rival;
     let facts = frames.facts;
     let can_meet = |[in_target, in_spoiler]: [ThreadIndex; 2]| {
         !awaits_once(facts, in_spoiler, target) && !awaits_once(facts, in_target, spoiler)
@@ -175,7 +209,7 @@ fn clash<'a>(
         }
     }
     let is_certain = likeness == Likeness::Same && spoiler.is_certain;
-    Some(Clash { target, spoiler, problem, is_certain, threads })
+    Some(Clash { target, spoiler, problem, is_certain, threads, is_suppressed })
 }
 
 /// Whether `instance` is run once, by a call that `thread` or one of its ancestors makes too. That

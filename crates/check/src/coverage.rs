@@ -22,6 +22,7 @@ fn missing_names(facts: &Facts) -> Result<Vec<String>, ContractError> {
     let own = contracts
         .clauses
         .iter()
+        .filter(|clause| contracts.switched_off_by(clause).is_none())
         .filter(|clause| !clause.place.source.is_pack && clause.rule.can_be_violated());
     let named: BTreeSet<_> = own.flat_map(Clause::calls).map(|call| call.function).collect();
     let missing = named.iter().filter(|&&id| !names.has(id)).map(|&id| &contracts.functions[id]);
@@ -77,6 +78,7 @@ pub(crate) fn summarise(facts: &Facts) -> Result<Summary, ContractError> {
         unfollowed_calls: unfollowed.count(),
         findings: 0,
         in_baseline: 0,
+        suppressed: 0,
         contracts: Vec::new(),
         notes,
     })

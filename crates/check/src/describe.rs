@@ -101,7 +101,8 @@ fn finding(
         needs_lock: None,
         scope: lowest_common_caller(frames, span),
         other_callers: 0,
-        advice: String::new(),
+        advice: clause.advice.clone().unwrap_or_default(),
+        suppress: String::new(),
         fingerprint: String::new(),
     }
 }

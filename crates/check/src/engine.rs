@@ -86,7 +86,11 @@ pub(crate) fn check(
                 Rule::Guarded { calls, lock, shared } => {
                     let frames = frames.insert(Frames::new(facts, &clause.calls()));
                     let guard = Guard { calls, lock, accepts_shared: *shared };
-                    found = guarded::check(frames, clause, &guard, &mut own)?;
+                    found = match guarded::check(frames, clause, &guard, &mut own) {
+                        // The lock of a clause that is switched off need not exist.
+                        Err(_) if contracts.switched_off_by(clause).is_some() => Vec::new(),
+                        outcome => outcome?,
+                    };
                 }
                 _ => own.status = Status::LiveOnly,
             }
@@ -97,6 +101,7 @@ pub(crate) fn check(
             own.findings = found.len();
             verdicts::decide(facts, clause, frames.as_ref(), &mut own);
             findings.append(&mut found);
+            summary.suppressed += own.suppressed;
             summary.contracts.push(own);
         }
         summary.findings = findings.len();

@@ -9,6 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::report::{ClauseSummary, Finding};
 use crate::{
     Facts, describe,
+    dismissal::{self, Dismissal},
     frames::Frames,
     locks::named_lock,
     points_to::Likeness,
@@ -33,7 +34,8 @@ pub(crate) fn check(
     let unbound = Bindings::from_elem(None, clause.variables.len());
     let (mut seen, mut reported) = (FxHashSet::default(), FxHashSet::default());
     let mut layouts = FxHashMap::default();
-    let mut findings = Vec::new();
+    let (mut findings, mut suppressed) = (Vec::new(), Vec::new());
+    let mut dismissal = Dismissal::new(frames, clause);
     for &event in &frames.events {
         let site = frames.site(event.point);
         for (position, pattern) in guard.calls.iter().enumerate() {
@@ -51,12 +53,18 @@ pub(crate) fn check(
                 (guard.accepts_shared || !lock.is_shared)
                     && facts.points_to.compare(lock.address, wanted) != Likeness::Differ
             });
-            if !is_held && reported.insert(site) {
-                findings.push(describe::unguarded(frames, clause, event, &fit, guard.lock));
+            if is_held {
+                continue;
+            }
+            let is_suppressed = dismissal.covers(event.point);
+            if reported.insert((site, is_suppressed)) {
+                let list = if is_suppressed { &mut suppressed } else { &mut findings };
+                list.push(describe::unguarded(frames, clause, event, &fit, guard.lock));
             }
         }
     }
     summary.targets = seen.len();
+    summary.suppressed = dismissal::count(suppressed);
     Ok(findings)
 }
 

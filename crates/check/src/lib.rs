@@ -9,7 +9,8 @@
 //! 2. For each clause, `frames` copies the functions that lead to its calls, once for each set of
 //!    arguments and held locks.
 //! 3. `sequences` finds the targets and spoilers in those frames, and `atomicity` looks for a pair
-//!    that nothing keeps apart. `guarded` checks the clauses of that name.
+//!    that nothing keeps apart. `guarded` checks the clauses of that name. `dismissal` says which
+//!    calls a `suppress` line covers.
 //! 4. `verdicts` says what is left in doubt, and `describe` fills in the types of [`report`].
 //!
 //! `engine` runs these steps. [`report`] is plain data and its output forms, and needs none of them.
@@ -19,6 +20,7 @@ mod atomicity;
 mod callbacks;
 mod coverage;
 mod describe;
+mod dismissal;
 mod elf;
 mod engine;
 mod frames;

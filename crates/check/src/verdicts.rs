@@ -29,6 +29,11 @@ pub(crate) fn decide(
 
     summary: &mut ClauseSummary,
 ) {
+    if let Some(line) = facts.contracts.switched_off_by(clause) {
+        (summary.verdict, summary.is_suppressed) = (Verdict::Inconclusive, true);
+        summary.reason = Some(format!("it is suppressed: {}", line.because));
+        return;
+    }
     let mut doubts: Vec<String> = Vec::from_iter(skipped(facts, clause, summary.status));
     if let Some(frames) = frames {
         let unreached = unreached_calls(frames);

@@ -14,6 +14,7 @@ pub struct Baseline(HashMap<String, usize>);
 struct Line {
     r#type: String,
     fingerprint: Option<String>,
+    evidence: Option<String>,
 }
 
 impl Baseline {
@@ -30,6 +31,9 @@ impl Baseline {
             })?;
             is_whole = line.r#type == "summary";
             if line.r#type == "violation" {
+                if line.evidence.is_some_and(|evidence| evidence != "static") {
+                    return Err(format!("line {number} is a finding of a run; {HINT}"));
+                }
                 let missing = || format!("line {number}: the finding has no fingerprint; {HINT}");
                 *counts.entry(line.fingerprint.ok_or_else(missing)?).or_default() += 1;
             }

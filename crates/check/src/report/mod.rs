@@ -11,7 +11,7 @@ use std::{
 };
 
 use contractmon_core::{
-    contract::short_name,
+    contract::{Suppression, short_name},
     report::{Verdict, json::write_line},
     trace::Location,
 };
@@ -83,8 +83,10 @@ pub struct Finding {
     pub scope: Span,
     /// How many more places put the same calls together, and have no finding of their own.
     pub other_callers: usize,
-    /// How to fix it.
+    /// How to fix it, without a last full stop. The clause's own advice comes first.
     pub advice: String,
+    /// The line of a contract file that would suppress it.
+    pub suppress: String,
     /// Has no line or address in it, so it survives edits elsewhere and a rebuild.
     pub fingerprint: String,
 }
@@ -151,6 +153,8 @@ pub struct Summary {
     pub findings: usize,
     /// How many findings the baseline hides.
     pub in_baseline: usize,
+    /// How many findings `suppress` lines hide.
+    pub suppressed: usize,
     /// One for each clause that can be violated.
     pub contracts: Vec<ClauseSummary>,
     /// What else the reader should know.
@@ -174,6 +178,10 @@ pub struct ClauseSummary {
     pub spoilers: Option<usize>,
     /// Those in the baseline too.
     pub findings: usize,
+    /// The findings that `suppress` lines hide, which `findings` leaves out.
+    pub suppressed: usize,
+    /// A `suppress` line with no `in` switches it off.
+    pub is_suppressed: bool,
     /// The calls of its functions that no thread was seen to reach.
     pub unreached_calls: usize,
     /// The search ran out of steps, and left out its longest sequences.
@@ -196,9 +204,14 @@ pub enum Status {
 }
 
 impl Finding {
-    /// Fills in what follows from the rest.
+    /// Fills in what follows from the rest. `advice` is the clause's own so far, or empty.
     pub fn completed(mut self) -> Self {
-        self.advice = self.advise();
+        self.advice = match self.advice.trim_end_matches('.') {
+            "" => self.advise(),
+            own => format!("{own}. Otherwise, {}", self.advise()),
+        };
+        self.suppress =
+            Suppression::line_for(&self.contract, Some(&short_name(&self.scope.function)));
         let calls = self.target.calls.iter().map(|call| {
             let caller = call.location.function.as_deref().map(short_name).unwrap_or_default();
             format!("{caller}>{}", short_name(&call.function))

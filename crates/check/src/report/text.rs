@@ -37,7 +37,12 @@ fn finding_lines(finding: &Finding) -> Vec<String> {
     if finding.other_callers > 0 {
         lines.push(format!("  and through {}", count(finding.other_callers, "other place")));
     }
-    lines.extend([String::new(), format!("  fix: {}", finding.advice), String::new()]);
+    lines.extend([
+        String::new(),
+        format!("  fix: {}", finding.advice),
+        format!("  to dismiss it: {}", finding.suppress),
+        String::new(),
+    ]);
     lines
 }
 
@@ -77,6 +82,10 @@ fn verdict(clause: &ClauseSummary) -> String {
         None if clause.status == Status::NoRival => count(clause.targets, "target"),
         None => count(clause.targets, "call"),
     };
+    let found = match clause.suppressed {
+        0 => found,
+        hidden => format!("{found}, {} suppressed", count(hidden, "finding")),
+    };
     let verdict = match (clause.verdict, clause.status) {
         (Verdict::Violated, _) => {
             format!("{found}: VIOLATED in {}", count(clause.findings, "place"))
@@ -105,6 +114,9 @@ fn summary_lines(summary: &Summary) -> Vec<String> {
         0 => count(summary.findings, "finding"),
         known => format!("{} and {known} in the baseline", count(summary.findings, "new finding")),
     };
+    if summary.suppressed > 0 {
+        findings += &format!(", {} suppressed", summary.suppressed);
+    }
     for verdict in [Verdict::Inconclusive, Verdict::NotRun] {
         let clauses = summary.contracts.iter().filter(|clause| clause.verdict == verdict).count();
         if clauses > 0 {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{CallPattern, FunctionId, MAX_STATES, VariableSet, syntax::Shape};
 
 /// A target or a spoiler, compiled. A position is an index into `calls`.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Automaton {
     /// The calls in its text, in order.
     pub calls: Vec<CallPattern>,

@@ -68,7 +68,7 @@ pub struct Contracts {
 }
 
 /// A name that the contracts use. It may stand for several functions of a program.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Function {
     /// The name, which may be a glob.
     pub name: NamePattern,
@@ -81,7 +81,7 @@ pub struct Function {
 }
 
 /// One checked clause.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Clause {
     /// The name that reports give it.
     pub name: String,
@@ -96,7 +96,7 @@ pub struct Clause {
 }
 
 /// A list of calls stands for any one of them. Only `reads` can be empty.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Rule {
     /// No spoiler may run inside another thread's target.
     Contract {

@@ -98,7 +98,7 @@ fn without_spaces(name: &str) -> String {
 }
 
 /// A function's name as a contract spells it, which may stand for several of a program's.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct NamePattern {
     spelling: String,
     compact: String,

@@ -57,8 +57,7 @@ impl Place {
     /// The text here, on one line and without comments.
     pub fn text(&self) -> String {
         let lines = self.source.text[self.span.clone()].lines();
-        let words =
-            lines.flat_map(|line| line.split('#').next().unwrap_or(line).split_whitespace());
+        let words = lines.flat_map(|line| without_comment(line).split_whitespace());
         words.collect::<Vec<_>>().join(" ")
     }
 
@@ -66,6 +65,19 @@ impl Place {
     pub fn error(&self, message: impl Into<String>, hint: impl Into<String>) -> ContractError {
         ContractError { message: message.into(), place: Some(self.clone()), hint: hint.into() }
     }
+}
+
+/// A `#` inside quotes starts no comment.
+fn without_comment(line: &str) -> &str {
+    let mut is_quoted = false;
+    let starts_comment = |character: char| {
+        is_quoted = match is_quoted {
+            true => !matches!(character, '"' | '”'),
+            false => matches!(character, '"' | '“'),
+        };
+        character == '#' && !is_quoted
+    };
+    &line[..line.find(starts_comment).unwrap_or(line.len())]
 }
 
 impl fmt::Display for Place {

@@ -18,6 +18,17 @@ pub struct Suppression {
 }
 
 impl Suppression {
+    /// The line that suppresses the findings of `clause` in what `glob` fits, or else all of them.
+    /// It compiles as it is, and leaves the user to give the reason.
+    pub fn line_for(clause: &str, glob: Option<&str>) -> String {
+        let is_word = clause.starts_with(char::is_alphabetic)
+            && clause.chars().all(|character| character.is_alphanumeric() || character == '_');
+        let clause = if is_word { clause.to_owned() } else { format!("\"{clause}\"") };
+        // A string has no escapes, but a wildcard fits what it cannot hold.
+        let within = glob.map(|glob| format!(" in \"{}\"", glob.replace(['"', '”', '\n'], "?")));
+        format!("suppress {clause}{} because \"say why\";", within.unwrap_or_default())
+    }
+
     /// Whether the glob fits a demangled function, with or without its parameters and generic
     /// arguments. With no glob, everything fits.
     pub fn fits_function(&self, function: &str) -> bool {
@@ -49,5 +60,29 @@ impl Contracts {
     /// The `suppress` line without `in` that switches `clause` off, if there is one.
     pub fn switched_off_by(&self, clause: &Clause) -> Option<&Suppression> {
         self.suppressions_of(clause).find(|line| line.glob.is_none())
+    }
+
+    /// Whether `suppress` lines have switched off every clause that can be violated.
+    pub fn are_all_switched_off(&self) -> bool {
+        let mut checked = self.clauses.iter().filter(|clause| clause.rule.can_be_violated());
+        let is_off = |clause: &Clause| self.switched_off_by(clause).is_some();
+        checked.next().is_some_and(is_off) && checked.all(is_off)
+    }
+
+    /// A copy with only the clauses that need probes, or `None` if all do. Functions keep their
+    /// indices, and clauses do not.
+    pub fn without_switched_off(&self) -> Option<Self> {
+        let is_on = |clause: &&Clause| self.switched_off_by(clause).is_none();
+        let kept: Vec<&Clause> = match self.are_all_switched_off() {
+            // The clauses that describe the program have nothing left to serve.
+            true => Vec::new(),
+            false => self.clauses.iter().filter(is_on).collect(),
+        };
+        (kept.len() < self.clauses.len()).then(|| Self {
+            functions: self.functions.clone(),
+            clauses: kept.into_iter().cloned().collect(),
+            files: self.files.clone(),
+            suppressions: self.suppressions.clone(),
+        })
     }
 }

@@ -70,6 +70,16 @@ fn errors_have_a_place_a_caret_and_a_hint() {
         ("invariant i: a(C) by C holds C.n;", 1, "a comparison"),
         ("invariant i: a(C) by C holds 1 < 2;", 1, "reads no field"),
         ("invariant i: a(C) by C holds str(C) == 0;", 1, "only integers"),
+        ("contract c: a <- b {\n advise \"x\"; }", 2, "did you mean `advice`"),
+        ("contract c: a <- b { unless X; }", 1, "a block can hold: advice"),
+        ("contract c: a <- b { advice \"x\";\ncontract d: a <- b;", 2, "opened on line 1"),
+        ("contract c: a <- b { advice \"x\"; advice \"y\"; }", 1, "twice"),
+        ("contract c: a <- b { advice lock; }", 1, "in quotes"),
+        ("contract c: a <- b { advice \" \"; }", 1, "is empty"),
+        ("fn a(ptr) { advice \"x\"; }", 1, "only a clause has a block"),
+        ("suppress c;", 1, "expected `because`"),
+        ("suppress c in log_* because \"x\";", 1, "in \"GLOB\""),
+        ("suppress c because \"\";", 1, "the reason is empty"),
         (&deep_condition, 1, "nesting depth of 32"),
         (&deep, 1, "nesting depth of 32"),
         (&long, 1, "256 calls"),
@@ -79,6 +89,47 @@ fn errors_have_a_place_a_caret_and_a_hint() {
         for wanted in [&format!("contract:{line}:"), "^", "hint", words] {
             assert!(shown.contains(wanted), "no {wanted:?} in:\n{shown}");
         }
+    }
+}
+
+#[test]
+fn every_kind_of_clause_takes_a_block_that_is_no_part_of_its_text() {
+    for clause in [
+        "contract c: a(\"#1\") b",
+        "contract c: a <- b+",
+        "serial c: writes a",
+        "guarded c: a(C) by C + 8",
+        "invariant c: a(C) by C holds C.n > 0",
+        "sync c: a -> b",
+        "lock c: a .. b",
+        "drop a(X)",
+        "task a(X)",
+    ] {
+        for block in ["{ advice \"Use #2.\"; }", "{\n advice \"Use\" # why\n \"#2.\" };"] {
+            let compiled = Contracts::from_text(&format!("{clause} {block}")).unwrap();
+            assert_eq!(compiled.clauses[0].advice.as_deref(), Some("Use #2."));
+            assert_eq!(compiled.clauses[0].place.text(), clause);
+        }
+    }
+}
+
+#[test]
+fn the_words_of_blocks_and_suppressions_are_still_names() {
+    let text = "contract in: advice\nsuppress in because <- suppress;\n\
+                suppress in in because because \"why\";";
+    let contracts = Contracts::from_text(text).unwrap();
+    assert_eq!(contracts.clauses[0].calls().len(), 5);
+    let Suppression { clause, glob, because, .. } = &contracts.suppressions[0];
+    assert_eq!((&**clause, glob.as_deref(), &**because), ("in", Some("because"), "why"));
+}
+
+#[test]
+fn a_printed_suppression_compiles_and_fits_its_function() {
+    for (clause, function) in [("c", "shop::List::find"), ("my clause", "operator\"\"_km")] {
+        let line = Suppression::line_for(clause, Some(function));
+        let contracts = Contracts::from_text(&format!("contract \"{clause}\": a; {line}")).unwrap();
+        let line = contracts.suppressions_of(&contracts.clauses[0]).next().unwrap();
+        assert!(line.fits_function(&format!("{function}(int)")) && !line.fits_function("find"));
     }
 }
 
@@ -105,6 +156,9 @@ fn mangled_text_never_panics() {
     assert_mangling_never_panics(text);
     assert_mangling_never_panics(
         "drop f(X); sync s: a(Q) -> Q = b(); lock l: shared a() .. b() as m;",
+    );
+    assert_mangling_never_panics(
+        "drop f(X) { advice \"a\" \"b\"; } suppress c in g because \"x\";",
     );
     assert_mangling_never_panics("serial s: writes a reads b; guarded g: a(C) by shared *(C + 8);");
     assert_mangling_never_panics(

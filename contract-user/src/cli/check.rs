@@ -1,7 +1,7 @@
 //! `contractmon check`.
 
 use std::{
-    io::{self, BufWriter, Read, Write},
+    io::{self, BufWriter, Write},
     path::{Path, PathBuf},
 };
 
@@ -12,7 +12,7 @@ use contractmon_check::{
     report::{self, Summary, baseline::Baseline, sarif, text},
 };
 use contractmon_core::{contract::Contracts, report::Verdict};
-use contractmon_elf::{Binary, DebugSearch, open_regular};
+use contractmon_elf::{Binary, DebugSearch};
 
 use super::{
     CLEAN, FINDINGS,
@@ -123,14 +123,14 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     Ok(if findings.is_empty() { CLEAN } else { FINDINGS })
 }
 
-/// Fails if one of the user's own clauses is neither clean nor violated.
+/// Fails if one of the user's own clauses is neither clean, violated nor switched off.
 fn require_answers(contracts: &Contracts, summary: &Summary) -> anyhow::Result<()> {
     let is_own = |name: &str| {
         contracts.clauses.iter().any(|clause| clause.name == name && !clause.place.source.is_pack)
     };
     let unanswered: Vec<String> = (summary.contracts.iter())
         .filter(|clause| matches!(clause.verdict, Verdict::Inconclusive | Verdict::NotRun))
-        .filter(|clause| is_own(&clause.name))
+        .filter(|clause| is_own(&clause.name) && !clause.is_suppressed)
         .map(|clause| format!("{} is {}", clause.name, clause.verdict.as_str()))
         .collect();
     anyhow::ensure!(unanswered.is_empty(), "--strict: {}", unanswered.join(", "));
@@ -138,9 +138,6 @@ fn require_answers(contracts: &Contracts, summary: &Summary) -> anyhow::Result<(
 }
 
 fn read_baseline(path: &Path) -> anyhow::Result<Baseline> {
-    let mut bytes = Vec::new();
-    open_regular(path)
-        .and_then(|mut file| file.read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read the baseline {}", path.display()))?;
-    Baseline::parse(&bytes).map_err(|error| anyhow!("{}: {error}", path.display()))
+    Baseline::parse(&flags::read_baseline(path)?)
+        .map_err(|error| anyhow!("{}: {error}", path.display()))
 }

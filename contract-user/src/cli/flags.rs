@@ -1,5 +1,7 @@
 //! The flags that several subcommands share.
 
+mod baseline;
+
 use std::{
     io::{self, BufWriter, Write},
     path::{Path, PathBuf},
@@ -13,6 +15,7 @@ use contractmon_core::{
     report::{self, Finding, Summary, Verdict},
 };
 
+pub(super) use self::baseline::{BaselineFlag, read_baseline};
 use super::output::OutputFile;
 
 use crate::load;
@@ -89,12 +92,13 @@ pub(super) struct StrictFlag {
 
 impl StrictFlag {
     /// Under `--strict`, fails if a clause is not clean. Call it only for a run with no findings.
-    /// Packs, and clauses that only describe the program, are exempt.
+    /// Packs are exempt, as are clauses that only describe the program or are switched off.
     pub(super) fn enforce(self, contracts: &Contracts, summary: &Summary) -> anyhow::Result<()> {
         let own = contracts.clauses.iter().zip(&summary.contracts).filter(|(clause, _)| {
             self.strict && !clause.place.source.is_pack && clause.rule.can_be_violated()
         });
         let unchecked: Vec<String> = own
+            .filter(|(clause, _)| contracts.switched_off_by(clause).is_none())
             .filter(|(_, summary)| summary.verdict != Verdict::Clean)
             .map(|(clause, summary)| format!("`{}` is {}", clause.name, summary.verdict.as_str()))
             .collect();

@@ -24,7 +24,10 @@ use rustix::process::{Resource, Rlimit};
 
 use self::warnings::Warnings;
 use super::{
-    flags::{self, ContractFlags, DetectorFlags, Format, ReportFlags, ReportWriter, StrictFlag},
+    flags::{
+        self, BaselineFlag, ContractFlags, DetectorFlags, Format, ReportFlags, ReportWriter,
+        StrictFlag,
+    },
     output::Recording,
 };
 use crate::service;
@@ -43,6 +46,8 @@ pub(super) struct LiveFlags {
     report: ReportFlags,
     #[command(flatten)]
     strict: StrictFlag,
+    #[command(flatten)]
+    baseline: BaselineFlag,
     /// Save the events, for `replay`; they include the strings that contracts compare
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
@@ -97,6 +102,8 @@ pub(super) struct LiveSink {
     announces: bool,
     budget: Budget,
     has_resolved: bool,
+    /// Every clause is suppressed, so no probe will go live.
+    is_idle: bool,
     is_waiting: bool,
     /// Of the programs that lacked some names, the one that lacked fewest.
     unresolved: Option<Unresolved>,
@@ -124,12 +131,13 @@ impl Live {
     pub(super) fn start(flags: &LiveFlags, mode: Mode) -> anyhow::Result<Self> {
         let contracts = flags.contracts.load()?;
         flags::check_debug_directories(&flags.debug_dir)?;
+        let mut analysis = Analysis::new(contracts.clone(), flags.detector.options());
+        flags.baseline.apply_to(&mut analysis.findings)?;
         let mut source: Box<dyn EventSource> = Box::new(Monitor::new(Settings {
             ring_bytes: flags.ring_kib << 10,
             use_multi_links: !flags.no_multi_links,
             noise_seed: mode.noise_seed,
         })?);
-        let analysis = Analysis::new(contracts.clone(), flags.detector.options());
         let process = mode
             .program
             .file_name()
@@ -144,6 +152,7 @@ impl Live {
             .transpose()?;
 
         let mut in_use = [flags::source_paths(&contracts), vec![mode.program]].concat();
+        in_use.extend(flags.baseline.path());
         let report = flags.report.open(mode.default_output, &in_use)?;
         in_use.extend(flags.report.output.as_deref());
         let recording =
@@ -168,6 +177,7 @@ impl Live {
             announces: mode.announces,
             budget,
             has_resolved: false,
+            is_idle: contracts.are_all_switched_off(),
             is_waiting: false,
             unresolved: None,
             failure: None,
@@ -338,7 +348,14 @@ impl Sink for LiveSink {
                 }
                 self.lacks(names);
             }
-            Notice::Resolved => self.has_resolved = true,
+            Notice::Resolved => {
+                if self.is_idle && self.announces && !self.has_resolved {
+                    let line =
+                        format!("attached to {pid}: no probes, as every clause is suppressed");
+                    self.announcements.push(line);
+                }
+                self.has_resolved = true;
+            }
             Notice::Note(Note::Info(text)) => log::info!("{}", printable(&text)),
             Notice::Note(Note::Warning(text)) => self.warnings.add(text),
             Notice::Regime(regime) => log::info!("process {pid}: {regime}"),

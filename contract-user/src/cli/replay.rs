@@ -11,7 +11,7 @@ use contractmon_core::{analysis::Analysis, trace::Reader};
 
 use super::{
     CLEAN, FINDINGS,
-    flags::{ContractFlags, DetectorFlags, ReportFlags, StrictFlag, source_paths},
+    flags::{BaselineFlag, ContractFlags, DetectorFlags, ReportFlags, StrictFlag, source_paths},
 };
 
 const AFTER_HELP: &str = "\
@@ -32,6 +32,8 @@ pub struct Args {
     report: ReportFlags,
     #[command(flatten)]
     strict: StrictFlag,
+    #[command(flatten)]
+    baseline: BaselineFlag,
     /// The trace, or `-` for standard input
     trace: PathBuf,
 }
@@ -47,9 +49,11 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     };
     let mut inputs = source_paths(&contracts);
     inputs.push(if args.trace.as_os_str() == "-" { Path::new("/dev/stdin") } else { &args.trace });
+    inputs.extend(args.baseline.path());
+    let mut analysis = Analysis::new(contracts.clone(), args.detector.options());
+    args.baseline.apply_to(&mut analysis.findings)?;
     let report = args.report.open(io::stdout(), &inputs)?;
 
-    let mut analysis = Analysis::new(contracts.clone(), args.detector.options());
     let mut reader = Reader::default();
     let outcome =
         reader.read(BufReader::with_capacity(1 << 18, input), &mut |event| analysis.apply(event));

@@ -1,0 +1,102 @@
+//! The end of the report: the totals, and each clause's verdict.
+
+use std::io::{self, Write};
+
+use super::{
+    Presentation,
+    layout::{BAD, DOUBTFUL, FAINT, GOOD, Line, PLAIN, STRONG, counted},
+};
+use crate::{
+    report::{ContractSummary, Summary, Verdict},
+    text::printable,
+};
+
+pub(super) fn write(
+    output: &mut dyn Write,
+    summary: &Summary,
+    how: Presentation,
+) -> io::Result<()> {
+    let &Summary { events, lost, gaps, evictions, doubts, findings, suppressed, .. } = summary;
+    let open = match summary.contracts.iter().filter(|clause| clause.reason.is_some()).count() {
+        0 => String::new(),
+        1 => "; 1 clause is inconclusive".to_owned(),
+        count => format!("; {count} clauses are inconclusive"),
+    };
+    let (findings, events) = (counted(findings as u64, "findings"), counted(events, "events"));
+    let totals = format!("{findings} in {events}, {lost} lost{}{open}", dismissed(suppressed));
+    writeln!(output, "{}", how.paint(STRONG, format!("summary: {totals}")))?;
+    write_clauses(output, &summary.contracts, how)?;
+    if gaps > 0 || evictions > 0 || doubts > 0 {
+        let doubts = [(gaps, "gaps"), (evictions, "evictions"), (doubts, "calls in doubt")];
+        let doubts = doubts.map(|(count, things)| counted(count, things)).join(", ");
+        writeln!(output, "  could have hidden a violation: {doubts}")?;
+    }
+    if !summary.unreadable.is_empty() {
+        let names: Vec<_> = summary.unreadable.iter().map(|name| printable(name)).collect();
+        writeln!(
+            output,
+            "  not counted, since a value was unreadable: calls of {}",
+            names.join(", ")
+        )?;
+    }
+    if let Some(probing) = &summary.probing {
+        let [overhead, calls, locks] =
+            [probing.overhead, probing.coverage, probing.prediction_coverage]
+                .map(|share| share * 100.0);
+        writeln!(
+            output,
+            "  overhead {overhead:.1}%; calls watched {calls:.1}% of the time, locks {locks:.1}%"
+        )?;
+    }
+    Ok(())
+}
+
+fn write_clauses(
+    output: &mut dyn Write,
+    contracts: &[ContractSummary],
+    how: Presentation,
+) -> io::Result<()> {
+    let names = Vec::from_iter(contracts.iter().map(|contract| Line::new(PLAIN, &contract.name)));
+    let width = names.iter().map(Line::width).max().unwrap_or(0);
+    for (contract, name) in contracts.iter().zip(names) {
+        let counts = [contract.targets, contract.spoilers].into_iter().zip(contract.counted);
+        let counts = counts.filter(|(_, things)| !things.is_empty());
+        let counts: Vec<_> = counts.map(|(count, things)| counted(count, things)).collect();
+        let style = match contract.verdict {
+            Verdict::Violated => BAD,
+            Verdict::Inconclusive => DOUBTFUL,
+            Verdict::Clean if contract.suppressed > 0 => PLAIN,
+            Verdict::Clean => GOOD,
+            Verdict::NotRun => FAINT,
+        };
+        let verdict = how.paint(style, verdict(contract) + &dismissed(contract.suppressed));
+        let name = name.painted(false) + &name.padding(width);
+        writeln!(output, "  {name}  {}: {verdict}", counts.join(", "))?;
+    }
+    Ok(())
+}
+
+fn dismissed(violations: u64) -> String {
+    match violations {
+        0 => String::new(),
+        count => format!("; {}", counted(count, "violations suppressed")),
+    }
+}
+
+fn verdict(contract: &ContractSummary) -> String {
+    let ContractSummary { observed, predicted, .. } = contract;
+    let words = match (contract.verdict, contract.kind, contract.targets, contract.spoilers) {
+        (Verdict::Violated, ..) => &format!("VIOLATED: {observed} observed, {predicted} predicted"),
+        (Verdict::Inconclusive, "guarded" | "invariant", 0, _) => "inconclusive, never checked",
+        (Verdict::Inconclusive, ..) => "inconclusive",
+        (Verdict::NotRun, "guarded", ..) | (Verdict::NotRun, "invariant", _, 1..) => {
+            "never checked"
+        }
+        (Verdict::NotRun, _, _, 0) => "never ran",
+        (Verdict::NotRun, ..) => "its target never ran",
+        (Verdict::Clean, ..) if contract.only_describes() => "in use",
+        (Verdict::Clean, "contract", _, 0) => "clean; its spoiler never ran",
+        (Verdict::Clean, ..) => "clean",
+    };
+    words.to_owned()
+}

@@ -146,3 +146,78 @@ tests:
             exp_annotations:
               summary: contractmon on b does not answer
               description: Nothing on that host is being checked.
+
+  - name: clauses that stay inconclusive warn, once for their watch
+    interval: 1m
+    input_series:
+      - series: contractmon_verdict{instance="a",process="shop",contract="cart",verdict="inconclusive"}
+        values: 0x9 1x30
+      - series: contractmon_verdict{instance="a",process="shop",contract="till",verdict="inconclusive"}
+        values: 0x9 1x30
+      - series: contractmon_verdict{instance="a",process="mail",contract="cart",verdict="inconclusive"}
+        values: 1x5 0x34
+      - series: contractmon_verdict{instance="a",process="mail",contract="cart",verdict="clean"}
+        values: 0x5 1x34
+    alert_rule_test:
+      - alertname: ContractmonInconclusive
+        eval_time: 20m
+        exp_alerts: []
+      - alertname: ContractmonInconclusive
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, process: shop}
+            exp_annotations:
+              summary: The watch shop on a cannot judge 2 of its clauses
+              description: They are not known to be clean. The daemon's page gives each one's reason.
+
+  - name: a watch in which no target ran warns, and one that uses part of a pack does not
+    interval: 1m
+    input_series:
+      - series: contractmon_verdict{instance="a",process="shop",contract="cart",verdict="not_run"}
+        values: 1x70
+      - series: contractmon_instances_total{instance="a",process="shop",contract="cart",role="target"}
+        values: 0x70
+      - series: contractmon_instances_total{instance="a",process="shop",contract="cart",role="spoiler"}
+        values: 0+5x70
+      - series: contractmon_probes_attached{instance="a",process="shop"}
+        values: 4x70
+      - series: contractmon_verdict{instance="a",process="mail",contract="cart",verdict="not_run"}
+        values: 1x70
+      - series: contractmon_instances_total{instance="a",process="mail",contract="till",role="target"}
+        values: 0+5x70
+      - series: contractmon_probes_attached{instance="a",process="mail"}
+        values: 4x70
+    alert_rule_test:
+      - alertname: ContractmonTargetNeverRan
+        eval_time: 50m
+        exp_alerts: []
+      - alertname: ContractmonTargetNeverRan
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, process: shop}
+            exp_annotations:
+              summary: No target of shop on a has run
+              description: It has probes, and has checked nothing. Its contracts may not fit the program.
+
+  - name: suppressed violations never page, and only a surge of them is told
+    interval: 5m
+    input_series:
+      - series: contractmon_suppressed_total{instance="a",process="shop",contract="cart"}
+        values: 0+20x320 6400+900x20
+      - series: contractmon_violations_total{instance="a",process="shop",contract="cart",evidence="observed"}
+        values: 0x341
+    promql_expr_test:
+      - expr: count_over_time(ALERTS{severity!="info"}[2d])
+        eval_time: 28h
+        exp_samples: []
+    alert_rule_test:
+      - alertname: ContractSuppressionsSurged
+        eval_time: 26h
+        exp_alerts: []
+      - alertname: ContractSuppressionsSurged
+        eval_time: 28h
+        exp_alerts:
+          - exp_labels: {severity: info, instance: a, process: shop, contract: cart}
+            exp_annotations:
+              summary: Suppressed violations of cart in shop on a surged
+              description: There are over ten times as many as a day ago. The suppression may now hide a new bug.

@@ -49,6 +49,40 @@ groups:
           summary: "The watch {{ $labels.process }} on {{ $labels.instance }} sees nothing"
           description: Its process is absent, cannot be attached or is idle. /api/watches says which.
 
+      # One alert for a watch, since one cause tends to leave many of its clauses open.
+      - alert: ContractmonInconclusive
+        expr: sum without (contract, verdict) (contractmon_verdict{verdict="inconclusive"}) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The watch {{ $labels.process }} on {{ $labels.instance }} cannot judge {{ $value }} of its clauses"
+          description: They are not known to be clean. The daemon's page gives each one's reason.
+
+      # A program uses only some clauses of a pack, so this waits for a watch that has used none.
+      - alert: ContractmonTargetNeverRan
+        expr: |
+          sum without (contract, verdict) (contractmon_verdict{verdict="not_run"}) > 0
+          and sum without (contract, role) (contractmon_instances_total{role="target"}) == 0
+          and contractmon_probes_attached > 0
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "No target of {{ $labels.process }} on {{ $labels.instance }} has run"
+          description: It has probes, and has checked nothing. Its contracts may not fit the program.
+
+      # Suppressed violations are not in contractmon_violations_total, so they never page.
+      - alert: ContractSuppressionsSurged
+        expr: |
+          increase(contractmon_suppressed_total[1h]) > 100
+          and increase(contractmon_suppressed_total[1h]) > 10 * increase(contractmon_suppressed_total[1h] offset 1d)
+        labels:
+          severity: info
+        annotations:
+          summary: "Suppressed violations of {{ $labels.contract }} in {{ $labels.process }} on {{ $labels.instance }} surged"
+          description: There are over ten times as many as a day ago. The suppression may now hide a new bug.
+
       - alert: ContractmonReloadFailed
         expr: contractmon_config_last_reload_successful == 0
         for: 5m

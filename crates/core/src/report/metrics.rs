@@ -10,6 +10,7 @@ use crate::{contract::Contracts, text::printable};
 pub struct Metrics {
     registry: Registry,
     violations: IntCounterVec,
+    suppressed: IntCounterVec,
     instances: IntCounterVec,
     verdicts: GaugeVec,
     events: IntCounterVec,
@@ -45,6 +46,11 @@ impl Metrics {
                 "Violations found; a lower bound.",
                 &["process", "contract", "evidence"],
             )?,
+            suppressed: counter(
+                "suppressed_total",
+                "Violations that a suppression or the baseline covers, and violations_total leaves out.",
+                &["process", "contract"],
+            )?,
             instances: counter(
                 "instances_total",
                 "Targets and spoilers seen.",
@@ -72,7 +78,7 @@ impl Metrics {
             probes: gauge("probes_attached", "Probes in place now.")?,
             overhead: gauge(
                 "overhead_ratio",
-                "Recent share of the target's running time that went to probes.",
+                "Recent share of a process's running time that went to probes.",
             )?,
             coverage: gauge("coverage_ratio", "Recent share of time with contract probes on.")?,
             prediction_coverage: gauge(
@@ -103,6 +109,7 @@ impl Metrics {
                 before.predicted,
                 now.predicted,
             );
+            add(&self.suppressed, &[process, &now.name], before.suppressed, now.suppressed);
             for verdict in Verdict::ALL {
                 let series =
                     self.verdicts.with_label_values(&[process, &now.name, verdict.as_str()]);
@@ -132,6 +139,7 @@ impl Metrics {
         };
         // Removing fails only for a series that is not there.
         for contract in last.contracts.iter().filter(|contract| !stays(&contract.name)) {
+            let _ = self.suppressed.remove_label_values(&[process, &contract.name]);
             for verdict in Verdict::ALL.map(Verdict::as_str) {
                 let _ = self.verdicts.remove_label_values(&[process, &contract.name, verdict]);
             }

@@ -120,7 +120,7 @@ fn repeats_fold_into_one_finding_with_the_strongest_evidence() {
 fn the_summary_tells_clean_from_never_ran() {
     replay_text(HEADER, "text").assert_says(0, &["0 targets, 0 spoilers: never ran"]);
     let locked = std::fs::read_to_string(fixture("traces/locked.jsonl")).unwrap();
-    replay_text(&locked, "text").assert_says(0, &["1 targets, 1 spoilers: clean"]);
+    replay_text(&locked, "text").assert_says(0, &["1 target, 1 spoiler: clean"]);
 }
 
 #[test]

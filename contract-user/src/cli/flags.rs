@@ -1,6 +1,7 @@
 //! The flags that several subcommands share.
 
 mod baseline;
+mod terminal;
 
 use std::{
     io::{self, BufWriter, Write},
@@ -12,10 +13,12 @@ use anyhow::Context;
 use contractmon_core::{
     contract::Contracts,
     detect::{self, Evidence},
-    report::{self, Finding, Summary, Verdict},
+    report::{self, Finding, Summary, Verdict, text::Presentation},
 };
 
 pub(super) use self::baseline::{BaselineFlag, read_baseline};
+use self::terminal::SourceFiles;
+pub(super) use self::terminal::Stream;
 use super::output::OutputFile;
 
 use crate::load;
@@ -112,6 +115,8 @@ pub(super) enum Format {
     Text,
     /// One object a line: each finding, then a summary
     Json,
+    /// SARIF 2.1.0, for code scanning
+    Sarif,
 }
 
 #[derive(clap::Args)]
@@ -128,21 +133,26 @@ pub(super) struct ReportFlags {
 pub(super) struct ReportWriter {
     format: Format,
     output: Box<dyn Write>,
+    has_colour: bool,
 }
 
 impl ReportFlags {
     /// Opens `--output`, which must not be one of `inputs`, or else takes `default`.
     pub(super) fn open(
         &self,
-        default: impl Write + 'static,
+        default: impl Stream + 'static,
         inputs: &[&Path],
     ) -> anyhow::Result<ReportWriter> {
+        let has_colour = match self.output.as_deref() {
+            Some(path) => path == "-" && io::stdout().wants_colour(),
+            None => default.wants_colour(),
+        };
         let output: Box<dyn Write> = match self.output.as_deref() {
             Some(path) if path == "-" => Box::new(io::stdout()),
             Some(path) => Box::new(OutputFile::open(path, inputs)?),
             None => Box::new(default),
         };
-        Ok(ReportWriter { format: self.format, output })
+        Ok(ReportWriter { format: self.format, output, has_colour })
     }
 }
 
@@ -151,7 +161,12 @@ impl ReportWriter {
     pub(super) fn write(self, findings: &[Finding], summary: &Summary) -> anyhow::Result<()> {
         let mut output = BufWriter::new(self.output);
         let written = match self.format {
-            Format::Text => report::text::write(&mut output, findings, summary),
+            Format::Text => {
+                let sources = SourceFiles::new();
+                let how = Presentation::default().coloured(self.has_colour).quoting(&sources);
+                report::text::write_with(&mut output, findings, summary, how)
+            }
+            Format::Sarif => report::sarif::write(&mut output, findings, summary),
             Format::Json => report::json::write(&mut output, findings, summary),
         };
         match written.and_then(|()| output.flush()) {

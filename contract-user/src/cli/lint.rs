@@ -10,8 +10,15 @@ use contractmon_core::text::printable;
 use contractmon_elf::DebugSearch;
 use contractmon_probe as probe;
 
-use super::{CLEAN, FINDINGS, flags::Format};
+use super::{CLEAN, FINDINGS};
 use crate::{lint, load};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    /// One object a line
+    Json,
+}
 
 const AFTER_HELP: &str = "\
 Example:

@@ -75,7 +75,7 @@ pub(super) struct Mode<'a> {
     pub(super) follows_children: bool,
     /// Of a process that is attached to.
     pub(super) follows_descendants: bool,
-    pub(super) default_output: Box<dyn Write>,
+    pub(super) default_output: Box<dyn flags::Stream>,
     pub(super) program: &'a Path,
     /// Print `attached` once probes are live.
     pub(super) announces: bool,

@@ -5,6 +5,7 @@ mod fold;
 pub mod json;
 pub(crate) mod judge;
 pub mod metrics;
+pub mod sarif;
 pub mod text;
 mod verdict;
 

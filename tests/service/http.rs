@@ -18,7 +18,7 @@ fn render(daemon: &Daemon, picture: &str) -> String {
     let profile = Scratch::new();
     let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync \
                  --disable-background-networking --disable-component-update --hide-scrollbars \
-                 --virtual-time-budget=1500 --window-size=1100,1066 --dump-dom";
+                 --virtual-time-budget=1500 --window-size=1100,1240 --dump-dom";
     let mut chromium = Command::new("chromium");
     chromium.args(flags.split_whitespace());
     chromium.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
@@ -53,10 +53,12 @@ fn the_page_shows_watches_and_a_timeline_with_source_lines() {
     let line = |mark| format!("shop.c:{}<", source.line_with(mark));
     let in_order = [
         "3 watches, 2 findings",
+        ">watching<",
+        ">violated<",
         "Coverage",
         "Overhead",
-        ">watching<",
         "budget 2%",
+        ">inconclusive<",
         "no process matches",
         ">observed<",
         "target: thread",

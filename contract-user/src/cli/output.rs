@@ -4,7 +4,7 @@
 use std::{
     fs::File,
     io::{self, Write},
-    os::unix::fs::{MetadataExt, PermissionsExt},
+    os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown},
     path::{Path, PathBuf},
 };
 
@@ -21,6 +21,11 @@ pub(super) struct OutputFile {
 impl OutputFile {
     /// Opens or creates `path`. Fails if it is the same file as one in `in_use`, by whatever name.
     pub(super) fn open(path: &Path, in_use: &[&Path]) -> anyhow::Result<Self> {
+        Self::open_with_mode(path, in_use, 0o666)
+    }
+
+    /// `mode` is for a new file, before the umask.
+    fn open_with_mode(path: &Path, in_use: &[&Path], mode: u32) -> anyhow::Result<Self> {
         let identity = |path: &Path| {
             let file = path.metadata().ok().filter(std::fs::Metadata::is_file)?;
             Some((file.dev(), file.ino()))
@@ -30,9 +35,28 @@ impl OutputFile {
             let path = path.display();
             bail!("will not overwrite {path}: this command also uses it for something else");
         }
-        let file = File::options().write(true).create(true).truncate(false).open(path);
+        let mut options = File::options();
+        options.write(true).mode(mode);
+        // Only a file that is made here changes hands. `create_new` follows no link, so it cannot
+        // be led to someone else's file.
+        let file = match options.clone().create_new(true).open(path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                options.create(true).truncate(false).open(path)
+            }
+            created => created.inspect(|file| give_to_sudo_user(file, path)),
+        };
         let file = file.with_context(|| format!("cannot create {}", path.display()))?;
         Ok(Self { has_old_contents: file.metadata()?.is_file(), file })
+    }
+}
+
+/// Under sudo, a new file goes to the user who called it, who could otherwise not read or remove it.
+fn give_to_sudo_user(file: &File, path: &Path) {
+    let id = |name| std::env::var(name).ok()?.parse::<u32>().ok();
+    if let Some(user) = id("SUDO_UID").filter(|_| rustix::process::geteuid().is_root())
+        && let Err(error) = fchown(file, Some(user), id("SUDO_GID"))
+    {
+        log::warn!("cannot give {} to user {user}: {error}", path.display());
     }
 }
 
@@ -61,8 +85,8 @@ impl Recording {
 
     /// Opens the file as [`OutputFile::open`] does, for its owner only.
     pub(super) fn open(path: &Path, in_use: &[&Path]) -> anyhow::Result<Self> {
-        let file = OutputFile::open(path, in_use)?;
         // It will hold values from the watched program's memory.
+        let file = OutputFile::open_with_mode(path, in_use, 0o600)?;
         if file.has_old_contents {
             file.file.set_permissions(std::fs::Permissions::from_mode(0o600))?;
         }

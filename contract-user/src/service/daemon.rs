@@ -1,5 +1,7 @@
 //! The daemon's loop: finds processes, drains their events, publishes, and reloads.
 
+mod notify;
+
 use std::{
     net::SocketAddr,
     path::PathBuf,
@@ -19,6 +21,7 @@ use contractmon_probe::{
 use prometheus::IntGauge;
 use sd_notify::NotifyState;
 
+use self::notify::notify;
 use super::{
     about::About,
     config::{self, Config, WatchConfig},
@@ -74,13 +77,6 @@ impl Sink for Watches {
         if let Some(watch) = self.all.iter_mut().find(|watch| watch.id == id) {
             watch.follow(pid);
         }
-    }
-}
-
-/// Does nothing unless systemd started us.
-fn notify(states: &[NotifyState]) {
-    if let Err(error) = sd_notify::notify(states) {
-        log::debug!("cannot notify systemd: {error}");
     }
 }
 

@@ -1,16 +1,19 @@
 //! Finds the processes that a watch selects, by reading `/proc`.
 
+mod cgroup;
+
 use std::{
     cell::OnceCell,
-    collections::HashMap,
     fmt, fs,
     io::{self, Read},
     path::{Path, PathBuf},
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, SystemTime},
 };
 
 use contractmon_elf::open_regular;
 use contractmon_probe::procfs;
+
+use self::cgroup::Groups;
 
 /// The kernel cuts longer names.
 const COMM_BYTES: usize = 15;
@@ -19,6 +22,10 @@ const COMM_BYTES: usize = 15;
 pub(super) enum Selector {
     Exe(PathBuf),
     Unit(String),
+    /// A control group, with all that is below it.
+    Cgroup(String),
+    /// A container's id, or the start of it.
+    Container(String),
     Comm(String),
     Pidfile(PathBuf),
     /// With the start of the process that had the id at first, since ids are reused.
@@ -30,6 +37,8 @@ impl fmt::Display for Selector {
         match self {
             Self::Exe(path) => write!(out, "exe {}", path.display()),
             Self::Unit(name) => write!(out, "unit {name}"),
+            Self::Cgroup(path) => write!(out, "cgroup {path}"),
+            Self::Container(id) => write!(out, "container {id}"),
             Self::Comm(name) => write!(out, "comm {name}"),
             Self::Pidfile(path) => write!(out, "pidfile {}", path.display()),
             Self::Pid(pid, _) => write!(out, "pid {pid}"),
@@ -51,6 +60,14 @@ impl Selector {
         }
         let has_type = [".service", ".scope", ".slice"].iter().any(|kind| name.ends_with(kind));
         Ok(Self::Unit(if has_type { name.to_owned() } else { format!("{name}.service") }))
+    }
+
+    pub(super) fn cgroup(path: &str) -> Result<Self, String> {
+        cgroup::parse_path(path).map(Self::Cgroup)
+    }
+
+    pub(super) fn container(id: &str) -> Result<Self, String> {
+        cgroup::parse_id(id).map(Self::Container)
     }
 
     pub(super) fn comm(name: &str) -> Result<Self, String> {
@@ -99,8 +116,10 @@ pub(super) struct Census {
     pids: OnceCell<Vec<u32>>,
     programs: OnceCell<Vec<Fact<PathBuf>>>,
     names: OnceCell<Vec<Fact<Vec<u8>>>>,
-    groups: HashMap<u32, Group>,
-    are_groups_fresh: bool,
+    /// In the hierarchy that systemd keeps.
+    units: Groups,
+    /// In every hierarchy.
+    groups: Groups,
 }
 
 /// One thing that was read of one process.
@@ -109,17 +128,11 @@ struct Fact<T> {
     value: T,
 }
 
-/// Reading a control group is dear, and a process seldom moves once it has started.
-struct Group {
-    path: String,
-    first_seen: Instant,
-    read: Instant,
-}
-
 impl Census {
     /// Forgets what may have changed since the last look.
     pub(super) fn renew(&mut self) {
-        *self = Self { groups: std::mem::take(&mut self.groups), ..Self::default() };
+        let Self { units, groups, .. } = std::mem::take(self);
+        *self = Self { units: units.aged(), groups: groups.aged(), ..Self::default() };
     }
 
     /// The error says why it names no process.
@@ -143,10 +156,13 @@ impl Census {
                 matching(names, |name| name.strip_suffix(b"\n") == Some(wanted))
             }
             Selector::Unit(unit) => {
-                self.refresh_groups();
-                let members = self.groups.iter().filter(|(_, group)| is_in(&group.path, unit));
-                members.map(|(&pid, _)| pid).collect()
+                let pids = self.pids.get_or_init(procfs::other_processes);
+                let groups =
+                    self.units.refresh(pids, |pid| Some(vec![procfs::systemd_group(pid)?]));
+                groups.members(|group| cgroup::is_in_unit(group, unit))
             }
+            Selector::Cgroup(path) => self.groups().members(|group| cgroup::is_within(group, path)),
+            Selector::Container(prefix) => self.groups().container(prefix)?,
             Selector::Pidfile(path) => vec![from_pidfile(path)?],
             Selector::Pid(pid, start) if start.is_some() && start_ticks(*pid) == *start => {
                 vec![*pid]
@@ -159,27 +175,13 @@ impl Census {
         self.pids.get_or_init(procfs::other_processes)
     }
 
-    fn read_all<T>(&self, read: impl Fn(u32) -> Option<T>) -> Vec<Fact<T>> {
-        self.pids().iter().filter_map(|&pid| Some(Fact { pid, value: read(pid)? })).collect()
+    fn groups(&mut self) -> &Groups {
+        let pids = self.pids.get_or_init(procfs::other_processes);
+        self.groups.refresh(pids, cgroup::in_every_hierarchy)
     }
 
-    fn refresh_groups(&mut self) {
-        const SETTLED: Duration = Duration::from_secs(5);
-        if std::mem::replace(&mut self.are_groups_fresh, true) {
-            return;
-        }
-        let (mut earlier, now) = (std::mem::take(&mut self.groups), Instant::now());
-        let groups = self.pids().iter().filter_map(|&pid| match earlier.remove(&pid) {
-            Some(group) if now - group.first_seen > SETTLED && now - group.read < SETTLED => {
-                Some((pid, group))
-            }
-            old => {
-                let path = procfs::systemd_group(pid)?;
-                let first_seen = old.map_or(now, |group| group.first_seen);
-                Some((pid, Group { path, first_seen, read: now }))
-            }
-        });
-        self.groups = groups.collect();
+    fn read_all<T>(&self, read: impl Fn(u32) -> Option<T>) -> Vec<Fact<T>> {
+        self.pids().iter().filter_map(|&pid| Some(Fact { pid, value: read(pid)? })).collect()
     }
 }
 
@@ -190,12 +192,6 @@ fn sees_other_users() -> bool {
 
 fn matching<T>(facts: &[Fact<T>], is_wanted: impl Fn(&T) -> bool) -> Vec<u32> {
     facts.iter().filter(|fact| is_wanted(&fact.value)).map(|fact| fact.pid).collect()
-}
-
-/// Below the first unit that is not a slice, names belong to a user's manager or to a container.
-fn is_in(group: &str, unit: &str) -> bool {
-    let mut names = group.split('/').filter(|name| !name.is_empty());
-    names.find(|name| *name == unit || !name.ends_with(".slice")) == Some(unit)
 }
 
 fn from_pidfile(path: &Path) -> Result<u32, String> {
@@ -222,17 +218,4 @@ fn start_time(pid: u32) -> Option<SystemTime> {
     let uptime = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
     let start = start_ticks(pid)? / rustix::param::clock_ticks_per_second();
     SystemTime::now().checked_sub(Duration::from_secs((uptime.tv_sec as u64).saturating_sub(start)))
-}
-
-#[test]
-fn a_unit_is_found_but_not_under_another_manager() {
-    for (group, unit, is_member) in [
-        ("/system.slice/shop.service", "shop.service", true),
-        ("/system.slice/shop.service/worker", "shop.service", true),
-        ("/system.slice/shop.service", "system.slice", true),
-        ("/system.slice/workshop.service", "shop.service", false),
-        ("/user.slice/user-7.slice/user@7.service/app.slice/shop.service", "shop.service", false),
-    ] {
-        assert_eq!(is_in(group, unit), is_member, "{group}");
-    }
 }

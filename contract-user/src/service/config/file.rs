@@ -40,6 +40,8 @@ pub(super) struct WatchTable {
     pub(super) name: Spanned<String>,
     pub(super) exe: Option<Spanned<PathBuf>>,
     pub(super) unit: Option<Spanned<String>>,
+    pub(super) cgroup: Option<Spanned<String>>,
+    pub(super) container: Option<Spanned<String>>,
     pub(super) comm: Option<Spanned<String>>,
     pub(super) pidfile: Option<Spanned<PathBuf>>,
     pub(super) pid: Option<Spanned<u32>>,

@@ -209,11 +209,13 @@ fn watch(file: &File, spanned: &Spanned<WatchTable>) -> anyhow::Result<WatchConf
 }
 
 fn selector(file: &File, spanned: &Spanned<WatchTable>) -> anyhow::Result<Selector> {
-    const CHOICES: &str = "give one of exe, unit, comm, pidfile and pid";
+    const CHOICES: &str = "give one of exe, unit, cgroup, container, comm, pidfile and pid";
     let table = spanned.get_ref();
     let given = [
         table.exe.as_ref().map(|path| (path.span(), Selector::exe(path.get_ref()))),
         table.unit.as_ref().map(|name| (name.span(), Selector::unit(name.get_ref()))),
+        table.cgroup.as_ref().map(|path| (path.span(), Selector::cgroup(path.get_ref()))),
+        table.container.as_ref().map(|id| (id.span(), Selector::container(id.get_ref()))),
         table.comm.as_ref().map(|name| (name.span(), Selector::comm(name.get_ref()))),
         (table.pidfile.as_ref())
             .map(|path| (path.span(), Ok(Selector::Pidfile(file.directory.join(path.get_ref()))))),

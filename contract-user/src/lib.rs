@@ -58,6 +58,7 @@ pub mod lint;
 pub mod load;
 #[doc(hidden)]
 pub mod service;
+mod symbols;
 
 #[doc(hidden)]
 pub use contractmon_core::text;

@@ -33,6 +33,7 @@ use super::{
     views::{LatestSnapshot, Snapshot},
     watch::Watch,
 };
+use crate::symbols::background::{Addressed, Answer, Fetcher};
 
 /// Between two looks for processes, and between two snapshots.
 const TICK: Duration = Duration::from_millis(250);
@@ -44,6 +45,8 @@ pub struct Daemon {
     source: Box<dyn EventSource>,
     watches: Watches,
     census: Census,
+    /// `None` unless debuginfod is enabled.
+    fetcher: Option<Fetcher>,
     /// The watch that attached last. They take turns, so that one with many processes delays no other.
     turn: usize,
     metrics: Metrics,
@@ -100,6 +103,7 @@ impl Daemon {
             source: open_source()?,
             watches: Watches::default(),
             census: Census::default(),
+            fetcher: Fetcher::start().context("cannot start the thread that fetches symbols")?,
             turn: 0,
             is_config_in_force: metrics.add_gauge(
                 "config_last_reload_successful",
@@ -146,6 +150,7 @@ impl Daemon {
             self.source.step(&mut self.watches);
             if Instant::now() >= next_tick {
                 self.survey();
+                self.tend_symbols();
                 self.publish();
                 if has_watchdog {
                     notify(&[NotifyState::Watchdog]);
@@ -172,6 +177,25 @@ impl Daemon {
         if !strangers.is_empty() {
             self.source.release(&strangers, &mut self.watches);
         }
+    }
+
+    /// Takes what debuginfod has sent, and asks for what is lacking. It never waits for a server.
+    fn tend_symbols(&mut self) {
+        let Some(fetcher) = &self.fetcher else { return };
+        for Addressed { watch: id, content } in fetcher.answers() {
+            let Some(watch) = self.watches.all.iter_mut().find(|own| own.id == id) else {
+                continue;
+            };
+            match content {
+                Answer::Frames(names) => watch.learn_names(names),
+                // All go before any comes back, or they would share the file as it was first read.
+                Answer::Functions(program) => {
+                    let pids = watch.revive(&program);
+                    self.source.release(&pids, &mut self.watches);
+                }
+            }
+        }
+        self.watches.all.iter_mut().for_each(|watch| watch.ask_for_symbols(fetcher));
     }
 
     /// One at a time, since attaching blocks and the ring has to be drained in between.

@@ -1,5 +1,7 @@
 //! One watch of the daemon: its processes, its analysis and its findings.
 
+mod symbols;
+
 use std::{
     collections::{BTreeMap, VecDeque},
     time::{Duration, Instant},
@@ -13,6 +15,7 @@ use contractmon_core::{
 };
 use log::Level;
 
+use self::symbols::Symbols;
 use super::{
     config::WatchConfig,
     ledger::Ledger,
@@ -45,6 +48,7 @@ pub(super) struct Watch {
     /// What the metrics have been told so far.
     published: Summary,
     limit: RateLimit,
+    symbols: Symbols,
 }
 
 /// A process that the watch has tried to attach to.
@@ -55,6 +59,8 @@ struct Member {
     was_attached: bool,
     /// It is here as a descendant of a selected process, and its comings and goings are not logged.
     is_followed: bool,
+    /// The last news of it was that it lacks some of the contracts' functions.
+    lacks_names: bool,
     patience: Duration,
     /// Set while the monitor does not have the process.
     retry_at: Option<Instant>,
@@ -75,16 +81,23 @@ impl Watch {
             has_warned_of_child: false,
             published: Summary::default(),
             limit: RateLimit::default(),
+            symbols: Symbols::default(),
         }
     }
 
     /// Takes on a configuration that probes the same way, and gives failures another try.
     pub(super) fn reconfigure(&mut self, config: WatchConfig) {
-        if config.shows_strings != self.config.shows_strings {
-            self.ledger.restate(self.analysis.findings.all(), config.shows_strings);
+        let old = std::mem::replace(&mut self.config, config);
+        if old.shows_strings != self.config.shows_strings {
+            self.restate();
         }
-        self.config = config;
         self.members.retain(|_, member| member.retry_at.is_none());
+    }
+
+    /// Words the listed findings anew.
+    fn restate(&mut self) {
+        let findings = self.symbols.names.put_on(self.analysis.findings.all());
+        self.ledger.restate(&findings, self.config.shows_strings);
     }
 
     /// Queues the processes to attach to, and returns those to let go of: a process stays until it
@@ -123,6 +136,7 @@ impl Watch {
             detail: STARTING.to_owned(),
             was_attached: false,
             is_followed: true,
+            lacks_names: false,
             patience: FIRST_RETRY,
             retry_at: None,
         });
@@ -140,18 +154,20 @@ impl Watch {
     }
 
     pub(super) fn has_queue(&self) -> bool {
-        !self.queue.is_empty()
+        !self.queue.is_empty() || !self.symbols.revived.is_empty()
     }
 
     /// The next process to attach to, which is a member from now on.
     pub(super) fn admit_next(&mut self) -> Option<u32> {
-        let pid = self.queue.pop_front()?;
+        let pid = self.symbols.revived.pop().or_else(|| self.queue.pop_front())?;
+        self.queue.retain(|&queued| queued != pid);
         let member = Member {
             identity: Identity::of(pid)?,
             state: State::Waiting,
             detail: STARTING.to_owned(),
             was_attached: false,
             is_followed: false,
+            lacks_names: false,
             patience: (self.members.get(&pid))
                 .map_or(FIRST_RETRY, |tried| LONGEST_RETRY.min(2 * tried.patience)),
             retry_at: None,
@@ -177,6 +193,7 @@ impl Watch {
         self.analysis.findings.take_news().for_each(drop);
         let WatchConfig { name, shows_strings, records, .. } = &self.config;
         let news = self.ledger.enter(name, self.analysis.findings.all(), *shows_strings);
+        self.symbols.findings_seen = None;
         if let Some(recorder) = recorder.filter(|_| *records) {
             for (finding, view) in news {
                 recorder.record(&self.config, &self.history, finding, view);
@@ -187,6 +204,14 @@ impl Watch {
     pub(super) fn notice(&mut self, pid: u32, notice: Notice) {
         let is_followed = self.members.get(&pid).is_none_or(|member| member.is_followed);
         let level = if is_followed { Level::Debug } else { Level::Info };
+        let lacks_names = match &notice {
+            Notice::Waiting(_) | Notice::Failed(SourceError::Unresolved(_)) => Some(true),
+            Notice::Resolved => Some(false),
+            _ => None,
+        };
+        if let Some((member, lacks_names)) = self.members.get_mut(&pid).zip(lacks_names) {
+            member.lacks_names = lacks_names;
+        }
         match notice {
             Notice::Attached { program, probes, predicts } => {
                 let evidence = if predicts { "observed and predicted" } else { "observed" };

@@ -1,5 +1,8 @@
 //! Finds the separate debug file of a stripped binary, by build id or debuglink.
 
+mod by_id;
+pub mod debuginfod;
+
 use std::{
     fs::{File, OpenOptions},
     io::{self, BufRead, BufReader},
@@ -9,9 +12,15 @@ use std::{
 
 use object::{Object, ReadCache};
 
-use super::elf::{self, Elf};
+pub use self::by_id::{BuildId, DebugFiles};
+use super::{
+    Binary,
+    elf::{self, Elf},
+};
 
 const SYSTEM_DIRECTORY: &str = "usr/lib/debug";
+/// Events may wait while the user's directories are searched for a file of unknown name.
+const MAX_SCANNED: usize = 2000;
 
 /// Where to look for separate debug files.
 #[derive(Clone, Debug, Default)]
@@ -47,15 +56,42 @@ pub(crate) fn find(elf: &Elf, path: &str, search: &DebugSearch) -> Option<File> 
     };
     let link_name =
         link.and_then(|(name, _)| str::from_utf8(name).ok()).filter(|name| !name.contains('/'));
-    candidates(path, build_id, link_name, search)
-        .iter()
-        .filter_map(|path| open_regular(path).ok())
-        .find(is_ours)
+    let id = build_id.and_then(BuildId::from_bytes);
+    let open = |path: &PathBuf| open_regular(path).ok().filter(is_ours);
+    // A process has many libraries of the system's, and their debug files are where they belong.
+    let by_contents = || {
+        let id = id.as_ref().filter(|_| !is_in_system_directory(path))?;
+        open(by_id::scan(&search.directories, MAX_SCANNED).get(id)?)
+    };
+    (candidates(path, id.as_ref(), link_name, search).iter().find_map(open))
+        .or_else(|| open(&debuginfod::cached_path(id.as_ref()?)?))
+        .or_else(by_contents)
+}
+
+fn is_in_system_directory(path: &str) -> bool {
+    ["/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/"].iter().any(|start| path.starts_with(start))
+}
+
+impl Binary {
+    /// Whether only the functions that it exports have names.
+    pub fn is_stripped(&self) -> bool {
+        self.functions().all(|symbol| symbol.is_exported)
+    }
+
+    /// Whether it has debug information of its own, or a debug file. Neither is read for this.
+    pub fn has_debug_information(&self) -> bool {
+        self.debug_file.is_some() || self.sections.contains_key(".debug_info")
+    }
+
+    /// Whether it is where the system keeps its libraries.
+    pub fn is_in_system_directory(&self) -> bool {
+        is_in_system_directory(&self.path)
+    }
 }
 
 fn candidates(
     path: &str,
-    build_id: Option<&[u8]>,
+    build_id: Option<&BuildId>,
     link: Option<&str>,
     search: &DebugSearch,
 ) -> Vec<PathBuf> {
@@ -69,9 +105,7 @@ fn candidates(
 
     let mut found = Vec::new();
     if let Some(id) = build_id {
-        let hex: String = id.iter().map(|byte| format!("{byte:02x}")).collect();
-        let by_id = format!(".build-id/{}/{}.debug", &hex[..2], &hex[2..]);
-        found.extend(directories.iter().map(|directory| directory.join(&by_id)));
+        found.extend(directories.iter().map(|directory| id.path_in(directory)));
     }
     let name = link.map_or_else(|| format!("{own_name}.debug"), str::to_owned);
     for directory in &directories {

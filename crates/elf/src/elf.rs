@@ -37,13 +37,23 @@ pub(crate) fn open<'data, 'file>(
 }
 
 pub(crate) fn parse(file: File, path: &str, search: &DebugSearch) -> Result<Binary, String> {
+    read(file, path, Some(search))
+}
+
+/// Reads a file for its names and lines alone. A debug file's segments describe bytes that it lacks.
+pub(crate) fn parse_symbols(file: File, path: &str) -> Result<Binary, String> {
+    read(file, path, None)
+}
+
+/// Without a `search`, the file is itself the debug file.
+fn read(file: File, path: &str, search: Option<&DebugSearch>) -> Result<Binary, String> {
     let reader = file.try_clone().map_err(|error| error.to_string())?;
     let file_length = reader.metadata().map_err(|error| error.to_string())?.len();
     let cache = ReadCache::new(&reader);
     let elf = open(&cache)?;
     let endian = elf.endian();
 
-    let debug_file = debug_file::find(&elf, path, search);
+    let debug_file = search.and_then(|search| debug_file::find(&elf, path, search));
     let mut symbols = defined_symbols(&elf);
     if let Some(debug_file) = &debug_file {
         symbols.extend(defined_symbols(&open(&ReadCache::new(debug_file))?));
@@ -74,7 +84,7 @@ pub(crate) fn parse(file: File, path: &str, search: &DebugSearch) -> Result<Bina
         soname: dynamic_strings(&elf, elf::DT_SONAME).pop(),
         needed: dynamic_strings(&elf, elf::DT_NEEDED),
         run_paths: [elf::DT_RUNPATH, elf::DT_RPATH].map(|tag| dynamic_strings(&elf, tag)).concat(),
-        segments: segments(&elf, file_length)?,
+        segments: if search.is_some() { segments(&elf, file_length)? } else { Vec::new() },
         sections: sections.collect(),
         symbols,
         imports: imports.filter_map(|symbol| Some(symbol.name().ok()?.into())).collect(),

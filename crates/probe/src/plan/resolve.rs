@@ -1,13 +1,12 @@
 //! Finds the functions that the contracts' names stand for.
 
 mod copies;
+mod hints;
+mod inlined;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use contractmon_core::{
-    contract::{ALIAS_SEPARATOR, ContractError, Contracts, FunctionId, short_name},
-    text,
-};
+use contractmon_core::contract::{ALIAS_SEPARATOR, ContractError, Contracts, FunctionId};
 use contractmon_elf::{
     Binary, BinaryError, Module, SymbolKind,
     arch::{Flow, Operand},
@@ -17,7 +16,7 @@ use contractmon_elf::{
     runtime,
 };
 
-use self::copies::{Match, is_library_absent, may_be_home};
+use self::copies::{Match, is_library_absent};
 use super::{Note, PlanError, Unresolved, callers::CodeAddress, name_of};
 
 /// A function of the program that a contract's name stands for.
@@ -50,6 +49,26 @@ pub struct Resolution {
     pub unresolved: Option<Unresolved>,
     /// What the user should know.
     pub notes: Vec<Note>,
+}
+
+impl Resolution {
+    /// The files whose debug files might supply the names that `modules` lack. `None` if they lack
+    /// none: every clause of the user's own applies, and at least one clause does.
+    pub fn homes_of_missing_names<'a>(
+        contracts: &Contracts,
+        modules: &'a [Module],
+    ) -> Option<Vec<&'a Binary>> {
+        let found = copies::find(contracts, modules, &mut Vec::new());
+        let is_present = |id: FunctionId| !found[id].is_empty();
+        let has_work = contracts.clauses.iter().any(|clause| clause.applies(is_present));
+        let required =
+            contracts.clauses.iter().filter(|own| !(has_work && own.place.source.is_pack));
+        let functions = required.flat_map(|clause| clause.calls()).map(|call| call.function);
+        let missing: BTreeSet<FunctionId> = functions.filter(|&id| !is_present(id)).collect();
+        let homes =
+            missing.iter().flat_map(|&id| hints::likely_homes(&contracts.functions[id], modules));
+        (!missing.is_empty()).then(|| homes.collect())
+    }
 }
 
 /// Looks up every name of `contracts` in `modules`, which start with the program.
@@ -94,7 +113,7 @@ pub fn resolve(
         errors: missing
             .iter()
             .take(8)
-            .map(|&id| not_found(contracts, id, modules, has_generated_code))
+            .map(|&id| hints::not_found(&contracts.functions[id], modules, has_generated_code))
             .collect(),
         awaits_library: missing
             .iter()
@@ -198,53 +217,4 @@ pub(super) fn inlined_copies(
             .filter(|name| !contracts.functions_matching(name).is_empty())
     };
     dwarf.inlined(wanted).map_err(|error| binary.dwarf_error(&error))
-}
-
-fn not_found(
-    contracts: &Contracts,
-    id: FunctionId,
-    modules: &[Module],
-    has_generated_code: bool,
-) -> ContractError {
-    let function = &contracts.functions[id];
-    let program = modules.first().map(|program| &*program.binary);
-    let scope = match &function.libraries[..] {
-        [] => format!("{} or its libraries", program.map_or("the program", Binary::file_name)),
-        libraries => libraries.join(" or "),
-    };
-    let inlined = || {
-        let copies = inlined_copies(contracts, program?).ok()?;
-        let copy = copies.into_iter().find(|copy| function.name.matches(&copy.function))?;
-        Some(format!(
-            "it was inlined everywhere, such as at {}; only real calls can be probed",
-            copy.location
-        ))
-    };
-    let near = || {
-        let searched = modules.iter().filter(|module| may_be_home(function, &module.binary));
-        let symbols = searched.flat_map(|module| module.binary.functions());
-        text::suggestion(
-            function.name.as_str(),
-            symbols.map(|symbol| short_name(&name_of(&symbol.name))),
-        )
-    };
-    let is_stripped =
-        program.is_some_and(|program| program.functions().all(|symbol| symbol.is_exported));
-    let hint = if is_library_absent(function, modules) {
-        "the process has not loaded that library".to_owned()
-    } else {
-        inlined().or_else(near).unwrap_or_else(|| {
-            match () {
-                () if has_generated_code => {
-                    "the process runs JIT-compiled code, which has no file and cannot be probed"
-                }
-                () if is_stripped => {
-                    "the program is stripped; install its debug symbols, or pass --debug-dir"
-                }
-                () => "if it is loaded later by dlopen, name its file in a `library` line",
-            }
-            .to_owned()
-        })
-    };
-    function.place.error(format!("no function `{}` in {scope}", function.name.as_str()), hint)
 }

@@ -10,6 +10,7 @@ pub mod arch;
 mod record;
 mod released;
 mod spec;
+mod top;
 mod watch;
 
 pub use arch::Stack;
@@ -17,4 +18,5 @@ pub use record::*;
 #[doc(hidden)]
 pub use released::*;
 pub use spec::*;
+pub use top::*;
 pub use watch::*;

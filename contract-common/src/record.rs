@@ -4,9 +4,9 @@ use bytemuck::{Pod, Zeroable};
 
 /// Values of [`Head::kind`].
 pub mod kind {
-    /// A uprobe fired. Its spec's values follow, then its texts.
+    /// A uprobe fired. Its spec's values follow, then its texts, and perhaps a [`Top`](crate::Top).
     pub const PROBE: u8 = 0;
-    /// A [`Stack`](super::Stack) follows.
+    /// A [`Stack`](crate::Stack) follows.
     pub const STACK: u8 = 1;
     /// Two futex words follow. The second is 0, or one that the first's waiters may be moved to.
     pub const FUTEX_WAKE: u8 = 2;
@@ -24,8 +24,10 @@ pub mod kind {
     pub const SIGNAL_START: u8 = 8;
     /// The thread returns from a signal handler.
     pub const SIGNAL_END: u8 = 9;
-    /// As [`PROBE`], and the thread's next record is the [`STACK`] at this call.
+    /// As [`PROBE`], and the thread's next record is the [`STACK`] or [`CALLERS`] at this call.
     pub const PROBE_BEFORE_STACK: u8 = 10;
+    /// As [`STACK`], but nothing is in doubt: it only shows who made the call.
+    pub const CALLERS: u8 = 11;
 }
 
 /// The start of every record.

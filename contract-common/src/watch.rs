@@ -7,7 +7,7 @@ pub const MAX_WATCHES: u32 = 1024;
 /// Threads that the kernel side can keep state for, over all processes.
 pub const MAX_THREADS: u32 = 65_536;
 /// The size of what the kernel side keeps for each thread.
-pub const THREAD_STATE_BYTES: usize = 184;
+pub const THREAD_STATE_BYTES: usize = 200;
 /// A thread's state is at its id modulo this, with the id in its first word, unless another thread
 /// was there first.
 pub const THREAD_SEATS: u32 = 4096;

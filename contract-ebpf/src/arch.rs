@@ -27,6 +27,11 @@ pub(crate) fn stack_pointer(registers: &pt_regs) -> u64 {
     registers.rsp
 }
 
+#[inline(always)]
+pub(crate) fn frame_pointer(registers: &pt_regs) -> u64 {
+    registers.rbp
+}
+
 /// For a probe on a `call`: where that call will return to.
 #[inline(always)]
 pub(crate) fn after_call(registers: &pt_regs) -> u64 {

@@ -5,10 +5,11 @@
 //! kernel side can look at the right moment.
 
 use aya_ebpf::{bindings::pt_regs, helpers::generated};
-use contract_common::{Head, STACK_BYTES, Stack, TRACKED_DEPTH, kind};
+use contract_common::{Head, STACK_BYTES, Stack, TRACKED_DEPTH};
 
 use crate::{
     arch,
+    callers::Allowance,
     ring::{reserve, submit},
     task::Current,
     values::read_user,
@@ -38,6 +39,7 @@ pub(crate) struct Thread {
     pub(crate) is_renamed: u64,
     last_frame: u64,
     has_left_a_call: u64,
+    pub(crate) allowance: Allowance,
     depth: u64,
     frames: [Frame; DEPTH],
 }
@@ -47,6 +49,7 @@ impl Thread {
     #[inline(always)]
     pub(crate) fn reset(&mut self) {
         (self.known_window, self.has_left_a_call, self.depth) = (0, 0, 0);
+        self.allowance = Allowance::NEW;
     }
 
     #[inline(always)]
@@ -116,9 +119,15 @@ impl Thread {
 }
 
 #[inline(never)]
-pub(crate) fn send_stack(current: Current, registers: &pt_regs, frame: u64, spec_id: u32) {
+pub(crate) fn send_stack(
+    current: Current,
+    registers: &pt_regs,
+    frame: u64,
+    spec_id: u32,
+    kind: u8,
+) {
     const CHUNK: usize = 512;
-    let Some(record) = reserve::<Stack>(current, kind::STACK) else {
+    let Some(record) = reserve::<Stack>(current, kind) else {
         return;
     };
     record.head.frame = frame;

@@ -1,7 +1,7 @@
 //! The one ring buffer, and the count of what did not fit in it.
 
 use aya_ebpf::{
-    bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP},
+    bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP},
     helpers::generated,
     macros::map,
     maps::{Array, RingBuf},
@@ -45,6 +45,14 @@ pub(crate) fn count_idle_hit(current: Current) {
     count(current, |counters| &mut counters.idle_hits);
 }
 
+/// How much the reader has yet to take.
+#[inline(always)]
+pub(crate) fn waiting_bytes() -> u64 {
+    let ring = (&raw const EVENTS).cast_mut().cast();
+    // SAFETY: the helper takes the map and a plain integer.
+    unsafe { generated::bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA.into()) }
+}
+
 /// Takes a place in the ring and fills in the head. The body holds stale bytes.
 #[inline(always)]
 pub(crate) fn reserve<Body>(current: Current, kind: u8) -> Option<&'static mut Record<Body>> {
@@ -73,7 +81,13 @@ pub(crate) fn reserve<Body>(current: Current, kind: u8) -> Option<&'static mut R
 /// Publishes a record. The reader is woken for urgent ones, and otherwise once for many.
 #[inline(always)]
 pub(crate) fn submit<Body>(record: &mut Record<Body>, urgent: bool) {
-    let wakes = urgent || is_time_to_wake(size_of::<Record<Body>>() as u64);
+    submit_as(record, size_of::<Record<Body>>(), urgent);
+}
+
+/// Likewise, but it brings the next wake-up only as much nearer as a record of `bytes` would.
+#[inline(always)]
+pub(crate) fn submit_as<Body>(record: &mut Record<Body>, bytes: usize, urgent: bool) {
+    let wakes = urgent || is_time_to_wake(bytes as u64);
     let flags = if wakes { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP };
     // SAFETY: `record` came from `reserve`, and callers do not touch it again.
     unsafe { generated::bpf_ringbuf_submit((&raw mut *record).cast(), flags.into()) };

@@ -8,12 +8,13 @@ use aya_ebpf::{
     programs::{ProbeContext, RetProbeContext},
 };
 use contract_common::{
-    FEW_VALUES, Head, MAX_SPECS, MAX_TEXTS, MAX_VALUES, ProbeSpec, Text, TextSpec, kind, spec_flag,
+    FEW_VALUES, Head, MAX_SPECS, MAX_TEXTS, MAX_VALUES, ProbeSpec, Text, TextSpec, Top, kind,
+    spec_flag,
 };
 
 use crate::{
-    arch, frames, noise,
-    ring::{count_idle_hit, reserve, submit},
+    arch, callers, frames, noise,
+    ring::{Record, count_idle_hit, reserve, submit_as},
     task::{Current, pause_for_monitor},
     threads,
     values::{read_c_string, read_sized_string, read_user, read_value},
@@ -24,10 +25,15 @@ use crate::{
 static SPECS: Array<ProbeSpec> = Array::with_max_entries(MAX_SPECS, 0);
 
 #[repr(C)]
-struct Body<const VALUES: usize, const TEXTS: usize> {
+struct Body<const VALUES: usize, const TEXTS: usize, const TOPS: usize> {
     values: [u64; VALUES],
     texts: [Text; TEXTS],
+    /// One or none.
+    tops: [Top; TOPS],
 }
+
+/// In place of the kind of the record that follows a probe's.
+const NO_COPY: u8 = kind::PROBE;
 
 #[uprobe]
 fn on_instruction(context: ProbeContext) -> u32 {
@@ -72,16 +78,14 @@ fn fire(registers: &pt_regs) {
     {
         noise::delay(spec);
     }
-    let in_doubt = match spec.text_count {
-        0 if usize::from(spec.value_count) <= FEW_VALUES => {
-            send::<FEW_VALUES, 0>(current, registers, spec, index)
-        }
-        0 => send_long::<0>(current, registers, spec, index),
-        1 => send_long::<1>(current, registers, spec, index),
-        _ => send_long::<MAX_TEXTS>(current, registers, spec, index),
+    let copy = if has(spec, spec_flag::OPENS) && callers::has_room(0) {
+        send_sized::<1>(current, registers, spec, index)
+    } else {
+        send_sized::<0>(current, registers, spec, index)
     };
-    if in_doubt {
-        frames::send_stack(current, registers, frame(registers, spec), spec_id(registers));
+    if copy != NO_COPY {
+        let spec_id = spec_id(registers);
+        frames::send_stack(current, registers, frame(registers, spec), spec_id, copy);
     }
     if has(spec, spec_flag::LOADER) {
         pause_for_monitor(current);
@@ -99,26 +103,44 @@ fn frame(registers: &pt_regs, spec: &ProbeSpec) -> u64 {
     arch::stack_pointer(registers).wrapping_add_signed(spec.frame_offset.into())
 }
 
-#[inline(never)]
-fn send_long<const TEXTS: usize>(
+/// Sends the smallest record that holds what the probe reads.
+#[inline(always)]
+fn send_sized<const TOPS: usize>(
     current: Current,
     registers: &pt_regs,
     spec: &ProbeSpec,
     index: u32,
-) -> bool {
-    send::<MAX_VALUES, TEXTS>(current, registers, spec, index)
+) -> u8 {
+    match spec.text_count {
+        0 if usize::from(spec.value_count) <= FEW_VALUES => {
+            send::<FEW_VALUES, 0, TOPS>(current, registers, spec, index)
+        }
+        0 => send_long::<0, TOPS>(current, registers, spec, index),
+        1 => send_long::<1, TOPS>(current, registers, spec, index),
+        _ => send_long::<MAX_TEXTS, TOPS>(current, registers, spec, index),
+    }
 }
 
-/// Returns whether a record of the stack must follow, and marks this one if so.
-#[inline(always)]
-fn send<const VALUES: usize, const TEXTS: usize>(
+#[inline(never)]
+fn send_long<const TEXTS: usize, const TOPS: usize>(
     current: Current,
     registers: &pt_regs,
     spec: &ProbeSpec,
     index: u32,
-) -> bool {
-    let Some(record) = reserve::<Body<VALUES, TEXTS>>(current, kind::PROBE) else {
-        return false;
+) -> u8 {
+    send::<MAX_VALUES, TEXTS, TOPS>(current, registers, spec, index)
+}
+
+/// Returns the kind of the copy of the stack that must follow, and marks this record if one does.
+#[inline(always)]
+fn send<const VALUES: usize, const TEXTS: usize, const TOPS: usize>(
+    current: Current,
+    registers: &pt_regs,
+    spec: &ProbeSpec,
+    index: u32,
+) -> u8 {
+    let Some(record) = reserve::<Body<VALUES, TEXTS, TOPS>>(current, kind::PROBE) else {
+        return NO_COPY;
     };
     record.head.site = index;
     record.head.frame = frame(registers, spec);
@@ -126,19 +148,35 @@ fn send<const VALUES: usize, const TEXTS: usize>(
     if TEXTS > 0 {
         read_texts(spec, &mut record.body);
     }
-    if has(spec, spec_flag::AT_CALL) {
+    if let Some(top) = record.body.tops.first_mut() {
+        read_top(registers, spec, &mut record.head, top);
+    } else if has(spec, spec_flag::AT_CALL) {
         record.head.return_address = arch::after_call(registers);
     } else if has(spec, spec_flag::UNCHECKED) {
         record.head.return_address = 0;
     } else {
         read_user(&mut record.head.return_address, 8, record.head.frame);
     }
-    let in_doubt = track_frame(current, spec, &mut record.head);
-    if in_doubt {
+    let copy = track_frame(current, spec, &mut record.head, TOPS > 0);
+    if copy != NO_COPY {
         record.head.kind = kind::PROBE_BEFORE_STACK;
     }
-    submit(record, has(spec, spec_flag::LOADER));
-    in_doubt
+    // Wake-ups are dear, and a top has room of its own in the ring.
+    submit_as(record, size_of::<Record<Body<VALUES, TEXTS, 0>>>(), has(spec, spec_flag::LOADER));
+    copy
+}
+
+/// The return address comes with the top, so this takes no more reads than a plain record.
+#[inline(always)]
+fn read_top(registers: &pt_regs, spec: &ProbeSpec, head: &mut Head, top: &mut Top) {
+    callers::read_near(registers, head, top);
+    head.return_address = if has(spec, spec_flag::AT_CALL) {
+        arch::after_call(registers)
+    } else {
+        // SAFETY: `near` is longer than a word, and follows whole words in an aligned record.
+        unsafe { top.near.as_ptr().cast::<u64>().read() }
+    };
+    callers::read_far(head, top);
 }
 
 #[inline(always)]
@@ -157,9 +195,9 @@ fn read_values<const VALUES: usize>(
 }
 
 #[inline(never)]
-fn read_texts<const VALUES: usize, const TEXTS: usize>(
+fn read_texts<const VALUES: usize, const TEXTS: usize, const TOPS: usize>(
     spec: &ProbeSpec,
-    body: &mut Body<VALUES, TEXTS>,
+    body: &mut Body<VALUES, TEXTS, TOPS>,
 ) {
     for (index, (wanted, text)) in spec.texts.iter().zip(&mut body.texts).enumerate() {
         if index >= spec.text_count.into() {
@@ -174,18 +212,25 @@ fn read_texts<const VALUES: usize, const TEXTS: usize>(
     }
 }
 
+/// Returns the kind of the copy of the stack that the call needs or may have.
 #[inline(always)]
-fn track_frame(current: Current, spec: &ProbeSpec, head: &mut Head) -> bool {
+fn track_frame(current: Current, spec: &ProbeSpec, head: &mut Head, wants_callers: bool) -> u8 {
     head.parent_frame = 0;
     if !has(spec, spec_flag::OPENS | spec_flag::CLOSES) {
-        return false;
+        return NO_COPY;
     }
     let Some(thread) = threads::find_or_add(current.opaque()) else {
-        return false;
+        return NO_COPY;
     };
     let in_doubt = has(spec, spec_flag::OPENS) && thread.open(head, has(spec, spec_flag::HIJACKED));
     if has(spec, spec_flag::CLOSES) {
         thread.close(head.frame);
     }
-    in_doubt
+    if in_doubt {
+        kind::STACK
+    } else if wants_callers && thread.allowance.grants_copy(head) {
+        kind::CALLERS
+    } else {
+        NO_COPY
+    }
 }

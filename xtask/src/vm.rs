@@ -40,6 +40,7 @@ const KERNEL_TESTS: &[&str] = &[
     "harmless::",
     "overlay::a_",
     "overlay::of_two_processes_",
+    "stacks::a_bug_that_strikes_once_",
     "symbols::a_library_loaded_later_",
     "symbols::deleted_and_upgraded_",
     "symbols::every_way_of_passing_",

@@ -9,7 +9,7 @@
 //! | Who calls it? | [`callers`] |
 //! | Where are its arguments and result? | [`arguments`], [`dwarf`] |
 //! | Where is a probe cheapest? | [`slide`] |
-//! | Which calls is this stack inside? | [`unwind`] |
+//! | Which calls is this stack inside? | [`unwind`], [`tail_calls`] |
 //! | What does this symbol stand for? | [`clones`], [`globals`], [`threading`] |
 //! | Can this process unwind, or generate code? | [`runtime`] |
 //!
@@ -35,6 +35,7 @@ mod released;
 pub mod runtime;
 pub mod slide;
 mod symbolise;
+pub mod tail_calls;
 pub mod threading;
 pub mod unwind;
 

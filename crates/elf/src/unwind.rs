@@ -7,7 +7,10 @@ use gimli::{
 };
 
 use crate::Binary;
-pub use crate::arch::frames::{FrameRule, StackCopy};
+pub use crate::arch::{
+    frames::{FrameRule, StackCopy},
+    stepping::{Registers, SAVED_BYTES, Stepping},
+};
 
 /// A file's `.eh_frame` section, indexed by address. Even a stripped file has one.
 pub struct FrameTable {
@@ -59,6 +62,19 @@ impl FrameTable {
     /// The extent of the function around `address`.
     pub fn range_at(&self, address: u64) -> Option<Range<u64>> {
         self.function_at(address).map(|function| function.range.clone())
+    }
+
+    /// How to get to the caller from the instruction around `address`.
+    pub fn stepping(&self, address: u64) -> Option<Stepping> {
+        let eh_frame = EhFrame::new(&self.eh_frame, LittleEndian);
+        let offset = self.function_at(address)?.offset;
+        let fde = eh_frame.fde_from_offset(&self.bases, offset, EhFrame::cie_from_offset).ok()?;
+        if fde.is_signal_trampoline() {
+            return Some(Stepping::SIGNAL);
+        }
+        let mut context = UnwindContext::new();
+        let row = fde.unwind_info_for_address(&eh_frame, &self.bases, &mut context, address);
+        Stepping::of(row.ok()?, &eh_frame)
     }
 
     /// The rules of the function around `address`, in order. Unusual stretches are left out.

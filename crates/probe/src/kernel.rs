@@ -9,14 +9,17 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 use contract_common::{
-    Counters, FILTER_BUCKETS, FilterBucket, Host, MAX_SPECS, MAX_WATCHES, ProbeSpec, THREAD_SEATS,
-    THREAD_STATE_BYTES, WATCH_BITS, Watch,
+    Counters, FILTER_BUCKETS, FilterBucket, Hint, Host, MAX_SPECS, MAX_WATCHES, ProbeSpec,
+    THREAD_SEATS, THREAD_STATE_BYTES, WATCH_BITS, Watch,
 };
 
 use super::{ProbeError, host, multi};
 
 /// Built by `cargo xtask build-ebpf`.
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!("contractmon.bpf.o");
+
+/// If this is in the environment, calls bring no callers. It is there to measure what they cost.
+const NO_STACKS: &str = "CONTRACTMON_NO_STACKS";
 
 const LIFECYCLE_TRACEPOINTS: [&str; 4] =
     ["sched_process_fork", "sched_process_exit", "sched_process_exec", "task_rename"];
@@ -37,7 +40,7 @@ impl Program {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
-    /// Rounded up to a power of two, and to at least a page.
+    /// Rounded up to a power of two, and to at least a page. The ring has as much again for stacks.
     pub ring_bytes: u32,
     /// If false, probes are attached one by one even where the kernel has multi links.
     pub use_multi_links: bool,
@@ -71,6 +74,7 @@ pub(crate) struct Kernel {
     watched: Array<MapData, FilterBucket>,
     seats: Array<MapData, ThreadState>,
     threads: HashMap<MapData, u32, ThreadState>,
+    hints: Array<MapData, Plain<Hint>>,
     /// Reused oldest first, so that a straggling record finds its slot empty.
     free_spec_ids: VecDeque<u32>,
     free_watches: VecDeque<u32>,
@@ -78,6 +82,8 @@ pub(crate) struct Kernel {
     _lifecycle_links: Vec<RawTracePointLink>,
     /// A program that is loaded later refers to it by descriptor.
     _host: Array<MapData, Plain<Host>>,
+    /// Likewise.
+    _stack_room: Array<MapData, u64>,
     last_window: u32,
 }
 
@@ -128,9 +134,11 @@ impl Kernel {
         }
         let ring_bytes = settings.ring_bytes.clamp(4096, 1 << 30).next_power_of_two();
         let facts = host::facts(WAKE_BYTES.min(ring_bytes / 4).into())?;
+        // Stacks are sent only while the ring is under half full, so they never take an event's room.
+        let whole_ring = 2 * ring_bytes.min(1 << 29);
         let mut ebpf = EbpfLoader::new()
             .btf(None)
-            .map_max_entries("EVENTS", ring_bytes)
+            .map_max_entries("EVENTS", whole_ring)
             .load(OBJECT)
             .map_err(crate::kernel_error)?;
         let multi_programs = if settings.use_multi_links { multi::load(&ebpf)? } else { None };
@@ -140,6 +148,10 @@ impl Kernel {
         let mut host: Array<_, Plain<Host>> = take(&mut ebpf, "HOST")?;
         let noise_seed = settings.noise_seed.map_or(0, u64::from);
         host.set(0, Plain(Host { noise_seed, ..facts }), 0).map_err(crate::kernel_error)?;
+        let mut stack_room: Array<_, u64> = take(&mut ebpf, "STACK_ROOM")?;
+        if std::env::var_os(NO_STACKS).is_none() {
+            stack_room.set(0, u64::from(whole_ring / 2), 0).map_err(crate::kernel_error)?;
+        }
         let ring = take(&mut ebpf, "EVENTS")?;
         let kernel = Self {
             multi_programs,
@@ -150,11 +162,13 @@ impl Kernel {
             watched: take(&mut ebpf, "WATCHED")?,
             seats: take(&mut ebpf, "SEATS")?,
             threads: take(&mut ebpf, "THREADS")?,
+            hints: take(&mut ebpf, "HINTS")?,
             free_spec_ids: (0..MAX_SPECS).collect(),
             free_watches: (0..MAX_WATCHES).collect(),
             futex_links: Vec::new(),
             _lifecycle_links: attach_tracepoints(&mut ebpf, LIFECYCLE_TRACEPOINTS)?,
             _host: host,
+            _stack_room: stack_room,
             last_window: 0,
             ebpf,
         };
@@ -243,6 +257,11 @@ impl Kernel {
         let id = self.free_spec_ids.pop_front().ok_or_else(full)?;
         self.specs.set(id, Plain(spec), 0).map_err(crate::kernel_error)?;
         Ok(id)
+    }
+
+    pub(crate) fn set_hint(&mut self, index: u32, hint: Hint) {
+        // Setting an element of an array, within its bounds, cannot fail.
+        let _ = self.hints.set(index, Plain(hint), 0);
     }
 
     /// Silences a probe at once; taking it out may be slow.

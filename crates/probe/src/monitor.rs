@@ -110,7 +110,7 @@ impl Monitor {
                 .and_then(super::signals::readiness)
                 .map_err(crate::kernel_error)?,
             ring,
-            ring_records: 2 * settings.ring_bytes as usize / size_of::<contract_common::Head>(),
+            ring_records: 4 * settings.ring_bytes as usize / size_of::<contract_common::Head>(),
             kernel,
             costs,
             binaries: Binaries::default(),

@@ -1,6 +1,6 @@
 //! Reads the records that the ring buffer holds.
 
-use contract_common::{Head, MAX_TEXT_BYTES, MAX_VALUES, Stack, Text, TextSpec};
+use contract_common::{Head, MAX_TEXT_BYTES, MAX_VALUES, Stack, Text, TextSpec, Top};
 use contractmon_core::value::Value;
 use contractmon_elf::Module;
 
@@ -23,6 +23,11 @@ impl<'a> Record<'a> {
 
     pub(crate) fn stack(&self) -> Option<&'a Stack> {
         bytemuck::try_from_bytes(self.body).ok()
+    }
+
+    /// The top of the stack, if it came with a probe's record.
+    pub(crate) fn top(&self) -> Option<&'a Top> {
+        Top::of(self.body)
     }
 
     pub(crate) fn value(&self, index: usize) -> Option<u64> {

@@ -5,15 +5,15 @@
 //! code looks at its [`Outline`].
 //!
 //! To add a processor, write a folder that implements the trait, and choose it in the `use` lines
-//! below. The folder also has three modules whose types differ too much for a trait: `convention`
-//! (how values are passed), `frames` (how stacks are unwound) and `lift` (instructions for the
-//! static check). The kernel side has an `arch.rs` in each of `contract-common` and `contract-ebpf`.
+//! below. The folder also has four modules whose types differ too much for a trait: `convention`
+//! (how values are passed), `frames` and `stepping` (how stacks are unwound) and `lift` (instructions
+//! for the static check). The kernel side has an `arch.rs` in each of `contract-common` and `contract-ebpf`.
 
 pub mod lifted;
 pub mod x86_64;
 
 pub use x86_64::{X86_64 as Native, lift};
-pub(crate) use x86_64::{convention, frames};
+pub(crate) use x86_64::{convention, frames, stepping};
 
 use crate::{
     Binary, BinaryError,

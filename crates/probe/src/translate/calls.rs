@@ -5,14 +5,17 @@
 //! are over; they never returned, and are unwound. A tail call shares its caller's frame, and one
 //! exit ends both.
 
-use contract_common::{TRACKED_DEPTH, kind};
+use contract_common::{Head, Stack, TRACKED_DEPTH, kind};
 use contractmon_core::{
-    trace::{Arguments, Op},
+    trace::{Arguments, Op, SiteId},
     value::Value,
 };
 use contractmon_elf::unwind::StackCopy;
 
-use super::{Context, Thread, memory};
+use super::{
+    Context, Thread, memory,
+    ways::{Call, Pieces, Start},
+};
 use crate::{plan::Reading, process, record::Record};
 
 #[derive(Clone, Copy)]
@@ -52,6 +55,8 @@ pub(super) struct ExitProbe {
 struct Jump {
     callee: usize,
     frame: u64,
+    /// A conditional jump may not have been taken, and then a later call may have the same frame.
+    return_address: u64,
     address: u64,
 }
 
@@ -60,6 +65,8 @@ struct Entry {
     parent: u64,
     arguments: Arguments,
     preamble: Vec<Op>,
+    call: Call,
+    site: Option<SiteId>,
 }
 
 #[derive(Default)]
@@ -80,6 +87,7 @@ impl Thread {
         &mut self,
         callee: usize,
         readings: &[Reading],
+        keeps_frame_pointer: bool,
         record: &Record,
         context: &mut Context,
     ) {
@@ -98,21 +106,50 @@ impl Thread {
         };
         context.learn_return_site(callee, head.return_address);
         let preamble = memory::before_entry(callee, &arguments, record, context);
-        let entry = Entry { frame, parent: head.parent_frame, arguments, preamble };
-        if head.kind == kind::PROBE_BEFORE_STACK {
+        let call = Call {
+            frame: head.frame,
+            return_address: head.return_address,
+            start: self.calls.start_of(&frame, context),
+            keeps_frame_pointer,
+        };
+        let pieces = record.top().map_or(Pieces::NONE, Pieces::of_top);
+        let chain = context.unwind(call, &pieces, |slot| self.calls.return_address_at(slot));
+        let mut entry =
+            Entry { frame, parent: head.parent_frame, arguments, preamble, call, site: None };
+        let is_held = head.kind == kind::PROBE_BEFORE_STACK;
+        // A copy of the stack shows more, unless a frame is too large for it.
+        if !is_held || pieces.reaches_beyond_copy() {
+            entry.site = context.site_of(call, chain);
+        }
+        if is_held {
             self.calls.held = Some(entry);
-        } else if self.calls.name.is_some() {
-            self.sync.settle_for_call(head.frame, head.return_address, context);
+        } else {
+            self.begin(entry, context);
+        }
+    }
+
+    /// Begins a call about whose enclosing calls there is no doubt.
+    fn begin(&mut self, entry: Entry, context: &mut Context) {
+        // Without a name the thread's stack was lost, and the call may be inside another.
+        if self.calls.name.is_some() {
+            self.sync.settle_for_call(entry.frame.address, entry.frame.return_address, context);
             self.calls.drop_ended(&entry, context);
             self.calls.push(entry, context);
         }
-        // Otherwise its stack was lost, and the call may be inside another.
+    }
+
+    /// Takes a copy of the stack that follows an entry only to show its callers.
+    pub(super) fn take_callers(&mut self, record: &Record, context: &mut Context) {
+        if let Some(entry) = record.stack().and_then(|stack| self.calls.release(stack, context)) {
+            self.begin(entry, context);
+        }
     }
 
     /// Takes the copy of the stack that follows an entry, and finds the calls around that entry.
     pub(super) fn take_stack(&mut self, record: &Record, context: &mut Context) {
         let calls = &mut self.calls;
-        let (Some(stack), Some(entry)) = (record.stack(), calls.held.take()) else { return };
+        let Some(stack) = record.stack() else { return };
+        let Some(entry) = calls.release(stack, context) else { return };
         if calls.name.replace(stack.thread_name) != Some(stack.thread_name) {
             let name = stack.thread_name.split(|&byte| byte == 0).next().unwrap_or_default();
             context.emit(Op::Name(String::from_utf8_lossy(name).into_owned()));
@@ -241,15 +278,41 @@ impl Calls {
         OpenCalls(std::mem::replace(&mut self.frames, others.0))
     }
 
-    pub(super) fn note_jump(&mut self, callee: usize, frame: u64, address: u64) {
-        self.jump = Some(Jump { callee, frame, address });
+    pub(super) fn note_jump(&mut self, callee: usize, head: &Head, address: u64) {
+        let &Head { frame, return_address, .. } = head;
+        self.jump = Some(Jump { callee, frame, return_address, address });
     }
 
-    fn push(&mut self, Entry { frame, arguments, preamble, .. }: Entry, context: &mut Context) {
+    fn start_of(&mut self, frame: &Frame, context: &Context) -> Start {
+        let jump = self.jump.take_if(|jump| {
+            (jump.callee, jump.frame, jump.return_address)
+                == (frame.callee, frame.address, frame.return_address)
+        });
+        let entry = context.view.callees[frame.callee].code.first().map_or(0, |code| code.start);
+        jump.map_or(Start::Callee(entry), |jump| Start::Jump(jump.address))
+    }
+
+    /// Where the open call with this frame returns to. A tail call may have seen a uretprobe's
+    /// address there, so the outermost counts.
+    fn return_address_at(&self, slot: u64) -> Option<u64> {
+        let is_there = |frame: &&Frame| frame.address == slot && frame.origin == Origin::Entered;
+        self.frames.iter().find(is_there).map(|frame| frame.return_address)
+    }
+
+    /// The entry that has waited for `stack`, with the site that it shows.
+    fn release(&mut self, stack: &Stack, context: &mut Context) -> Option<Entry> {
+        let mut entry = self.held.take()?;
+        if entry.site.is_none() {
+            let pieces = Pieces::of_stack(stack);
+            let chain = context.unwind(entry.call, &pieces, |slot| self.return_address_at(slot));
+            entry.site = context.site_of(entry.call, chain);
+        }
+        Some(entry)
+    }
+
+    fn push(&mut self, entry: Entry, context: &mut Context) {
+        let Entry { frame, arguments, preamble, site, .. } = entry;
         preamble.into_iter().for_each(|op| context.emit(op));
-        let jump =
-            self.jump.take_if(|jump| jump.callee == frame.callee && jump.frame == frame.address);
-        let site = context.call_site(jump.map_or(frame.return_address, |jump| jump.address + 1));
         let callee = &context.view.callees[frame.callee];
         let (id, dropped) = (callee.id, callee.drops.and_then(|position| arguments.get(position)));
         if let Some(&Value::Int(object)) = dropped.filter(|_| context.view.tasks.are_followed) {

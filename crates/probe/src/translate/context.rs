@@ -6,7 +6,9 @@ use contractmon_core::trace::{Event, Op, SiteId, Tid, Unchecked};
 use contractmon_elf::Module;
 use rustc_hash::FxHashMap;
 
-use super::{Callee, Output, Requests, holds, memory, opaque, sync::SharedSync, tasks::Tasks};
+use super::{
+    Callee, Output, Requests, holds, memory, opaque, sync::SharedSync, tasks::Tasks, ways::Ways,
+};
 
 /// The plan, in the process's addresses.
 #[derive(Default)]
@@ -20,6 +22,7 @@ pub(super) struct View {
     pub(super) holds: holds::Holds,
     /// By return address.
     pub(super) call_sites: FxHashMap<u64, Option<SiteId>>,
+    pub(super) ways: Ways,
     pub(super) tasks: Tasks,
     /// Said when a thread first switches stacks.
     pub(super) unchecked_by_switches: Vec<Unchecked>,
@@ -64,21 +67,5 @@ impl Context<'_, '_> {
     pub(super) fn tasks(&mut self) -> (&mut Tasks, impl FnMut(Tid, Op)) {
         let (pid, output) = (self.pid, &mut *self.output);
         (&mut self.view.tasks, move |tid, op| output.event(pid, Event::Thread(tid, op)))
-    }
-
-    pub(super) fn call_site(&mut self, return_address: u64) -> Option<SiteId> {
-        if let Some(&site) = self.view.call_sites.get(&return_address) {
-            return site;
-        }
-        // One byte back is inside the call, and so on its line.
-        let (module, own) = Module::find(&self.view.modules, return_address.wrapping_sub(1))?;
-        let binary = &self.view.modules[module].binary;
-        // No fix goes in the C library, and its debug information is large.
-        let site = self.output.site(match contractmon_elf::runtime::is_c_library(binary) {
-            true => binary.locate_by_symbol(own),
-            false => binary.locate(own),
-        });
-        self.view.call_sites.insert(return_address, site);
-        site
     }
 }

@@ -4,6 +4,7 @@
 //! knows what each probe stands for, and [`gaps`] decides whether the record counts. [`threads`] then
 //! hands it to [`calls`], [`sync`] or [`tasks`], which remember what the thread was doing and emit
 //! events. On the way out, [`holds`], [`opaque`] and [`tasks`] may amend each event: see [`context`].
+//! [`ways`] finds each call's callers.
 //!
 //! Nothing here changes a probe. What should change is left in [`Requests`].
 
@@ -20,6 +21,7 @@ mod tasks;
 #[cfg(test)]
 mod tests;
 mod threads;
+mod ways;
 
 use contract_common::kind;
 use contractmon_elf::Module;
@@ -50,6 +52,7 @@ pub(super) struct Requests {
     pub(super) return_sites: Vec<UnprobedReturn>,
     /// Callees that were called from a place which only their backstop sees.
     pub(super) unknown_callers: Vec<usize>,
+    pub(super) hints: Vec<ways::WantedHint>,
 }
 
 /// A process that the watched one has started.
@@ -122,6 +125,7 @@ impl Translator {
             primitive_code: plan.primitive_code.iter().map(in_process).collect(),
             awaits_names: plan.unresolved.is_some(),
             call_sites: FxHashMap::default(),
+            ways: ways::Ways::default(),
             tasks,
             unchecked_by_switches: plan.unchecked_by_switches.clone(),
         };
@@ -138,7 +142,7 @@ impl Translator {
     pub(super) fn translate(&mut self, record: &Record, output: &mut Output) {
         self.records += 1;
         let head = record.head;
-        self.charge(head);
+        self.charge(record);
         let loader_role = match head.kind {
             kind::PROBE | kind::PROBE_BEFORE_STACK => {
                 let Some(placed) = self.placed.get(&head.site) else { return };

@@ -1,10 +1,16 @@
 //! The probes that are in a process: what the records of each mean, and what its hits have cost.
 
-use contract_common::{Head, kind, tier};
+use contract_common::{kind, spec_flag, tier};
 use contractmon_elf::{Module, code::Step};
 
 use super::Translator;
-use crate::plan::{Probe, Role};
+use crate::{
+    plan::{Probe, Role},
+    record::Record,
+};
+
+/// Copying this much of a stack costs about what one emulated probe does.
+const STACK_BYTES_PER_HIT: f64 = 6000.0;
 
 /// A probe that is in the process.
 pub(super) struct Placed {
@@ -14,6 +20,8 @@ pub(super) struct Placed {
     /// In the process.
     pub(super) address: u64,
     pub(super) is_backstop: bool,
+    /// The frame pointer there is still that of the function's caller.
+    pub(super) keeps_frame_pointer: bool,
     pub(super) tier: u8,
     pub(super) seconds: f64,
     pub(super) hits: u64,
@@ -26,6 +34,10 @@ impl Translator {
             Step::Emulated => self.costs.emulated,
             Step::SingleStepped => self.costs.single_stepped,
         };
+        let keeps_frame_pointer = matches!(probe.role, Role::Entry { .. })
+            && (probe.site.flags & spec_flag::AT_CALL != 0
+                || (module.binary.frames().stepping(probe.address))
+                    .is_some_and(|stepping| stepping.keeps_frame_pointer()));
         self.placed.insert(
             spec_id,
             Placed {
@@ -33,6 +45,7 @@ impl Translator {
                 bias: module.bias,
                 address: probe.address.wrapping_add(module.bias),
                 is_backstop: probe.backstop.is_some(),
+                keeps_frame_pointer,
                 tier: probe.site.tier,
                 seconds,
                 hits: 0,
@@ -57,7 +70,8 @@ impl Translator {
     }
 
     /// Adds what a record cost the program to [`spent`](Self::spent).
-    pub(super) fn charge(&mut self, head: &Head) {
+    pub(super) fn charge(&mut self, record: &Record) {
+        let head = record.head;
         match head.kind {
             kind::PROBE | kind::PROBE_BEFORE_STACK => {
                 if let Some(placed) = self.placed.get_mut(&head.site) {
@@ -65,7 +79,10 @@ impl Translator {
                     self.spent[usize::from(placed.tier == tier::LOCKS)] += placed.seconds;
                 }
             }
-            kind::STACK => self.spent[0] += self.costs.emulated,
+            kind::STACK | kind::CALLERS => {
+                let bytes = record.stack().map_or(0, |stack| stack.length);
+                self.spent[0] += self.costs.emulated * (0.25 + bytes as f64 / STACK_BYTES_PER_HIT);
+            }
             kind::THREAD_START | kind::THREAD_END | kind::FORK | kind::EXEC => {}
             _ => self.spent[1] += self.costs.tracepoint,
         }

@@ -32,6 +32,7 @@ impl Translator {
             kind::THREAD_START => start_thread(threads, record, context),
             kind::THREAD_END => end_thread(threads, record, context),
             kind::STACK => threads.entry(tid).or_default().take_stack(record, context),
+            kind::CALLERS => threads.entry(tid).or_default().take_callers(record, context),
             kind::PROBE | kind::PROBE_BEFORE_STACK => {
                 if let Some(placed) = placed.get(&record.head.site) {
                     threads.entry(tid).or_default().hit(placed, record, context);
@@ -61,14 +62,14 @@ impl Thread {
                     }
                     self.note_unknown_caller(callee, record, context);
                 }
-                self.enter(callee, arguments, record, context);
+                self.enter(callee, arguments, placed.keeps_frame_pointer, record, context);
             }
             Role::Exit { callee, result, returns_to } => {
                 let returns_to = returns_to.map(in_process);
                 self.exit(ExitProbe { callee, result, returns_to }, record, context);
             }
             Role::TailCall { callee, address } => {
-                self.calls.note_jump(callee, record.head.frame, in_process(address));
+                self.calls.note_jump(callee, record.head, in_process(address));
             }
             Role::TaskStart { callee, task, serial } => {
                 self.start_task(StartProbe { callee, task, serial }, record, context);

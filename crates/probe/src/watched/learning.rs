@@ -12,6 +12,9 @@ const MAX_LEARNT_SITES: usize = 256;
 impl WatchedProcess {
     /// Return sites go in before any backstop comes out, so that no known caller goes unseen.
     pub(super) fn adapt_to_callers(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
+        for wanted in self.translator.requests.hints.drain(..) {
+            around.kernel.set_hint(wanted.index, wanted.hint);
+        }
         for site in std::mem::take(&mut self.translator.requests.return_sites) {
             if !self.learnt.contains(&site) && !self.learn(site, around)? {
                 self.probes.pin(Backstop::Returns(site.callee));

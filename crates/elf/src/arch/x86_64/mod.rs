@@ -8,6 +8,7 @@ mod gate;
 pub mod lift;
 mod slide;
 mod stacks;
+pub(crate) mod stepping;
 #[cfg(test)]
 mod tests;
 

@@ -227,7 +227,16 @@ impl Rig {
             placed.iter().find(|(_, own)| own.role == role && own.is_backstop == is_backstop);
         let id = same.map_or(placed.len() as u32 + 1, |(&id, _)| id);
         let tier = if matches!(role, Role::Primitive(_)) { tier::LOCKS } else { tier::CALLS };
-        let probe = Placed { role, bias: 0, address: 0, is_backstop, tier, seconds: 1.0, hits: 0 };
+        let probe = Placed {
+            role,
+            bias: 0,
+            address: 0,
+            is_backstop,
+            keeps_frame_pointer: true,
+            tier,
+            seconds: 1.0,
+            hits: 0,
+        };
         placed.entry(id).or_insert(probe);
         id
     }

@@ -62,6 +62,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
             noise_seed: None,
         };
         let mut live = Live::start(&args.live, mode)?;
+        args.live.wanted(&live).fetch_for_process(args.pid, !args.no_follow)?;
         live.sink.first_pid = args.pid;
         live.source.attach(live.watch, args.pid, &mut live.sink)?;
         live.announce();

@@ -77,7 +77,7 @@ impl FileFlags {
     pub(super) fn binary(&self) -> anyhow::Result<Binary> {
         flags::check_debug_directories(&self.debug_directories)?;
         let search = DebugSearch { directories: self.debug_directories.clone(), root: None };
-        Ok(Binary::open(&self.elf, &search)?)
+        Ok(crate::symbols::open(&self.elf, &search)?)
     }
 
     /// Writes to `--output` or standard output. The file is opened only now, so that a failed run

@@ -30,7 +30,7 @@ use super::{
     },
     output::Recording,
 };
-use crate::service;
+use crate::{service, symbols};
 
 const PUBLISH_PAUSE: Duration = Duration::from_millis(100);
 /// A server may start children without end, and each would have its line.
@@ -66,6 +66,13 @@ pub(super) struct LiveFlags {
     /// Attach probes one at a time, as on kernels before 6.6.35
     #[arg(long, hide_short_help = true)]
     no_multi_links: bool,
+}
+
+impl LiveFlags {
+    /// What symbols are needed for, before `live` has a process.
+    pub(super) fn wanted<'a>(&'a self, live: &'a Live) -> symbols::Wanted<'a> {
+        symbols::Wanted { contracts: &live.contracts, directories: &self.debug_dir }
+    }
 }
 
 /// How the subcommand wants its watch.
@@ -266,7 +273,7 @@ impl Live {
             unwatched.is_none() || summary.events > 0 || has_resolved && !self.sink.announces;
         warnings.finish(has_report.then_some(&summary));
         if has_report {
-            self.report.write(analysis.findings.all(), &summary)?;
+            self.report.write(&symbols::named(analysis.findings.all()), &summary)?;
         }
         match unwatched.or(recording_error) {
             Some(error) if has_findings => log::error!("{error:#}"),

@@ -34,12 +34,16 @@ pub struct Args {
     strict: StrictFlag,
     #[command(flatten)]
     baseline: BaselineFlag,
+    /// Name the code of a stripped program from the debug files or unstripped copies here; may be repeated
+    #[arg(long, value_name = "DIR")]
+    debug_dir: Vec<PathBuf>,
     /// The trace, or `-` for standard input
     trace: PathBuf,
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     let contracts = args.contracts.load()?;
+    super::flags::check_debug_directories(&args.debug_dir)?;
     let (name, input): (String, Box<dyn Read>) = if args.trace.as_os_str() == "-" {
         ("standard input".to_owned(), Box::new(io::stdin()))
     } else {
@@ -55,8 +59,11 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     let report = args.report.open(io::stdout(), &inputs)?;
 
     let mut reader = Reader::default();
-    let outcome =
-        reader.read(BufReader::with_capacity(1 << 18, input), &mut |event| analysis.apply(event));
+    let mut renamer = crate::symbols::Renamer::new(&args.debug_dir);
+    let outcome = reader.read(BufReader::with_capacity(1 << 18, input), &mut |event| {
+        renamer.pass(event, &mut |event| analysis.apply(event))
+    });
+    renamer.finish();
     for warning in &reader.warnings {
         log::warn!("{name}: {warning}");
     }

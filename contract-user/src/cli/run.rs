@@ -84,6 +84,8 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
             noise_seed: args.noise.seed(),
         };
         let mut live = Live::start(&args.live, mode)?;
+        let files = args.command.iter().map(|word| find_in_path(Path::new(word)));
+        args.live.wanted(&live).fetch_for_command(files)?;
         let mut command = Command::new(program);
         command.args(&args.command[1..]);
         inherited.pass_to(&mut command);

@@ -147,13 +147,19 @@ tests:
               summary: contractmon on b does not answer
               description: Nothing on that host is being checked.
 
-  - name: clauses that stay inconclusive warn, once for their watch
+  - name: clauses that stay inconclusive warn, once for their watch, unless they are switched off
     interval: 1m
     input_series:
       - series: contractmon_verdict{instance="a",process="shop",contract="cart",verdict="inconclusive"}
         values: 0x9 1x30
       - series: contractmon_verdict{instance="a",process="shop",contract="till",verdict="inconclusive"}
         values: 0x9 1x30
+      - series: contractmon_switched_off{instance="a",process="shop",contract="till"}
+        values: 0x40
+      - series: contractmon_verdict{instance="a",process="mail",contract="off",verdict="inconclusive"}
+        values: 1x40
+      - series: contractmon_switched_off{instance="a",process="mail",contract="off"}
+        values: 1x40
       - series: contractmon_verdict{instance="a",process="mail",contract="cart",verdict="inconclusive"}
         values: 1x5 0x34
       - series: contractmon_verdict{instance="a",process="mail",contract="cart",verdict="clean"}

@@ -50,8 +50,13 @@ groups:
           description: Its process is absent, cannot be attached or is idle. /api/watches says which.
 
       # One alert for a watch, since one cause tends to leave many of its clauses open.
+      # A clause that is suppressed whole is inconclusive on purpose.
       - alert: ContractmonInconclusive
-        expr: sum without (contract, verdict) (contractmon_verdict{verdict="inconclusive"}) > 0
+        expr: |
+          sum without (contract, verdict) (
+            contractmon_verdict{verdict="inconclusive"}
+            unless ignoring (verdict) contractmon_switched_off == 1
+          ) > 0
         for: 15m
         labels:
           severity: warning

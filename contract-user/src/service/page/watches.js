@@ -18,16 +18,19 @@ const VERDICTS = { violated: "violated", inconclusive: "inconclusive", clean: "c
 const MAX_IDLE_CLAUSES = 3;
 
 const canBeViolated = ({ kind }) => !["sync", "lock", "drop", "task"].includes(kind);
+// A clause that is suppressed whole is inconclusive on purpose.
+const isSwitchedOff = ({ reason }) => reason?.startsWith("it is suppressed: ");
 
 // Green is kept for a watch of which every clause was checked, and held.
 function overallBadge(watch) {
-  const clauses = watch.contracts.filter(canBeViolated);
+  const clauses = watch.contracts.filter((clause) => canBeViolated(clause) && !isSwitchedOff(clause));
   const having = (verdict) => clauses.filter((clause) => clause.verdict === verdict).length;
   if (having("violated")) return badge("violated");
   if (having("inconclusive")) return badge("inconclusive");
   if (!having("clean")) return badge("unchecked", "no target has run");
   if (having("not_run")) return badge("not_run", `${having("clean")} clean, ${having("not_run")} not run`);
-  return watch.suppressed ? badge("not_run", "clean but for suppressions") : badge("clean");
+  const hasSuppressions = watch.suppressed > 0 || watch.contracts.some(isSwitchedOff);
+  return hasSuppressions ? badge("not_run", "clean but for suppressions") : badge("clean");
 }
 
 function clauseRow(clause) {

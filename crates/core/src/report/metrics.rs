@@ -5,6 +5,9 @@ use prometheus::{GaugeVec, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
 use super::{ContractSummary, Summary, Verdict};
 use crate::{contract::Contracts, text::printable};
 
+/// How the reason begins of a clause that a `suppress` line with no `in` has switched off.
+const SWITCHED_OFF: &str = "it is suppressed: ";
+
 /// Clones share their series.
 #[derive(Clone)]
 pub struct Metrics {
@@ -13,6 +16,7 @@ pub struct Metrics {
     suppressed: IntCounterVec,
     instances: IntCounterVec,
     verdicts: GaugeVec,
+    switched_off: GaugeVec,
     events: IntCounterVec,
     lost: IntCounterVec,
     evictions: IntCounterVec,
@@ -61,6 +65,16 @@ impl Metrics {
                 GaugeVec::new(
                     options("verdict", "1 for the clause's verdict so far, and 0 for the others."),
                     &["process", "contract", "verdict"],
+                )?,
+            )?,
+            switched_off: register(
+                &registry,
+                GaugeVec::new(
+                    options(
+                        "switched_off",
+                        "1 if the whole clause is suppressed, and not watched.",
+                    ),
+                    &["process", "contract"],
                 )?,
             )?,
             events: counter("events_total", "Events checked.", &["process"])?,
@@ -115,6 +129,8 @@ impl Metrics {
                     self.verdicts.with_label_values(&[process, &now.name, verdict.as_str()]);
                 series.set(f64::from(verdict == now.verdict));
             }
+            let is_off = now.reason.as_ref().is_some_and(|reason| reason.starts_with(SWITCHED_OFF));
+            self.switched_off.with_label_values(&[process, &now.name]).set(f64::from(is_off));
             // A clause that only describes the program must not make a blind watch look busy.
             let now = if now.only_describes() {
                 &ContractSummary { name: now.name.clone(), ..ContractSummary::default() }
@@ -140,6 +156,7 @@ impl Metrics {
         // Removing fails only for a series that is not there.
         for contract in last.contracts.iter().filter(|contract| !stays(&contract.name)) {
             let _ = self.suppressed.remove_label_values(&[process, &contract.name]);
+            let _ = self.switched_off.remove_label_values(&[process, &contract.name]);
             for verdict in Verdict::ALL.map(Verdict::as_str) {
                 let _ = self.verdicts.remove_label_values(&[process, &contract.name, verdict]);
             }

@@ -19,6 +19,8 @@ enum Section {
     Libraries,
     /// What one watched call costs, against bpftrace and against empty probes
     Calls,
+    /// What stacks add to a hot call, in the program and in the monitor
+    Stacks,
     /// Two threads flat out, and an idle watch
     Drain,
     /// Throughput lost at the default budget
@@ -62,6 +64,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         match section {
             Section::Libraries => libraries::run(&tools),
             Section::Calls => probes::calls(&tools),
+            Section::Stacks => probes::stacks(&tools),
             Section::Drain => probes::drain(&tools),
             Section::Budget => budget::run(&tools, args.seconds),
             Section::Memcached => memcached::run(&tools, args.seconds),

@@ -29,15 +29,28 @@ fn pin(process: &Running, core: u32) -> Result<()> {
 
 /// The microseconds that a call takes in each of the other copies, beyond what it takes in the first.
 fn added_times(copies: &mut [Running; 4], function: &str) -> Result<[f64; 3]> {
-    let mut times = [(); 4].map(|()| Vec::new());
+    let [alone, others @ ..] = times(copies, function)?;
+    Ok(others.map(|time| time - alone))
+}
+
+/// The microseconds that a call takes in each copy.
+fn times<const N: usize>(copies: &mut [Running; N], function: &str) -> Result<[f64; N]> {
+    let mut times = [(); N].map(|()| Vec::new());
     for _ in 0..ROUNDS {
         for (copy, times) in copies.iter_mut().zip(&mut times) {
             times.push(numbers::<1>(&copy.ask(&format!("{function} {CALLS} 1"))?)?[0] / 1000.0);
             std::thread::sleep(Duration::from_millis(5));
         }
     }
-    let [alone, others @ ..] = times.map(median);
-    Ok(others.map(|time| time - alone))
+    Ok(times.map(median))
+}
+
+fn cpu_seconds(process: &Running) -> Result<f64> {
+    let mut threads = std::fs::read_dir(format!("/proc/{}/task", process.pid()))?;
+    threads.try_fold(0.0, |sum, thread| {
+        let schedule = std::fs::read_to_string(thread?.path().join("schedstat"))?;
+        Ok(sum + numbers::<1>(&schedule)?[0] * 1e-9)
+    })
 }
 
 pub(super) fn calls(tools: &Tools) -> Result<()> {
@@ -98,6 +111,40 @@ pub(super) fn calls(tools: &Tools) -> Result<()> {
     Ok(())
 }
 
+pub(super) fn stacks(tools: &Tools) -> Result<()> {
+    let program = shell::compile(SOURCE, "calls", "")?;
+    let mut copies = [start(&program)?, start(&program)?, start(&program)?];
+    let contract = contract("emulated");
+    let mut bare = tools.attach_command(copies[1].pid(), &contract, &["--budget", "off"])?;
+    let monitors = [
+        Running::until(bare.env("CONTRACTMON_NO_STACKS", "1"), "attached")?,
+        tools.attach(copies[2].pid(), &contract, "off")?,
+    ];
+    copies.iter().try_for_each(|copy| pin(copy, 0))?;
+    monitors.iter().try_for_each(|monitor| pin(monitor, 1))?;
+    // The first pass names the stacks, and touches the ring's pages.
+    times(&mut copies, "emulated")?;
+    let before = [cpu_seconds(&monitors[0])?, cpu_seconds(&monitors[1])?];
+    let [alone, without, with] = times(&mut copies, "emulated")?;
+    let own_time = |index: usize| -> Result<f64> {
+        Ok((cpu_seconds(&monitors[index])? - before[index]) * 1e6 / (ROUNDS * CALLS) as f64)
+    };
+    let rows =
+        [("program", without - alone, with - alone), ("monitor", own_time(0)?, own_time(1)?)];
+    for monitor in monitors {
+        let summary = monitor.stop()?;
+        let calls = &summary["contracts"][0]["spoilers"];
+        ensure!(*calls == 2 * ROUNDS * CALLS, "calls were missed: {summary}");
+    }
+    heading("Stacks", &["Time for each call", "Without stacks", "With stacks", "Added"]);
+    let hot_call = without - alone;
+    for (whose, without, with) in rows {
+        let added = 100.0 * (with - without) / hot_call;
+        println!("| The {whose}'s | {without:.2} µs | {with:.2} µs | {added:.1}% |");
+    }
+    Ok(())
+}
+
 pub(super) fn drain(tools: &Tools) -> Result<()> {
     const IDLE: Duration = Duration::from_secs(20);
     let mut program = start(&shell::compile(SOURCE, "calls", "")?)?;
@@ -114,20 +161,12 @@ pub(super) fn drain(tools: &Tools) -> Result<()> {
     );
 
     let monitor = tools.attach(program.pid(), &contract("emulated"), "2%")?;
-    let cpu_seconds = || -> Result<f64> {
-        let mut threads = std::fs::read_dir(format!("/proc/{}/task", monitor.pid()))?;
-        threads.try_fold(0.0, |sum, thread| {
-            Ok(sum
-                + numbers::<1>(&std::fs::read_to_string(thread?.path().join("schedstat"))?)?[0]
-                    * 1e-9)
-        })
-    };
     std::thread::sleep(Duration::from_secs(2));
-    let before = cpu_seconds()?;
+    let before = cpu_seconds(&monitor)?;
     std::thread::sleep(IDLE);
     println!(
         "| An idle watch | {:.3}% of a core |",
-        100.0 * (cpu_seconds()? - before) / IDLE.as_secs_f64()
+        100.0 * (cpu_seconds(&monitor)? - before) / IDLE.as_secs_f64()
     );
     Ok(())
 }

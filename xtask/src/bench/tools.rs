@@ -59,6 +59,15 @@ impl Tools {
     }
 
     pub(super) fn attach_with(&self, pid: u32, contract: &str, flags: &[&str]) -> Result<Running> {
+        Running::until(&mut self.attach_command(pid, contract, flags)?, "attached")
+    }
+
+    pub(super) fn attach_command(
+        &self,
+        pid: u32,
+        contract: &str,
+        flags: &[&str],
+    ) -> Result<Command> {
         let path = self.scratch("bench.contract");
         std::fs::write(&path, contract)?;
         let mut attach = Command::new(&self.contractmon);
@@ -66,7 +75,7 @@ impl Tools {
             .args(["attach", "--format=json", "--pid", &pid.to_string(), "-c"])
             .arg(path)
             .args(flags);
-        Running::until(&mut attach, "attached")
+        Ok(attach)
     }
 
     /// Only counts the entries and returns of each function of `file`.

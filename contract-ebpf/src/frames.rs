@@ -141,6 +141,11 @@ pub(crate) fn send_stack(
     for chunk in 0..STACK_BYTES / CHUNK {
         let start = chunk * CHUNK;
         if !read_user(&mut stack.bytes[start], CHUNK, frame + start as u64) {
+            // A stack ends with a page, and so at a multiple of the chunk's size.
+            let rest = frame.wrapping_neg() as usize % CHUNK;
+            if read_user(&mut stack.bytes[start], rest, frame + start as u64) {
+                stack.length += rest as u64;
+            }
             break;
         }
         stack.length = (start + CHUNK) as u64;

@@ -111,24 +111,25 @@ fn send_sized<const TOPS: usize>(
     spec: &ProbeSpec,
     index: u32,
 ) -> u8 {
+    let has_few = usize::from(spec.value_count) <= FEW_VALUES;
     match spec.text_count {
-        0 if usize::from(spec.value_count) <= FEW_VALUES => {
-            send::<FEW_VALUES, 0, TOPS>(current, registers, spec, index)
-        }
-        0 => send_long::<0, TOPS>(current, registers, spec, index),
-        1 => send_long::<1, TOPS>(current, registers, spec, index),
-        _ => send_long::<MAX_TEXTS, TOPS>(current, registers, spec, index),
+        0 if has_few && TOPS == 0 => send::<FEW_VALUES, 0, TOPS>(current, registers, spec, index),
+        0 if has_few => send_apart::<FEW_VALUES, 0, TOPS>(current, registers, spec, index),
+        0 => send_apart::<MAX_VALUES, 0, TOPS>(current, registers, spec, index),
+        1 => send_apart::<MAX_VALUES, 1, TOPS>(current, registers, spec, index),
+        _ => send_apart::<MAX_VALUES, MAX_TEXTS, TOPS>(current, registers, spec, index),
     }
 }
 
+/// The program's own frame has room for only one inlined [`send`].
 #[inline(never)]
-fn send_long<const TEXTS: usize, const TOPS: usize>(
+fn send_apart<const VALUES: usize, const TEXTS: usize, const TOPS: usize>(
     current: Current,
     registers: &pt_regs,
     spec: &ProbeSpec,
     index: u32,
 ) -> u8 {
-    send::<MAX_VALUES, TEXTS, TOPS>(current, registers, spec, index)
+    send::<VALUES, TEXTS, TOPS>(current, registers, spec, index)
 }
 
 /// Returns the kind of the copy of the stack that must follow, and marks this record if one does.

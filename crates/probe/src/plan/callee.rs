@@ -68,8 +68,11 @@ impl Plan {
             may_have_backstop,
             is_approximate: false,
         };
-        let ExitPlan { entry, exits, code, own_parts, is_open_ended, is_complete } =
+        let ExitPlan { entry, mut exits, code, own_parts, is_open_ended, is_complete } =
             exiting.plan(function, &body, rules, needs).ok_or_else(|| refuse(NO_PLACE))?;
+        if is_open_ended {
+            exits.extend(exiting.past_wrappers(function, needs));
+        }
 
         let callee = self.callees.len();
         let planned_before = self.probes.len();

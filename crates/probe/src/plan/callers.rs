@@ -1,6 +1,6 @@
 //! Who calls the watched functions, in all modules of a process, and whether that is everyone.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use contractmon_elf::{
     Binary, Module, Symbol,
@@ -30,6 +30,12 @@ pub(super) struct Branch {
 impl Branch {
     pub(super) fn outline(&self) -> Outline {
         outline(&self.instruction)
+    }
+
+    /// The user cannot add a lock inside the C library, or the library that defines `function`.
+    pub(super) fn is_users(&self, function: CodeAddress, modules: &[Module]) -> bool {
+        (self.module == 0 || self.module != function.module)
+            && !runtime::is_c_library(&modules[self.module].binary)
     }
 
     fn is_unconditional_and_direct(&self) -> bool {
@@ -127,6 +133,44 @@ pub(super) fn survey(
         callers.calls.sort_by_key(|call| call.module != 0 && call.module == function.module);
     }
     found
+}
+
+/// For each function, the calls of the user's wrappers that end in a tail call to it, directly or
+/// by way of other wrappers. The function returns to just after those.
+pub(super) fn calls_of_wrappers(
+    modules: &[Module],
+    direct: &HashMap<CodeAddress, Callers>,
+) -> HashMap<CodeAddress, Vec<Branch>> {
+    /// Each level takes a pass over all modules.
+    const MAX_LEVELS: usize = 3;
+    /// A function with more wrappers than this, such as `free`, ends all sorts of work.
+    const MAX_WRAPPERS: usize = 16;
+    let wrappers = |function: CodeAddress, callers: &Callers| -> Vec<CodeAddress> {
+        let jumps = callers.jumps.iter().filter(|jump| jump.is_users(function, modules));
+        let starts = jumps.filter_map(|jump| {
+            let range = modules[jump.module].binary.function_range(jump.outline().address)?;
+            Some(CodeAddress { module: jump.module, address: range.start })
+        });
+        starts.collect()
+    };
+    let mut level: HashMap<CodeAddress, Vec<CodeAddress>> =
+        direct.iter().map(|(&function, callers)| (function, wrappers(function, callers))).collect();
+    let mut calls: HashMap<CodeAddress, Vec<Branch>> = HashMap::new();
+    for _ in 0..MAX_LEVELS {
+        level.retain(|_, own| (1..=MAX_WRAPPERS).contains(&own.len()));
+        let sought: HashSet<CodeAddress> = level.values().flatten().copied().collect();
+        if sought.is_empty() {
+            break;
+        }
+        let found = survey(modules, &Vec::from_iter(sought));
+        for (&function, own) in &mut level {
+            for callers in std::mem::take(own).iter().filter_map(|wrapper| found.get(wrapper)) {
+                calls.entry(function).or_default().extend(&callers.calls);
+                own.extend(wrappers(function, callers));
+            }
+        }
+    }
+    calls
 }
 
 /// A function that one module exports.

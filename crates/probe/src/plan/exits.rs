@@ -5,7 +5,10 @@
 //! single-stepped. A return site is cheap, but sees only the calls made there. So a function that
 //! may be called through a pointer gets both, and its `ret`s are a [`Backstop`].
 
-use std::collections::HashMap;
+use std::{
+    cell::OnceCell,
+    collections::{HashMap, HashSet},
+};
 
 use contract_common::{ProbeSpec, arch::PUSHED_BY_CALL, spec_flag, tier};
 use contractmon_elf::{
@@ -141,6 +144,7 @@ struct Way {
 pub(super) struct Exiting<'a> {
     modules: &'a [Module],
     callers: HashMap<CodeAddress, Callers>,
+    calls_of_wrappers: OnceCell<HashMap<CodeAddress, Vec<Branch>>>,
     is_unwinding_possible: bool,
     may_hijack: bool,
     conditions: &'a Conditions,
@@ -161,6 +165,7 @@ impl<'a> Exiting<'a> {
         Self {
             modules,
             callers: callers::survey(modules, functions),
+            calls_of_wrappers: OnceCell::new(),
             is_unwinding_possible: hazard.is_some(),
             may_hijack: hazard.is_none() && conditions.no_uretprobes.is_none(),
             conditions,
@@ -179,12 +184,8 @@ impl<'a> Exiting<'a> {
     /// A tail call leaves its caller's caller as the return address. A probe on the jump tells the
     /// report which line really made the call.
     pub(super) fn tail_call_probes(&self, function: CodeAddress, callee: usize) -> Vec<Probe> {
-        // The user cannot add a lock inside the library that defines the function.
-        let is_fixable = |jump: &&Branch| {
-            (jump.module == 0 || jump.module != function.module)
-                && !runtime::is_c_library(&self.modules[jump.module].binary)
-                && jump.is_emulated()
-        };
+        let is_fixable =
+            |jump: &&Branch| jump.is_users(function, self.modules) && jump.is_emulated();
         let jumps = self.callers.get(&function).into_iter().flat_map(|callers| &callers.jumps);
         let probes = jumps.filter(is_fixable).take(MAX_CALLERS).map(|jump| {
             let address = jump.outline().address;
@@ -196,6 +197,28 @@ impl<'a> Exiting<'a> {
             )
         });
         probes.collect()
+    }
+
+    /// The places that the function returns to when a wrapper has tail-called it. Were they
+    /// only learnt, a rare caller of a busy wrapper would have its first call in doubt.
+    pub(super) fn past_wrappers(&self, function: CodeAddress, needs: Needs) -> Vec<Exit> {
+        let mut jumps = self.callers.get(&function).into_iter().flat_map(|callers| &callers.jumps);
+        if !jumps.any(|jump| jump.is_users(function, self.modules)) {
+            return Vec::new();
+        }
+        let all = self
+            .calls_of_wrappers
+            .get_or_init(|| callers::calls_of_wrappers(self.modules, &self.callers));
+        let site =
+            |call: &Branch| CodeAddress { module: call.module, address: call.outline().next };
+        // Wrappers may tail-call each other, or be tail-called by the function itself.
+        let mut seen: HashSet<_> = self.callers[&function].calls.iter().map(site).collect();
+        let sites =
+            all.get(&function).into_iter().flatten().map(site).filter(|&at| seen.insert(at));
+        let exits = (sites.take(MAX_CALLERS)).filter_map(|site| {
+            at_return_site(self.modules, site, needs, self.is_unwinding_possible)
+        });
+        exits.collect()
     }
 
     /// For a function whose own entry is dear: the callers to probe in its place. `None` unless

@@ -231,6 +231,11 @@ impl Watch {
                 }
                 self.set_state(pid, State::Waiting, names.to_string());
             }
+            Notice::Resolved if self.config.contracts.are_all_switched_off() => {
+                let detail = "no probes, as every clause is suppressed";
+                self.say(level, &format!("attached to {pid}: {detail}"));
+                self.set_state(pid, State::Watching, detail.to_owned());
+            }
             Notice::Resolved => {}
             Notice::Note(Note::Info(text)) => self.say(Level::Info, &text),
             Notice::Note(Note::Warning(text)) => self.say(Level::Warn, &text),

@@ -188,6 +188,9 @@ impl Analysis {
             if reasons.len() < MAX_REASONS && reasons.iter().all(|earlier| earlier != reason) {
                 reasons.push(reason.to_owned());
             }
+            if unchecked.withholds && contracts.switched_off_by(clause).is_some() {
+                self.callees.ignore(index);
+            }
             if unchecked.withholds {
                 let mut process = self.take_process();
                 process.is_withheld[index] = true;

@@ -8,7 +8,11 @@ use crate::{
 
 /// The functions that a trace has declared, by id. Several detectors can share one.
 #[derive(Default)]
-pub struct Callees(Vec<Callee>);
+pub struct Callees {
+    all: Vec<Callee>,
+    /// The clauses that are given no calls.
+    ignored: Vec<usize>,
+}
 
 #[derive(Default)]
 pub(super) struct Callee {
@@ -106,7 +110,8 @@ impl Callees {
         let (mut uses, mut rules, mut checkers) = (Vec::new(), Vec::new(), 0);
         for (clause, Clause { rule, .. }) in contracts.clauses.iter().enumerate() {
             let positions = rule.lists().map(positions);
-            let is_named = positions.iter().any(|side| !side.is_empty());
+            let is_named =
+                positions.iter().any(|side| !side.is_empty()) && !self.ignored.contains(&clause);
             if let Rule::Contract { spoiler, .. } = rule {
                 let [in_target, in_spoiler] = positions;
                 let opens_spoiler = in_spoiler.iter().any(|at| spoiler.first.contains(at));
@@ -121,7 +126,7 @@ impl Callees {
             }
         }
         let signature = contracts.signature_of(&functions);
-        self.0.push(Callee {
+        self.all.push(Callee {
             name: name.to_owned(),
             uses,
             rules,
@@ -134,14 +139,26 @@ impl Callees {
         });
     }
 
+    /// Gives a clause no more calls. One that had no probes of its own would see only the functions
+    /// that it shares with others, without the values that it needs, and put those calls in doubt.
+    pub(crate) fn ignore(&mut self, clause: usize) {
+        if !self.ignored.contains(&clause) {
+            self.ignored.push(clause);
+            for callee in &mut self.all {
+                callee.uses.retain(|uses| uses.clause != clause);
+                callee.rules.retain(|uses| uses.clause != clause);
+            }
+        }
+    }
+
     /// The name that it was declared with, or `?`.
     pub fn name(&self, callee: CalleeId) -> &str {
-        self.0.get(callee as usize).map_or("?", |callee| &callee.name)
+        self.all.get(callee as usize).map_or("?", |callee| &callee.name)
     }
 
     /// `None` if no clause names it.
     pub(super) fn named(&self, callee: CalleeId) -> Option<&Callee> {
-        self.0
+        self.all
             .get(callee as usize)
             .filter(|callee| !callee.uses.is_empty() || !callee.rules.is_empty())
     }

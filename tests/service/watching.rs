@@ -1,5 +1,7 @@
 //! Finding processes, keeping them, and logging what they do wrong.
 
+mod symbols;
+
 use std::{
     fs::{self, File},
     os::unix::fs::symlink,

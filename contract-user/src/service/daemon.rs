@@ -217,7 +217,7 @@ impl Daemon {
         for watch in &mut self.watches.all {
             let status = self.source.status(watch.id);
             views.push(watch.publish(status.probing, &status.never_watched, &self.metrics));
-            findings.extend(watch.ledger.views(watch.analysis.findings.all()));
+            findings.extend(watch.finding_views());
             watch.ledger.log();
         }
         self.latest.post(Snapshot::new(views, findings));

@@ -23,7 +23,7 @@ use super::{
     recorder::{History, Recorder},
     redact,
     select::{Census, Identity},
-    views::{ProcessView, State, WatchView},
+    views::{FindingView, ProcessView, State, WatchView},
 };
 
 /// After a failure. It doubles each time, since trying means reading the whole program again.
@@ -92,6 +92,11 @@ impl Watch {
             self.restate();
         }
         self.members.retain(|_, member| member.retry_at.is_none());
+    }
+
+    /// Its findings as they are listed, with their counts up to date.
+    pub(super) fn finding_views(&mut self) -> Vec<FindingView> {
+        self.ledger.views(&self.symbols.names.put_on(self.analysis.findings.all())).collect()
     }
 
     /// Words the listed findings anew.

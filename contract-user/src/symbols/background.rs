@@ -17,7 +17,7 @@ use contractmon_probe::modules_of;
 
 use super::{Client, Names, Wanted};
 
-/// Beyond this many, a request is refused, and its watch makes it again later.
+/// Beyond this many, a request is refused, and is made again with the watch's next round.
 const MAX_WAITING: usize = 64;
 
 /// What a watch needs symbols for.

@@ -9,7 +9,10 @@ mod client;
 mod names;
 mod recording;
 
-use std::path::{Path, PathBuf};
+use std::{
+    borrow::Cow,
+    path::{Path, PathBuf},
+};
 
 use contractmon_core::{contract::Contracts, report::Finding};
 use contractmon_elf::{
@@ -104,7 +107,7 @@ pub(crate) fn open(path: &Path, search: &DebugSearch) -> Result<Binary, BinaryEr
 }
 
 /// The findings, with the names that debuginfod has for their nameless frames.
-pub(crate) fn named(findings: &[Finding]) -> Vec<Finding> {
+pub(crate) fn named(findings: &[Finding]) -> Cow<'_, [Finding]> {
     let gaps = findings.iter().filter(|_| debuginfod::is_enabled()).flat_map(Names::gaps);
     Names::look_up(gaps, &Client::new()).put_on(findings)
 }

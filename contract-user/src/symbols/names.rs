@@ -1,6 +1,6 @@
 //! Puts names and lines on frames that have only a build id and an offset.
 
-use std::{collections::HashMap, path::PathBuf};
+use std::{borrow::Cow, collections::HashMap, path::PathBuf};
 
 use contractmon_core::{
     report::Finding,
@@ -158,9 +158,11 @@ impl Names {
     }
 
     /// The findings, with these names in their stacks, their locations and their advice.
-    pub(crate) fn put_on(&self, findings: &[Finding]) -> Vec<Finding> {
-        let mut findings = findings.to_vec();
-        findings.iter_mut().filter(|_| !self.is_empty()).for_each(|finding| self.name(finding));
+    pub(crate) fn put_on<'a>(&self, findings: &'a [Finding]) -> Cow<'a, [Finding]> {
+        let mut findings = Cow::Borrowed(findings);
+        if !self.is_empty() {
+            findings.to_mut().iter_mut().for_each(|finding| self.name(finding));
+        }
         findings
     }
 

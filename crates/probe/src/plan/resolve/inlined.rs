@@ -29,8 +29,18 @@ const HOUSEKEEPING: &[&str] = &[
     "core::panicking::",
 ];
 /// Called from all over a program, so a clause about one is seldom what the user wants.
-const COMMONPLACE: &[&str] =
-    &["operator new", "operator delete", "malloc", "free", "memc", "memmove", "memset", "strlen"];
+const COMMONPLACE: &[&str] = &[
+    "operator new",
+    "operator delete",
+    "malloc",
+    "free",
+    "memc",
+    "memmove",
+    "memset",
+    "strlen",
+    "std::__cxx11::basic_string::",
+    "std::__1::basic_string::",
+];
 
 /// `None` unless `binary`'s debug information shows an inlined copy of `function`.
 pub(super) fn hint(function: &Function, binary: &Binary) -> Option<String> {
@@ -43,7 +53,10 @@ pub(super) fn hint(function: &Function, binary: &Binary) -> Option<String> {
         real_calls(binary, &copies).iter().map(|name| format!("`{name}`")).collect();
     let inside = match calls.is_empty() {
         true => "its copies call nothing that could be named instead".to_owned(),
-        false => format!("name one of the real calls inside it instead: {}", calls.join(", ")),
+        false => format!(
+            "name one of the real calls inside it, with that call's own arguments: {}",
+            calls.join(", ")
+        ),
     };
     Some(format!(
         "it was inlined everywhere, such as at {}; only real calls can be probed\n{inside}\nto keep it a call, {}",

@@ -14,6 +14,8 @@ use crate::plan::name_of;
 
 /// A process may have dozens of stripped libraries.
 const MAX_STRIPPED_LISTED: usize = 3;
+/// Each means reading all of a file's debug information, and events may wait meanwhile.
+const MAX_SEARCHED_FOR_COPIES: usize = 3;
 
 pub(super) fn not_found(
     function: &Function,
@@ -48,7 +50,8 @@ pub(super) fn likely_homes<'a>(function: &Function, modules: &'a [Module]) -> Ve
 
 fn hint(function: &Function, modules: &[Module], has_generated_code: bool) -> String {
     let homes = likely_homes(function, modules);
-    if let Some(hint) = homes.iter().find_map(|binary| inlined::hint(function, binary)) {
+    let inlined_in = |binary: &&Binary| inlined::hint(function, binary);
+    if let Some(hint) = homes.iter().take(MAX_SEARCHED_FOR_COPIES).find_map(inlined_in) {
         return hint;
     }
     let searched = modules.iter().filter(|module| may_be_home(function, &module.binary));

@@ -119,3 +119,33 @@ fn a_reload_turns_following_on() {
     tell(&mut shell, "sell pears");
     daemon.await_observed("shop", 1);
 }
+
+#[test]
+fn a_reload_takes_up_a_change_to_a_file_of_suppressions() {
+    let scratch = Scratch::new();
+    let program = install(&shop_source(), &scratch, "shop");
+    let suppress = |within: &str| {
+        scratch.write("known.contract", format!("suppress checkout {within} because \"known\";"))
+    };
+    suppress("in \"*\"");
+    let table = watch("shop", "exe", &program).replace("\"]", "\", \"known.contract\"]");
+    let daemon = Daemon::start(&scratch, &table);
+    let mut shop = daemon.launch("shop", &program);
+    tell(&mut shop, "sell pears");
+    wait_until("it is counted", || daemon.metric("suppressed_total", "shop", "") > Some(0.0));
+    assert!(daemon.list("violations").is_empty());
+
+    suppress("");
+    assert!(daemon.reload(&format!("{ANY_PORT}{table}")));
+    daemon.process.wait_for("no probes, as every clause is suppressed");
+    daemon.await_attached("shop", &shop);
+
+    suppress("in \"elsewhere\"");
+    let attachments = || daemon.log().matches(" probes, observed").count();
+    let before = attachments();
+    assert!(daemon.reload(&format!("{ANY_PORT}{table}")));
+    wait_until("the probes are back", || attachments() > before);
+    tell(&mut shop, "sell pears");
+    daemon.await_observed("shop", 1);
+    daemon.stop();
+}

@@ -40,7 +40,7 @@ fn finding_lines(finding: &Finding) -> Vec<String> {
     lines.extend([
         String::new(),
         format!("  fix: {}", finding.advice),
-        format!("  to dismiss it: {}", finding.suppress),
+        format!("  to dismiss: {}", finding.suppress),
         String::new(),
     ]);
     lines

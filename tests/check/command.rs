@@ -270,7 +270,7 @@ fn a_suppressed_spoiler_hides_no_other() {
 fn the_printed_line_suppresses_a_guarded_call() {
     let (binary, scratch) = (program("programs/known_races.c", BUILDS[1]).build(), Scratch::new());
     let clause = "guarded read: till_read() by mutex;";
-    let line = "suppress read in \"fee\" because \"say why\";";
+    let line = "suppress read in \"fee\" because \"TODO: say why\";";
     check(&scratch.write("c.contract", clause), &binary, &[]).assert_says(1, &[line]);
     assert_eq!(
         check_known_races(&format!("{clause} {line}")),

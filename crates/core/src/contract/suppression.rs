@@ -26,7 +26,7 @@ impl Suppression {
         let clause = if is_word { clause.to_owned() } else { format!("\"{clause}\"") };
         // A string has no escapes, but a wildcard fits what it cannot hold.
         let within = glob.map(|glob| format!(" in \"{}\"", glob.replace(['"', '”', '\n'], "?")));
-        format!("suppress {clause}{} because \"say why\";", within.unwrap_or_default())
+        format!("suppress {clause}{} because \"TODO: say why\";", within.unwrap_or_default())
     }
 
     /// Whether the glob fits a demangled function, with or without its parameters and generic

@@ -1,7 +1,7 @@
 //! One watch's findings as the daemon shows them: numbered, dated, hashed and logged.
 
 use std::{
-    collections::VecDeque,
+    collections::{HashMap, HashSet, VecDeque},
     io::{self, Write},
     sync::{
         Arc, OnceLock,
@@ -17,18 +17,41 @@ use contractmon_core::{
 
 use super::{limit::RateLimit, redact::Example, views::FindingView};
 
-/// Its entries are in the order of the analysis's findings.
+/// A finding whose id changes, as stacks show where it belongs, is entered and logged anew.
 #[derive(Default)]
 pub(super) struct Ledger {
-    entries: Vec<Entry>,
+    /// By the finding's own id.
+    entries: HashMap<String, Entry>,
     /// Lines over the rate limit wait here. A finding has at most one for each evidence.
     unlogged: VecDeque<Line>,
     limit: RateLimit,
+    /// As the last call that gave it said.
+    shows_strings: bool,
 }
 
 struct Entry {
     evidence: Evidence,
+    edition: Edition,
     view: FindingView,
+}
+
+/// Tells whether a finding has had more folded into it since its view was made.
+#[derive(PartialEq)]
+struct Edition {
+    /// The place in the trace of the example's first call.
+    entered: Option<u64>,
+    advice: String,
+    suppress: String,
+}
+
+impl Edition {
+    fn of(finding: &Finding) -> Self {
+        Self {
+            entered: finding.target.calls.first().map(|call| call.entered),
+            advice: finding.advice.clone(),
+            suppress: finding.suppress.clone(),
+        }
+    }
 }
 
 /// A line of the log that has yet to be written.
@@ -48,8 +71,9 @@ impl Ledger {
     ) -> Vec<(&'a Finding, FindingView)> {
         static LAST_ID: AtomicU64 = AtomicU64::new(0);
         let mut news = Vec::new();
-        for (index, finding) in findings.iter().enumerate() {
-            let earlier = self.entries.get(index);
+        self.shows_strings = shows_strings;
+        for finding in findings {
+            let earlier = self.entries.get(&finding.id);
             if earlier.is_some_and(|entry| entry.evidence == finding.evidence) {
                 continue;
             }
@@ -66,10 +90,12 @@ impl Ledger {
             };
             self.unlogged.push_back(Line { view: view.clone(), finding: finding.clone() });
             news.push((finding, view.clone()));
-            match self.entries.get_mut(index) {
-                Some(entry) => *entry = Entry { evidence: finding.evidence, view },
-                None => self.entries.push(Entry { evidence: finding.evidence, view }),
-            }
+            let entry = Entry { evidence: finding.evidence, edition: Edition::of(finding), view };
+            self.entries.insert(finding.id.clone(), entry);
+        }
+        if self.entries.len() > findings.len() {
+            let ids: HashSet<&String> = findings.iter().map(|finding| &finding.id).collect();
+            self.entries.retain(|id, _| ids.contains(id));
         }
         self.log();
         news
@@ -77,22 +103,29 @@ impl Ledger {
 
     /// Hashes or reveals the strings of the findings that are entered already.
     pub(super) fn restate(&mut self, findings: &[Finding], shows_strings: bool) {
-        for (Entry { view, .. }, finding) in self.entries.iter_mut().zip(findings) {
-            view.example = Example::new(finding, shows_strings);
+        self.shows_strings = shows_strings;
+        for finding in findings {
+            if let Some(Entry { view, .. }) = self.entries.get_mut(&finding.id) {
+                view.example = Example::new(finding, shows_strings);
+            }
         }
         for line in self.unlogged.iter_mut().filter(|_| !shows_strings) {
             line.view.example = Example::new(&line.finding, false);
         }
     }
 
-    /// Brings the counts up to date, and returns every entry.
+    /// Brings the counts and examples up to date, and returns the view of every finding.
     pub(super) fn views(&mut self, findings: &[Finding]) -> impl Iterator<Item = FindingView> {
-        for (Entry { view, .. }, finding) in self.entries.iter_mut().zip(findings) {
+        findings.iter().filter_map(|finding| {
+            let Entry { edition, view, .. } = self.entries.get_mut(&finding.id)?;
             if std::mem::replace(&mut view.count, finding.count) != finding.count {
                 (view.observed, view.last_seen) = (finding.observed, SystemTime::now());
+                if std::mem::replace(edition, Edition::of(finding)) != *edition {
+                    view.example = Example::new(finding, self.shows_strings);
+                }
             }
-        }
-        self.entries.iter().map(|entry| entry.view.clone())
+            Some(view.clone())
+        })
     }
 
     /// Writes as many of the waiting lines as the rate limit allows.

@@ -70,7 +70,7 @@ pub struct Analysis {
     breaks: u64,
     /// One for each clause.
     notes: Vec<ClauseNotes>,
-    /// The violations so far, folded by their call sites.
+    /// The violations so far, folded into one finding for each bug.
     pub findings: Findings,
 }
 
@@ -215,11 +215,9 @@ impl Analysis {
     fn fold_output(&mut self) {
         let is_withheld =
             |clause: usize| self.process.as_ref().is_some_and(|own| own.is_withheld[clause]);
-        for violation in self.output.violations.drain(..) {
-            if !is_withheld(violation.clause) {
-                self.findings.add(&violation, &self.callees, self.pid);
-            }
-        }
+        self.output.violations.retain(|violation| !is_withheld(violation.clause));
+        self.findings.add_together(&self.output.violations, &self.callees, self.pid);
+        self.output.violations.clear();
         for example in self.output.blind.examples.drain(..) {
             self.notes[example.clause].overlap = Some(Overlap {
                 pid: self.pid,
@@ -251,7 +249,7 @@ impl Analysis {
                 .map(|&id| self.callees.name(id).to_owned())
                 .collect(),
             findings: self.findings.all().len(),
-            suppressed: 0,
+            suppressed: self.findings.suppressed().iter().sum(),
             contracts: clauses.map(|index| self.summarise_clause(index, pending)).collect(),
             probing: None,
         }
@@ -262,6 +260,8 @@ impl Analysis {
         let (clause, notes) = (&self.contracts.clauses[index], &self.notes[index]);
         let instances @ [targets, spoilers] = tally.instances[index];
         let [predicted, observed] = self.findings.counts()[index];
+        let suppressed = self.findings.suppressed()[index];
+        let switch = self.contracts.switched_off_by(clause);
         let pending = pending.iter().filter(|unchecked| concerns(unchecked, &clause.name));
         let stated = notes.reasons.iter().chain(pending.map(|unchecked| &unchecked.reason));
         let grounds = Grounds {
@@ -277,6 +277,7 @@ impl Analysis {
             spots: &blind.clauses[index],
             instances,
             violations: predicted + observed,
+            switched_off_because: switch.map(|line| line.because.as_str()),
             stated: stated.map(String::as_str).collect(),
         });
         ContractSummary {
@@ -287,7 +288,8 @@ impl Analysis {
             spoilers,
             observed,
             predicted,
-            suppressed: 0,
+            suppressed,
+            is_suppressed: switch.is_some(),
             verdict,
             reason,
             overlaps: blind.clauses[index].overlaps,

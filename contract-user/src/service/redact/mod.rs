@@ -168,6 +168,7 @@ impl Redact for ContractSummary {
             observed: _,
             predicted: _,
             suppressed: _,
+            is_suppressed: _,
             verdict: _,
             overlaps: _,
         } = self;

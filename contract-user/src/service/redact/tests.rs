@@ -9,7 +9,7 @@ const CONTRACT: &str = "contract lookup: has(M, K) get(M, K) <- remove(M, K);";
 const SECRETS: [&str; 3] = ["key \"1\"", "answer", "door"];
 
 fn enter(tid: u64, function: &str) -> serde_json::Value {
-    json!({"tid": tid, "op": "enter", "fn": function, "args": [4096, SECRETS[0]]})
+    json!({"tid": tid, "op": "enter", "fn": function, "site": tid, "args": [4096, SECRETS[0]]})
 }
 
 fn exit(tid: u64, function: &str) -> serde_json::Value {
@@ -20,14 +20,16 @@ fn exit(tid: u64, function: &str) -> serde_json::Value {
 fn analyse(starts_inside: bool) -> Analysis {
     let mut lines = vec![
         json!({"format": "contractmon-trace", "version": 1}),
-        json!({"tid": 1, "op": "acquire", "lock": SECRETS[2]}),
+        json!({"op": "site", "site": 1, "location": {"function": "look_up"}}),
+        json!({"op": "site", "site": 2, "location": {"function": "forget"}}),
+        json!({"tid": 1, "op": "acquire", "lock": SECRETS[2], "site": 1}),
         enter(1, "has"),
         exit(1, "has"),
         exit(2, "remove"),
         enter(1, "get"),
         exit(1, "get"),
     ];
-    lines.insert(if starts_inside { 4 } else { 1 }, enter(2, "remove"));
+    lines.insert(if starts_inside { 6 } else { 3 }, enter(2, "remove"));
     let trace: String = lines.iter().map(|line| format!("{line}\n")).collect();
     let contracts = Arc::new(Contracts::from_text(CONTRACT).unwrap());
     let mut analysis = Analysis::new(contracts, Options { predict: false, ..Options::default() });

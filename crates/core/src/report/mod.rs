@@ -155,6 +155,9 @@ pub struct ContractSummary {
     pub predicted: u64,
     /// Violations that a `suppress` line or the baseline covers, which the two above leave out.
     pub suppressed: u64,
+    /// Whether a `suppress` line with no `in` switches the whole clause off. It is then
+    /// inconclusive, but neither fails `--strict` nor raises an alert.
+    pub is_suppressed: bool,
     /// The answer for the clause as a whole.
     pub verdict: Verdict,
     /// Why the verdict is inconclusive, and what the user can do about it.

@@ -8,7 +8,7 @@ use serde::Serialize;
 pub enum Verdict {
     /// There is a finding.
     Violated,
-    /// Its targets ran, or were reached, and were checked.
+    /// Its targets ran, or were reached, and were checked. Any violations were suppressed.
     Clean,
     /// It was watched, and no target ran.
     #[default]

@@ -29,7 +29,10 @@ pub(crate) struct Record<'a> {
     pub(crate) spots: &'a ClauseSpots,
     /// See [`Rule::counted`].
     pub(crate) instances: [u64; 2],
+    /// Those that are not suppressed.
     pub(crate) violations: u64,
+    /// The reason of a `suppress` line that names it and has no `in`.
+    pub(crate) switched_off_because: Option<&'a str>,
     /// Why the event source could not check it.
     pub(crate) stated: Vec<&'a str>,
 }
@@ -54,6 +57,10 @@ impl Grounds<'_> {
         }
         if record.violations > 0 {
             return plain(Verdict::Violated);
+        }
+        if let Some(because) = record.switched_off_because {
+            let reason = Some(format!("it is suppressed: {because}"));
+            return Judgement { verdict: Verdict::Inconclusive, reason };
         }
         let mut reasons: Vec<String> = record.stated.iter().map(|&text| text.to_owned()).collect();
         for reason in [self.unjudged(record), self.doubts(record), self.losses(record)].concat() {

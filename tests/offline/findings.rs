@@ -342,6 +342,14 @@ fn suppressing_one_bug_leaves_the_other_behind_the_same_wrapper() {
 }
 
 #[test]
+fn a_spoiler_that_has_lost_its_callers_stays_suppressed() {
+    let calls = trace().call(9, "set", "clear:3 < admin:60").update(1, "refund", 10);
+    let contracts = format!("{UPDATE} suppress update in admin because \"known\";");
+    let summary = calls.call(9, "set", "clear:3").analyse_with(&contracts, &[]).summary();
+    assert_eq!((summary.findings, summary.suppressed), (0, 2));
+}
+
+#[test]
 fn the_suppress_line_works_whatever_the_names() {
     let contract = "contract \"an odd; name\": get(P) set(P) <- set(P);";
     for name in [

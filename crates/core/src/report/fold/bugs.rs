@@ -21,7 +21,7 @@ pub(super) struct Rank {
     pub(super) evidence: Evidence,
     /// Its target is the bug's, and not that of a thread which did nothing wrong.
     pub(super) is_direct: bool,
-    /// How many of its two sides have a stack for every call.
+    /// How many of its two sides have the callers of every call.
     pub(super) sides_with_stacks: usize,
     /// A sequence shows more of the bug than one call does.
     pub(super) is_sequence: bool,

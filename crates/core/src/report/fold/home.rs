@@ -79,12 +79,12 @@ impl Home {
         // With equal stacks the calls are turns of a loop, which could be in any of the frames.
         let is_loop = is_one_instruction && i == 0 && j == 0;
         // Two stacks that end in one wrapper may have come to it from different lines.
-        let shows_a_caller = i + 1 < a.len() && j + 1 < b.len();
+        let shows_a_caller = first.has_callers() && last.has_callers();
         (j + outwards < b.len()).then(|| Self {
             first: spot(first, i + outwards),
             last: spot(last, j + outwards),
             is_common: true,
-            is_sure: !is_loop && (shows_a_caller || i + j > 0),
+            is_sure: !is_loop && shows_a_caller,
         })
     }
 

@@ -50,7 +50,7 @@ impl Findings {
         if is_suppressed || bug.is_some_and(|bug| self.is_in_baseline(bug)) {
             return Fate::Suppressed;
         }
-        let has_stacks = |side: &&Party| side.ways.iter().all(|way| way.has_stack);
+        let has_stacks = |side: &&Party| side.ways.iter().all(|way| way.has_callers());
         let rank = Rank {
             evidence: violation.evidence,
             is_direct,
@@ -208,10 +208,16 @@ impl Findings {
         self.findings.remove(index)
     }
 
-    /// Whether a `suppress` line of the clause fits a frame of the way.
+    /// Whether a `suppress` line of the clause fits a frame of the way. A call whose callers are not
+    /// known is covered too if every known way to its place is.
     fn suppresses(&self, clause: usize, way: &Way) -> bool {
-        let mut lines = self.contracts.suppressions_of(&self.contracts.clauses[clause]);
-        lines.any(|line| way.fits(line))
+        let lines = || self.contracts.suppressions_of(&self.contracts.clauses[clause]);
+        let fits = |way: &Way| lines().any(|line| way.fits(line));
+        if lines().next().is_none() || way.has_callers() {
+            return fits(way);
+        }
+        let mut fuller = self.reader.sites.fuller_than(way).peekable();
+        fits(way) || fuller.peek().is_some() && fuller.all(|other| fits(other))
     }
 
     fn is_in_baseline(&self, bug: BugIndex) -> bool {

@@ -106,6 +106,11 @@ impl Way {
         &self.steps[self.own_from(0).unwrap_or(0)]
     }
 
+    /// Whether its stack goes beyond the calling instruction. That of a hot call may not.
+    pub(super) fn has_callers(&self) -> bool {
+        self.steps[..self.steps.len() - 1].iter().any(|step| !step.is_inlined)
+    }
+
     /// How many frames its stack has.
     pub(super) fn depth(&self) -> usize {
         if self.has_stack { self.steps.len() } else { 0 }
@@ -157,6 +162,11 @@ impl Sites {
 
     pub(super) fn stack(&self, site: Option<SiteId>) -> &[Frame] {
         site.and_then(|site| self.stacks.get(&site)).map_or(&[], |frames| frames)
+    }
+
+    /// The ways with callers, among those given out so far, that `way` could be.
+    pub(super) fn fuller_than(&self, way: &Way) -> impl Iterator<Item = &Arc<Way>> {
+        self.ways.values().filter(|other| other.has_callers() && way.could_be(other))
     }
 
     pub(super) fn way(&mut self, site: Option<SiteId>) -> Arc<Way> {

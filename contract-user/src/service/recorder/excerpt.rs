@@ -28,6 +28,7 @@ impl Excerpt {
             .iter()
             .filter_map(|event| match event {
                 Event::Thread(_, Op::Enter { site, .. } | Op::Acquire { site, .. }) => *site,
+                Event::Thread(_, Op::Snapshot(snapshot)) => snapshot.site,
                 _ => None,
             })
             .collect();

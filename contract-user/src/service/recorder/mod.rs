@@ -142,6 +142,8 @@ impl Job {
         let is_same = |replayed: &Finding| {
             replayed.contract == self.finding.contract
                 && replayed.evidence >= self.finding.evidence
+                // Two bugs behind one wrapper have the same places.
+                && replayed.function == self.finding.function
                 && places(replayed) == places(&self.finding)
         };
         is_read && analysis.findings.all().iter().any(is_same)

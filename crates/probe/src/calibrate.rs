@@ -19,10 +19,13 @@ use super::{
 /// Seconds that one hit adds to the thread that makes it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Costs {
+    /// A probe on an instruction that the kernel emulates.
     pub emulated: f64,
+    /// A probe on any other instruction.
     pub single_stepped: f64,
     /// On top of the probe at the function's entry.
     pub uretprobe: f64,
+    /// A futex call or a signal.
     pub tracepoint: f64,
 }
 

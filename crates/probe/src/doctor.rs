@@ -4,18 +4,24 @@ use rustix::thread::CapabilitySet;
 
 use super::{Monitor, Settings, host, process::shadow_stack, signals::Signals};
 
+/// One thing that the host was tried for.
 #[derive(Debug, serde::Serialize)]
 pub struct Check {
+    /// What was tried.
     pub name: &'static str,
+    /// How it went.
     pub health: Health,
+    /// What was found, and how to mend it.
     pub detail: String,
     /// Empty when there is nothing to mend.
     pub remedy: &'static str,
 }
 
+/// How a [`Check`] went.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Health {
+    /// It works.
     Ok,
     /// Some uses will not work.
     Limited,

@@ -38,6 +38,7 @@ impl Program {
     pub(crate) const NAMES: [&str; 3] = ["on_instruction", "on_return", "on_nothing"];
 }
 
+/// How a [`Monitor`](crate::Monitor) sets up the kernel side.
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     /// Rounded up to a power of two, and to at least a page. The ring has as much again for stacks.

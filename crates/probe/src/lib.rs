@@ -14,6 +14,7 @@
     unsafe_code,
     reason = "system calls that no dependency wraps; each use says why it is sound"
 )]
+#![warn(missing_docs)]
 
 mod arch;
 mod backstops;

@@ -98,6 +98,7 @@ pub struct Monitor {
 }
 
 impl Monitor {
+    /// Loads the eBPF programs, and times each kind of probe. It needs a tokio runtime.
     pub fn new(settings: Settings) -> Result<Self, ProbeError> {
         let (mut kernel, mut ring) = Kernel::load(settings)?;
         let mut closing = Closing::default();
@@ -125,14 +126,17 @@ impl Monitor {
         })
     }
 
+    /// What each kind of probe costs on this host.
     pub fn costs(&self) -> Costs {
         self.costs
     }
 
+    /// Whether probes can come off quickly enough for windows.
     pub fn has_multi_links(&self) -> bool {
         self.kernel.multi_programs.is_some()
     }
 
+    /// Starts a watch that has no process yet.
     pub fn add_watch(&mut self, spec: WatchSpec) -> WatchId {
         let id = self.last_watch.advance();
         let watch = Watch {
@@ -292,6 +296,7 @@ impl Monitor {
         }
     }
 
+    /// Hands over the events that are waiting, and keeps each process within its budget.
     pub fn step(&mut self, sink: &mut dyn Sink) {
         let exited = self.exited();
         if !exited.is_empty() {

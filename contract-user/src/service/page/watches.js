@@ -19,7 +19,7 @@ const MAX_IDLE_CLAUSES = 3;
 
 const canBeViolated = ({ kind }) => !["sync", "lock", "drop", "task"].includes(kind);
 // A clause that is suppressed whole is inconclusive on purpose.
-const isSwitchedOff = ({ reason }) => reason?.startsWith("it is suppressed: ");
+const isSwitchedOff = (clause) => clause.is_suppressed;
 
 // Green is kept for a watch of which every clause was checked, and held.
 function overallBadge(watch) {

@@ -161,8 +161,13 @@ impl Sketch {
                 }
             }
             Self::OneLock { holdings, other } => {
-                let lead = if cure.is_some() { "If you use a lock: " } else { "" };
-                format!("{lead}{}{}", one_lock(holdings, own, other), caveat(rule))
+                let words = format!("{}{}", one_lock(holdings, own, other), caveat(rule));
+                // Each of those sentences starts with an ASCII capital.
+                let (capital, rest) = words.split_at(1);
+                match cure {
+                    Some(_) => format!("If you use a lock: {}{rest}", capital.to_lowercase()),
+                    None => words,
+                }
             }
         };
         cure.map_or_else(|| locking.clone(), |cure| format!("{cure} {locking}"))

@@ -5,9 +5,6 @@ use prometheus::{GaugeVec, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
 use super::{ContractSummary, Summary, Verdict};
 use crate::{contract::Contracts, text::printable};
 
-/// How the reason begins of a clause that a `suppress` line with no `in` has switched off.
-const SWITCHED_OFF: &str = "it is suppressed: ";
-
 /// Clones share their series.
 #[derive(Clone)]
 pub struct Metrics {
@@ -129,8 +126,9 @@ impl Metrics {
                     self.verdicts.with_label_values(&[process, &now.name, verdict.as_str()]);
                 series.set(f64::from(verdict == now.verdict));
             }
-            let is_off = now.reason.as_ref().is_some_and(|reason| reason.starts_with(SWITCHED_OFF));
-            self.switched_off.with_label_values(&[process, &now.name]).set(f64::from(is_off));
+            self.switched_off
+                .with_label_values(&[process, &now.name])
+                .set(f64::from(now.is_suppressed));
             // A clause that only describes the program must not make a blind watch look busy.
             let now = if now.only_describes() {
                 &ContractSummary { name: now.name.clone(), ..ContractSummary::default() }

@@ -130,7 +130,10 @@ fn a_burst_of_findings_is_logged_slowly_and_in_full() {
     const CLAUSES: usize = 16;
     let scratch = Scratch::new();
     let program = install(&shop_source(), &scratch, "shop");
-    let clause = |n| format!("contract c{n}: stock_has stock_take <- stock_remove;\n");
+    // A spoiler of its own, which never runs, keeps each clause from folding into the others.
+    let clause = |n| {
+        format!("contract c{n}: stock_has(S) stock_take(S) <- stock_remove(S) | stock_has({n});\n")
+    };
     let contract = scratch.write("many.contract", (0..CLAUSES).map(clause).collect::<String>());
     let daemon = Daemon::start(&scratch, &watch_for(contract, &program));
     let mut shop = daemon.launch("shop", &program);

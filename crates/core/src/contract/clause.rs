@@ -56,6 +56,7 @@ pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
         variables: checker.variables,
         rule,
         advice: clause.block.advice.clone(),
+        within: super::within::check(clause, scope)?,
     })
 }
 

@@ -157,6 +157,10 @@ impl FunctionTable {
                     named.extend(
                         clause.body.calls().iter().map(|call| self.add(&call.name, &libraries)),
                     );
+                    // A scope is not one of the library's functions, so no implied spoiler has it.
+                    for scope in &clause.block.within {
+                        self.add(scope, &[]);
+                    }
                 }
                 Item::Include(_) | Item::Library(_) | Item::Suppress(_) => {}
             }

@@ -13,6 +13,7 @@ mod suppression;
 mod syntax;
 mod types;
 mod variants;
+mod within;
 
 #[cfg(test)]
 mod tests;
@@ -93,6 +94,8 @@ pub struct Clause {
     pub rule: Rule,
     /// How its author says to mend a violation.
     pub advice: Option<String>,
+    /// Its scopes: all of a target's calls lie in one call of these. Empty without `within`.
+    pub within: Vec<CallPattern>,
 }
 
 /// A list of calls stands for any one of them. Only `reads` can be empty.
@@ -240,7 +243,7 @@ impl Contracts {
             Rule::Lock { releases: others, .. } | Rule::Sync { senders: others, .. } => {
                 is_absent(others)
             }
-            rule => rule.lists().into_iter().all(is_absent),
+            rule => rule.lists().into_iter().all(is_absent) && is_absent(&clause.within),
         })
     }
 
@@ -261,9 +264,9 @@ impl Contracts {
 }
 
 impl Clause {
-    /// Every call in it, on either side.
+    /// Every call in it: those on either side, and then its scopes.
     pub fn calls(&self) -> Vec<&CallPattern> {
-        self.rule.lists().into_iter().flatten().collect()
+        self.rule.lists().into_iter().flatten().chain(&self.within).collect()
     }
 
     /// Whether the clause has any effect on a program that has only the `present` functions.
@@ -272,7 +275,9 @@ impl Clause {
         let [left, right] = self.rule.lists();
         match &self.rule {
             Rule::Contract { target, spoiler } => {
-                target.can_match(&present) && spoiler.can_match(&present)
+                target.can_match(&present)
+                    && spoiler.can_match(&present)
+                    && (self.within.is_empty() || has_any(&self.within))
             }
             Rule::Sync { .. } | Rule::Lock { .. } => has_any(left) && has_any(right),
             _ => has_any(left),

@@ -27,6 +27,7 @@ pub(super) struct Clause {
 #[derive(Default)]
 pub(super) struct Block {
     pub(super) advice: Option<String>,
+    pub(super) within: Vec<Named>,
 }
 
 pub(super) enum Body {

@@ -7,7 +7,7 @@ use crate::{
 };
 
 /// The words that start a line of a block.
-const BLOCK_WORDS: &[&str] = &["advice"];
+const BLOCK_WORDS: &[&str] = &["advice", "within"];
 
 pub(super) const SUPPRESS_FORM: &str =
     "write `suppress CLAUSE in \"GLOB\" because \"WHY\";`, or leave out `in \"GLOB\"`";
@@ -25,6 +25,8 @@ impl Parser<'_> {
                     let hint = "strings that follow one `advice` are joined, so it can span lines";
                     return Err(word.error("this clause has `advice` twice", hint));
                 }
+            } else if self.eat_word("within") {
+                self.within(&word, &mut block.within)?;
             } else {
                 return Err(self.unknown_in_block(opened_on));
             }

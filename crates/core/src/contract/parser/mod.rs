@@ -4,6 +4,7 @@ mod block;
 mod clauses;
 mod memory;
 mod types;
+mod within;
 
 use std::sync::Arc;
 

@@ -1,0 +1,40 @@
+//! Checks a clause's `within` line, which names the functions that its targets lie in.
+
+use super::{
+    CallPattern, MAX_CALLS_PER_SIDE, Term,
+    clause::{Checked, Scope},
+    syntax::{self, Body},
+};
+
+/// A call with any arguments for each name of the line.
+pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Vec<CallPattern>> {
+    let names = &clause.block.within;
+    let Some(first) = names.first() else { return Ok(Vec::new()) };
+    let Body::Contract { target, spoiler } = &clause.body else {
+        let hint = match clause.body {
+            Body::Serial { .. } | Body::Guarded { .. } | Body::Invariant { .. } => {
+                "remove it; to leave out some places, use `suppress CLAUSE in \"GLOB\"`"
+            }
+            _ => "remove it; this clause describes the program, and holds everywhere",
+        };
+        let message = "`within` bounds a target, and only a `contract` clause has one";
+        return Err(first.place.error(message, hint));
+    };
+    if let Some(extra) = names.get(MAX_CALLS_PER_SIDE) {
+        let message = format!("`within` is limited to {MAX_CALLS_PER_SIDE} names");
+        return Err(extra.place.error(message, "use a glob, such as \"serve_*\""));
+    }
+    let calls = || target.calls.iter().chain(spoiler.iter().flat_map(|side| &side.calls));
+    if let Some(both) = names.iter().find(|name| calls().any(|call| call.name.text == name.text)) {
+        let message =
+            format!("`{}` is a call of this clause, so it cannot be its scope", both.text);
+        let hint = "calls inside it are the library's own; name a function that calls it";
+        return Err(both.place.error(message, hint));
+    }
+    let any_call = |name: &syntax::Named| CallPattern {
+        function: scope.ids[&name.text],
+        arguments: Vec::new(),
+        result: Term::Any,
+    };
+    Ok(names.iter().map(any_call).collect())
+}

@@ -1,8 +1,10 @@
 //! Finds the text of contracts: files on disk, and the packs built into the binary.
 
 use std::{
+    cell::RefCell,
     fs::File,
     io::Read,
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
@@ -18,6 +20,13 @@ pub const PACKS: &[(&str, &str)] = &[
     ("sqlite3", include_str!("../../contracts/sqlite3.contract")),
 ];
 
+/// Stands for every shipped pack that fits the program.
+pub const AUTOMATIC: &str = "auto";
+
+/// These have always meant a pack. A later pack's name may be that of a file which a user has stored,
+/// and then still means the file.
+const FIRST_PACKS: [&str; 3] = ["glib", "libc", "sqlite3"];
+
 /// The text of the shipped pack with this name.
 pub fn pack(name: &str) -> Option<&'static str> {
     PACKS.iter().find(|(pack, _)| *pack == name).map(|(_, text)| *text)
@@ -30,30 +39,60 @@ pub fn pack_names() -> String {
 
 /// Compiles the named packs and files. Relative paths start at `directory`.
 pub fn contracts(names: &[String], directory: &Path) -> Result<Contracts, ContractError> {
-    Contracts::compile(names, &Files { directory: directory.to_owned() })
+    let files = Files { directory: directory.to_owned(), asked_for: RefCell::default() };
+    let mut contracts = Contracts::compile(names, &files)?;
+    let asked_for = files.asked_for.into_inner();
+    let is_asked_for = |name: &str| asked_for.iter().any(|own| own == name);
+    if is_asked_for(AUTOMATIC) {
+        let others = PACKS.iter().map(|&(name, _)| name).filter(|name| !is_asked_for(name));
+        contracts.automatic_packs = others.map(str::to_owned).collect();
+    }
+    Ok(contracts)
 }
 
-/// Looks a name up as a pack, then as a file, then as a file with `.contract` added.
+/// Looks a name up as a pack, as a file, or as a file with `.contract` added.
 struct Files {
     /// Where a relative path starts, unless it is in an `include`.
     directory: PathBuf,
+    /// The packs that the user has named.
+    asked_for: RefCell<Vec<String>>,
+}
+
+fn shipped(name: &str) -> Option<Source> {
+    let text = match name {
+        AUTOMATIC => PACKS.iter().map(|(pack, _)| format!("include \"{pack}\";\n")).collect(),
+        _ => pack(name)?.to_owned(),
+    };
+    Some(Source {
+        identity: name.to_owned(),
+        path: format!("{name}.contract"),
+        text,
+        is_pack: true,
+    })
+}
+
+/// A folder or a program that is called `curl` is not what `-c curl` means.
+fn may_be_contract(path: &Path) -> bool {
+    path.metadata().is_ok_and(|own| own.is_file() && own.permissions().mode() & 0o111 == 0)
 }
 
 impl Sources for Files {
     fn open(&self, name: &str, included_from: Option<&Source>) -> Result<Source, String> {
-        if let Some(text) = pack(name) {
-            let path = format!("{name}.contract");
-            return Ok(Source {
-                identity: name.to_owned(),
-                path,
-                text: text.to_owned(),
-                is_pack: true,
-            });
-        }
         let directory = included_from.and_then(|source| Path::new(&source.path).parent());
         let mut path = directory.unwrap_or(&self.directory).join(name);
-        if !path.exists() && path.with_added_extension("contract").exists() {
-            path.add_extension("contract");
+        let with_extension = path.with_added_extension("contract");
+        if let Some(pack) = shipped(name) {
+            if included_from.is_some_and(|source| source.is_pack) {
+                return Ok(pack);
+            }
+            let is_stored = may_be_contract(&path) || !path.exists() && with_extension.is_file();
+            if FIRST_PACKS.contains(&name) || !is_stored {
+                self.asked_for.borrow_mut().push(name.to_owned());
+                return Ok(pack);
+            }
+        }
+        if !path.exists() && with_extension.exists() {
+            path = with_extension;
         }
         let shown = path.display().to_string();
         let mut bytes = Vec::new();
@@ -79,4 +118,10 @@ impl Sources for Files {
             is_pack: false,
         })
     }
+}
+
+/// Every shipped pack, to be used where it fits, whatever files are about.
+pub(crate) fn automatic() -> Result<Contracts, ContractError> {
+    // No file can be found under this.
+    contracts(&[AUTOMATIC.to_owned()], Path::new("/dev/null"))
 }

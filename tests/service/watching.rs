@@ -165,3 +165,21 @@ fn the_first_alert_of_the_manual_comes() {
         assert_eq!(daemon.stop().verdicts(), vec!["sqlite3_rowid observed"; count]);
     }
 }
+
+#[test]
+fn an_automatic_watch_exports_the_clauses_that_fit_and_no_others() {
+    let scratch = Scratch::new();
+    let program = install(&shop_source(), &scratch, "shop");
+    let daemon = Daemon::start(&scratch, &watch_for("auto", &program));
+    let _shop = daemon.launch("shop", &program);
+    let verdict = |clause: &str| {
+        daemon.metric(
+            "verdict",
+            "shop",
+            &format!("{clause}\",process=\"shop\",verdict=\"not_run\""),
+        )
+    };
+    wait_until("the C library's clauses are exported", || verdict("libc_strtok") == Some(1.0));
+    assert_eq!(verdict("sqlite3_rowid"), None);
+    daemon.stop().assert_says(0, &["using the packs that fit: libc"]);
+}

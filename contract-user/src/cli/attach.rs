@@ -12,6 +12,7 @@ use super::{
 
 const AFTER_HELP: &str = "\
 Example:
+  contractmon attach --pid 4242 --duration 1m
   contractmon attach -c shop.contract --pid 4242 --duration 1m --record shop.jsonl
 
 A line that starts with `attached` goes to standard error once the probes are live.

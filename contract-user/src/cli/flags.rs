@@ -25,14 +25,17 @@ use crate::load;
 
 #[derive(clap::Args)]
 pub(super) struct ContractFlags {
-    /// A contract file, or the name of a shipped pack; may be repeated
-    #[arg(short, long = "contract", alias = "contracts", value_name = "FILE", required = true)]
+    /// A contract file, or the name of a shipped pack; may be repeated [default: auto, every pack that fits]
+    #[arg(short, long = "contract", alias = "contracts", value_name = "FILE")]
     pub(super) contracts: Vec<String>,
 }
 
 impl ContractFlags {
     pub(super) fn load(&self) -> anyhow::Result<Arc<Contracts>> {
-        Ok(Arc::new(load::contracts(&self.contracts, Path::new(""))?))
+        Ok(Arc::new(match &self.contracts[..] {
+            [] => load::automatic(),
+            names => load::contracts(names, Path::new("")),
+        }?))
     }
 }
 
@@ -96,14 +99,16 @@ pub(super) struct StrictFlag {
 impl StrictFlag {
     /// Under `--strict`, fails if a clause is not clean. Call it only for a run with no findings.
     /// Packs are exempt, as are clauses that only describe the program or are switched off.
-    pub(super) fn enforce(self, contracts: &Contracts, summary: &Summary) -> anyhow::Result<()> {
-        let own = contracts.clauses.iter().zip(&summary.contracts).filter(|(clause, _)| {
-            self.strict && !clause.place.source.is_pack && clause.rule.can_be_violated()
+    pub(super) fn enforce(self, summary: &Summary) -> anyhow::Result<()> {
+        let own = summary.contracts.iter().filter(|clause| {
+            self.strict
+                && clause.pack.is_none()
+                && !clause.only_describes()
+                && !clause.is_suppressed
         });
         let unchecked: Vec<String> = own
-            .filter(|(clause, _)| contracts.switched_off_by(clause).is_none())
-            .filter(|(_, summary)| summary.verdict != Verdict::Clean)
-            .map(|(clause, summary)| format!("`{}` is {}", clause.name, summary.verdict.as_str()))
+            .filter(|clause| clause.verdict != Verdict::Clean)
+            .map(|clause| format!("`{}` is {}", clause.name, clause.verdict.as_str()))
             .collect();
         anyhow::ensure!(unchecked.is_empty(), "--strict: {}", unchecked.join(", "));
         Ok(())

@@ -279,7 +279,7 @@ impl Live {
             Some(error) if has_findings => log::error!("{error:#}"),
             Some(error) => return Err(error),
             None if has_findings => {}
-            None => self.strict.enforce(&self.contracts, &summary)?,
+            None => self.strict.enforce(&summary)?,
         }
         Ok(has_findings)
     }

@@ -6,8 +6,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, anyhow};
-use contractmon_core::{analysis::Analysis, trace::Reader};
+use anyhow::{Context, anyhow, bail};
+use contractmon_core::{
+    analysis::Analysis,
+    contract::demangle,
+    text::printable,
+    trace::{Event, Reader},
+};
 
 use super::{
     CLEAN, FINDINGS,
@@ -60,7 +65,14 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
 
     let mut reader = Reader::default();
     let mut renamer = crate::symbols::Renamer::new(&args.debug_dir);
+    let mut stranger = None;
     let outcome = reader.read(BufReader::with_capacity(1 << 18, input), &mut |event| {
+        if let Event::Callee(_, function) = &event
+            && args.contracts.contracts.is_empty()
+            && contracts.functions_matching(&demangle(function)).is_empty()
+        {
+            stranger.get_or_insert_with(|| printable(function).into_owned());
+        }
         renamer.pass(event, &mut |event| analysis.apply(event))
     });
     renamer.finish();
@@ -68,11 +80,15 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         log::warn!("{name}: {warning}");
     }
     outcome.map_err(|error| anyhow!("{name}: {error}"))?;
+    // The packs would say nothing of what the recording was made for, and that would look clean.
+    if let Some(function) = stranger {
+        bail!("{name} has calls of `{function}`, which no pack names; give its contracts with -c");
+    }
     analysis.finish();
     let summary = analysis.summary();
     report.write(analysis.findings.all(), &summary)?;
     if !analysis.findings.all().is_empty() {
         return Ok(FINDINGS);
     }
-    args.strict.enforce(&contracts, &summary).map(|()| CLEAN)
+    args.strict.enforce(&summary).map(|()| CLEAN)
 }

@@ -36,6 +36,7 @@ const PASSED_ON: [i32; 8] = [
 
 const AFTER_HELP: &str = "\
 Example:
+  contractmon run -- ./shop --port 8080
   contractmon run -c libc -c shop.contract -- ./shop --port 8080
 
 The report goes to standard error.

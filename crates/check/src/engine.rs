@@ -78,7 +78,12 @@ pub(crate) fn check(
             let (mut found, mut frames) = (Vec::new(), None);
             match &clause.rule {
                 rule if !rule.can_be_violated() => continue,
-                _ if !clause.applies(|id| facts.names.has(id)) => own.status = Status::Absent,
+                _ if !clause.applies(|id| facts.names.has(id)) => {
+                    match contracts.is_automatic(clause) {
+                        true => continue,
+                        false => own.status = Status::Absent,
+                    }
+                }
                 Rule::Contract { target, spoiler } => {
                     let frames = frames.insert(Frames::new(facts, &clause.calls()));
                     found = atomicity::check(frames, clause, [target, spoiler], &mut own);

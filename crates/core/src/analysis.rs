@@ -84,6 +84,10 @@ struct Process {
 struct ClauseNotes {
     /// Why the event source could not check the clause.
     reasons: Vec<String>,
+    /// No process had its functions.
+    is_skipped: bool,
+    /// Some process had them, but could not be given all the probes.
+    was_withheld: bool,
     overlap: Option<Overlap>,
 }
 
@@ -184,7 +188,10 @@ impl Analysis {
             if !concerns(unchecked, &clause.name) {
                 continue;
             }
-            let reasons = &mut self.notes[index].reasons;
+            let notes = &mut self.notes[index];
+            notes.is_skipped |= reason == Unchecked::SKIPPED;
+            notes.was_withheld |= unchecked.withholds && unchecked.clause.is_some();
+            let reasons = &mut notes.reasons;
             if reasons.len() < MAX_REASONS && reasons.iter().all(|earlier| earlier != reason) {
                 reasons.push(reason.to_owned());
             }
@@ -236,7 +243,8 @@ impl Analysis {
     /// able to check so far, but may yet.
     pub fn summary_with(&self, pending: &[Unchecked]) -> Summary {
         let tally = &self.output.tally;
-        let clauses = 0..self.contracts.clauses.len();
+        let clauses =
+            (0..self.contracts.clauses.len()).filter(|&index| self.is_listed(index, pending));
         Summary {
             events: self.events,
             lost: self.lost,
@@ -253,6 +261,17 @@ impl Analysis {
             contracts: clauses.map(|index| self.summarise_clause(index, pending)).collect(),
             probing: None,
         }
+    }
+
+    /// A clause that was loaded only in case it fits is left out of the summary if it did not.
+    fn is_listed(&self, index: usize, pending: &[Unchecked]) -> bool {
+        let (clause, notes) = (&self.contracts.clauses[index], &self.notes[index]);
+        if !self.contracts.is_automatic(clause) || self.output.tally.instances[index] != [0, 0] {
+            return true;
+        }
+        let is_skipped =
+            notes.is_skipped || pending.iter().any(|own| own.clause.as_ref() == Some(&clause.name));
+        clause.rule.can_be_violated() && (!is_skipped || notes.was_withheld)
     }
 
     fn summarise_clause(&self, index: usize, pending: &[Unchecked]) -> ContractSummary {
@@ -283,6 +302,7 @@ impl Analysis {
         ContractSummary {
             name: clause.name.clone(),
             kind: clause.rule.keyword(),
+            pack: clause.pack().map(str::to_owned),
             counted: clause.rule.counted(),
             targets,
             spoilers,

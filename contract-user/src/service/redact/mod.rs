@@ -171,6 +171,7 @@ impl Redact for ContractSummary {
             is_suppressed: _,
             verdict: _,
             overlaps: _,
+            pack: _,
         } = self;
         if let Some(overlap) = overlap {
             overlap.redact(secrets);

@@ -31,6 +31,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
         _ => None,
     });
     let mut contracts = Contracts {
+        automatic_packs: Vec::new(),
         functions: table.functions,
         clauses: Vec::new(),
         files: reader.paths,

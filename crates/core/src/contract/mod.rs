@@ -6,6 +6,7 @@ mod compile;
 mod lexer;
 mod memory;
 mod name;
+mod packs;
 mod parser;
 mod rules;
 mod source;
@@ -56,8 +57,10 @@ pub type FunctionId = usize;
 pub type VariableSet = u16;
 
 /// Compiled contracts: the clauses of some files, and of all that those include.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Contracts {
+    /// The packs that nobody asked for by name, and that are used only where they fit.
+    pub automatic_packs: Vec<String>,
     /// The names that the clauses call.
     pub functions: Vec<Function>,
     /// Other modules refer to a clause by its index here.

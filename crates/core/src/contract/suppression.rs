@@ -72,17 +72,9 @@ impl Contracts {
     /// A copy with only the clauses that need probes, or `None` if all do. Functions keep their
     /// indices, and clauses do not.
     pub fn without_switched_off(&self) -> Option<Self> {
-        let is_on = |clause: &&Clause| self.switched_off_by(clause).is_none();
-        let kept: Vec<&Clause> = match self.are_all_switched_off() {
-            // The clauses that describe the program have nothing left to serve.
-            true => Vec::new(),
-            false => self.clauses.iter().filter(is_on).collect(),
-        };
-        (kept.len() < self.clauses.len()).then(|| Self {
-            functions: self.functions.clone(),
-            clauses: kept.into_iter().cloned().collect(),
-            files: self.files.clone(),
-            suppressions: self.suppressions.clone(),
-        })
+        // With all of them off, the clauses that describe the program have nothing left to serve.
+        let are_all_off = self.are_all_switched_off();
+        let is_on = |clause: &Clause| !are_all_off && self.switched_off_by(clause).is_none();
+        (!self.clauses.iter().all(is_on)).then(|| self.with_only(is_on))
     }
 }

@@ -111,8 +111,11 @@ impl Metrics {
         add(&self.lost, &[process], before.lost, now.lost);
         add(&self.evictions, &[process], before.evictions, now.evictions);
         add(&self.doubts, &[process], before.doubts, now.doubts);
-        for (index, now) in now.contracts.iter().enumerate() {
-            let before = before.contracts.get(index).cloned().unwrap_or_default();
+        // A clause of an automatic pack joins the summary when it first fits.
+        let mut earlier = before.contracts.iter().peekable();
+        for now in &now.contracts {
+            let before =
+                earlier.next_if(|before| before.name == now.name).cloned().unwrap_or_default();
             add(&self.violations, &[process, &now.name, "observed"], before.observed, now.observed);
             add(
                 &self.violations,

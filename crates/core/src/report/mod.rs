@@ -128,7 +128,7 @@ pub struct Summary {
     pub findings: usize,
     /// Violations that a `suppress` line or the baseline covers. They are in no finding.
     pub suppressed: u64,
-    /// One for each clause, in order.
+    /// One for each clause, in order, but for those of automatic packs that did not fit.
     pub contracts: Vec<ContractSummary>,
     /// Only a live run has this.
     #[serde(flatten)]
@@ -142,6 +142,8 @@ pub struct ContractSummary {
     pub name: String,
     /// The clause's keyword.
     pub kind: &'static str,
+    /// The shipped pack that it comes from.
+    pub pack: Option<String>,
     /// What `targets` and `spoilers` count for this kind.
     #[serde(skip)]
     pub counted: [&'static str; 2],

@@ -67,6 +67,9 @@ pub struct Unchecked {
 }
 
 impl Unchecked {
+    /// Why a clause was not checked though others were: no process had its functions.
+    pub const SKIPPED: &str = "it was skipped, since the program does not have its functions; if it should, install its debug symbols, or see that their library is loaded";
+
     /// Why a lock clause cannot be checked in a process that has no lock probes.
     pub const LOCKS_OFF: &str = "it needs lock probes, and they were off; use `--evidence predicted`, with a budget that fits them";
 }

@@ -15,10 +15,7 @@ impl Monitor {
                 "no process with its functions has been watched; check which process is \
                      selected, and that it has loaded their library"
             }
-            false => {
-                "it was skipped, since the program does not have its functions; if it should, \
-                      install its debug symbols, or see that their library is loaded"
-            }
+            false => Unchecked::SKIPPED,
         };
         let clauses = watch.spec.contracts.clauses.iter().enumerate();
         let skipped = clauses.filter(|(index, clause)| {

@@ -17,6 +17,7 @@ mod locate;
 mod memory;
 mod noise;
 mod opaque;
+mod partial;
 mod primitives;
 mod reads;
 mod resolve;
@@ -237,31 +238,6 @@ pub enum Role {
 }
 
 impl Plan {
-    /// `modules` starts with the program. A clause that a `suppress` line switches off gets no probes.
-    pub fn new(
-        contracts: &Contracts,
-        modules: &[Module],
-        conditions: &Conditions,
-    ) -> Result<Self, PlanError> {
-        let Some(watched) = contracts.without_switched_off() else {
-            return Self::for_every_clause(contracts, modules, conditions);
-        };
-        let mut plan = Self::for_every_clause(&watched, modules, conditions)?;
-        // Other clauses' probes may show some of its calls. A replay that lacks the `suppress` line
-        // must not judge it by those.
-        for clause in &contracts.clauses {
-            plan.unchecked.extend(contracts.switched_off_by(clause).map(|line| Unchecked {
-                clause: Some(clause.name.clone()),
-                reason: format!(
-                    "it had no probes, since it was suppressed at {}; watch again without that line",
-                    line.place
-                ),
-                withholds: true,
-            }));
-        }
-        Ok(plan)
-    }
-
     fn for_every_clause(
         contracts: &Contracts,
         modules: &[Module],

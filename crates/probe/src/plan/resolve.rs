@@ -3,6 +3,7 @@
 mod copies;
 mod hints;
 mod inlined;
+mod packs;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
@@ -93,28 +94,26 @@ pub fn resolve(
             missing.extend(functions.filter(|&id| !is_present(id)));
         }
     }
-    if needed.is_empty() && missing.is_empty() {
+    let is_idle = needed.is_empty() && missing.is_empty();
+    if is_idle {
         // Nothing at all to watch is an error even for a pack.
         let functions = skipped.iter().flat_map(|clause| clause.calls()).map(|call| call.function);
         missing.extend(functions.filter(|&id| !is_present(id)).take(1));
-    } else if !skipped.is_empty() {
-        let names: Vec<&str> = skipped.iter().map(|clause| clause.name.as_str()).collect();
-        notes.push(Note::Info(format!(
-            "skipped, since the program does not have their functions: {}",
-            names.join(", ")
-        )));
+    } else {
+        notes.extend(packs::notes(contracts, is_present));
     }
     missing.sort_unstable();
     missing.dedup();
 
     let has_own_match =
         found.iter().flatten().any(|found| !runtime::is_c_library(&modules[found.module].binary));
+    let not_found =
+        |&id: &FunctionId| hints::not_found(&contracts.functions[id], modules, has_generated_code);
     let unresolved = (!missing.is_empty()).then(|| Unresolved {
-        errors: missing
-            .iter()
-            .take(8)
-            .map(|&id| hints::not_found(&contracts.functions[id], modules, has_generated_code))
-            .collect(),
+        errors: match is_idle && !contracts.automatic_packs.is_empty() {
+            true => vec![packs::none_fits(contracts, modules)],
+            false => missing.iter().take(8).map(not_found).collect(),
+        },
         awaits_library: missing
             .iter()
             .all(|&id| is_library_absent(&contracts.functions[id], modules))

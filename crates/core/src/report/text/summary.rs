@@ -1,6 +1,9 @@
 //! The end of the report: the totals, and each clause's verdict.
 
-use std::io::{self, Write};
+use std::{
+    collections::BTreeMap,
+    io::{self, Write},
+};
 
 use super::{
     Presentation,
@@ -10,6 +13,9 @@ use crate::{
     report::{ContractSummary, Summary, Verdict},
     text::printable,
 };
+
+/// A pack has many clauses that a program never runs. More than this many share one line.
+const MAX_IDLE_CLAUSES: usize = 6;
 
 pub(super) fn write(
     output: &mut dyn Write,
@@ -56,6 +62,14 @@ fn write_clauses(
     contracts: &[ContractSummary],
     how: Presentation,
 ) -> io::Result<()> {
+    let mut idle: BTreeMap<&str, usize> = BTreeMap::new();
+    contracts.iter().filter_map(pack_if_idle).for_each(|pack| *idle.entry(pack).or_default() += 1);
+    if idle.values().sum::<usize>() <= MAX_IDLE_CLAUSES {
+        idle.clear();
+    }
+    let has_own_line =
+        |contract: &&ContractSummary| idle.is_empty() || pack_if_idle(contract).is_none();
+    let contracts = Vec::from_iter(contracts.iter().filter(has_own_line));
     let names = Vec::from_iter(contracts.iter().map(|contract| Line::new(PLAIN, &contract.name)));
     let width = names.iter().map(Line::width).max().unwrap_or(0);
     for (contract, name) in contracts.iter().zip(names) {
@@ -73,7 +87,19 @@ fn write_clauses(
         let name = name.painted(false) + &name.padding(width);
         writeln!(output, "  {name}  {}: {verdict}", counts.join(", "))?;
     }
+    if !idle.is_empty() {
+        let packs = idle
+            .iter()
+            .map(|(pack, &count)| format!("{} of {pack}", counted(count as u64, "clauses")));
+        let line = format!("never ran: {}", packs.collect::<Vec<_>>().join(", "));
+        writeln!(output, "  {}", how.paint(FAINT, line))?;
+    }
     Ok(())
+}
+
+/// The clause's pack, if it has one and none of its targets ran.
+fn pack_if_idle(contract: &ContractSummary) -> Option<&str> {
+    contract.pack.as_deref().filter(|_| contract.verdict == Verdict::NotRun)
 }
 
 fn dismissed(violations: u64) -> String {

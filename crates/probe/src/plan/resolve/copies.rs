@@ -14,7 +14,10 @@ use contractmon_elf::{
 };
 use wildmatch::WildMatch;
 
-use super::super::{Note, name_of};
+use super::{
+    super::{Note, name_of},
+    packs,
+};
 
 /// A symbol that a name stands for.
 #[derive(Clone, Copy)]
@@ -26,7 +29,6 @@ pub(super) struct Match<'a> {
 }
 
 /// The symbols of one name.
-#[derive(Default)]
 struct Matches<'a> {
     at_home: Vec<Match<'a>>,
     elsewhere: Vec<Match<'a>>,
@@ -40,17 +42,21 @@ pub(super) fn find<'a>(
 ) -> Vec<Vec<Match<'a>>> {
     let used: HashSet<FunctionId> = contracts.calls().map(|call| call.function).collect();
     let variants = contracts.variants();
-    let matches = contracts.functions.iter().enumerate().map(|(id, function)| {
+    let symbols = contracts.functions.iter().enumerate().map(|(id, function)| {
         if !used.contains(&id) {
-            return Matches::default();
+            return Vec::new();
         }
         let mut all = symbols_for(function, modules);
         for variant in variants.iter().filter(|variant| variant.function == id) {
             add_variant(variant, modules, &mut all, notes);
         }
-        sort_out(function, modules, all)
+        all
     });
-    let matches: Vec<Matches> = matches.collect();
+    let mut symbols: Vec<Vec<Match>> = symbols.collect();
+    packs::drop_namesakes(contracts, modules, &mut symbols);
+    let matches = contracts.functions.iter().zip(symbols);
+    let matches: Vec<Matches> =
+        matches.map(|(function, all)| sort_out(function, modules, all)).collect();
 
     let mut names_in: HashMap<usize, HashSet<&str>> = HashMap::new();
     for other in matches.iter().flat_map(|matches| &matches.elsewhere) {
@@ -81,7 +87,7 @@ pub(super) fn find<'a>(
     watched.collect()
 }
 
-fn is_in_library(function: &Function, binary: &Binary) -> bool {
+pub(super) fn is_in_library(function: &Function, binary: &Binary) -> bool {
     let mut globs = function.libraries.iter().map(|glob| WildMatch::new(glob));
     globs.any(|glob| glob.matches(&binary.path) || binary.is_called(|name| glob.matches(name)))
 }
@@ -188,8 +194,9 @@ fn is_copy(modules: &[Module], home: &Match, other: &Match, names_in_common: usi
 
 /// A process has one C library. What shares a name with a function of it, such as a program's own
 /// `read` or `log`, is something else.
-fn is_part_of_libc(binary: &Binary) -> bool {
-    const PARTS: [&str; 6] = ["libm.so", "libm-2.", "librt.", "libdl.", "libutil.", "libresolv."];
+pub(super) fn is_part_of_libc(binary: &Binary) -> bool {
+    const PARTS: [&str; 7] =
+        ["libcrypt.", "libm.so", "libm-2.", "librt.", "libdl.", "libutil.", "libresolv."];
     runtime::is_c_library(binary) || PARTS.iter().any(|part| binary.file_name().starts_with(part))
 }
 

@@ -1,0 +1,56 @@
+//! Which pack a clause comes from, and whether the user asked for it.
+
+use super::{Clause, Contracts, FunctionId, Source};
+
+impl Source {
+    /// The shipped pack that this is, or is a part of. A part's identity is `PACK/PART`.
+    pub fn pack(&self) -> Option<&str> {
+        self.identity.split('/').next().filter(|_| self.is_pack)
+    }
+}
+
+impl Clause {
+    /// The shipped pack that it comes from.
+    pub fn pack(&self) -> Option<&str> {
+        self.place.source.pack()
+    }
+}
+
+impl Contracts {
+    /// Whether `clause` is here only in case it fits. If it does not, reports leave it out.
+    pub fn is_automatic(&self, clause: &Clause) -> bool {
+        clause.pack().is_some_and(|pack| self.automatic_packs.iter().any(|own| own == pack))
+    }
+
+    /// For each function, the pack that names it, unless a clause of the user's names it too.
+    pub fn packs_of_functions(&self) -> Vec<Option<&str>> {
+        let mut packs = vec![None; self.functions.len()];
+        let (shipped, own): (Vec<_>, Vec<_>) =
+            self.clauses.iter().partition(|clause| clause.pack().is_some());
+        for clause in shipped.into_iter().chain(own) {
+            clause.calls().iter().for_each(|call| packs[call.function] = clause.pack());
+        }
+        packs
+    }
+
+    /// The packs' clauses that cannot be checked without `function`. If one of those describes the
+    /// program, the rest of its pack is among them, since they would accuse correct code without it.
+    pub fn pack_clauses_needing(&self, function: FunctionId) -> Vec<&Clause> {
+        let names_it =
+            |clause: &Clause| clause.calls().iter().any(|call| call.function == function);
+        let described =
+            self.clauses.iter().filter(|own| !own.rule.can_be_violated() && names_it(own));
+        let whole: Vec<&str> = described.filter_map(Clause::pack).collect();
+        let needs_it = |clause: &&Clause| {
+            clause.pack().is_some_and(|pack| whole.contains(&pack) || names_it(clause))
+        };
+        self.clauses.iter().filter(needs_it).collect()
+    }
+
+    /// A copy with only some of the clauses. Functions keep their indices, and clauses do not.
+    pub fn with_only(&self, is_kept: impl Fn(&Clause) -> bool) -> Self {
+        let mut copy = self.clone();
+        copy.clauses.retain(is_kept);
+        copy
+    }
+}

@@ -38,24 +38,39 @@ impl Automaton {
         if ends.can_be_empty {
             return Err(Refusal::MatchesNothing);
         }
-        let mut states = BTreeSet::new();
-        let mut work: Vec<_> = ends.first.iter().map(|&position| (position, 0)).collect();
-        while let Some((position, bound_before)) = work.pop() {
-            let bound = bound_before | calls[position].variables();
-            if states.insert((position, bound)) {
-                work.extend(follow[position].iter().map(|&next| (next, bound)));
-            }
-            if states.len() > MAX_STATES {
-                return Err(Refusal::TooManyStates);
-            }
-        }
-        Ok(Self {
+        let mut automaton = Self {
             accepts: (0..calls.len()).map(|position| ends.last.contains(&position)).collect(),
             first: ends.first,
             follow: follow.into_iter().map(Vec::from_iter).collect(),
-            states: states.into_iter().collect(),
+            states: Vec::new(),
             calls,
-        })
+        };
+        automaton.find_states();
+        if automaton.states.len() > MAX_STATES {
+            Err(Refusal::TooManyStates)
+        } else {
+            Ok(automaton)
+        }
+    }
+
+    /// Works out `states` from what the calls bind. It stops once there are too many.
+    pub(super) fn find_states(&mut self) {
+        let mut states = BTreeSet::new();
+        let mut work: Vec<_> = self.first.iter().map(|&position| (position, 0)).collect();
+        while let Some((position, bound_before)) = work.pop().filter(|_| states.len() <= MAX_STATES)
+        {
+            let bound = bound_before | self.calls[position].variables();
+            if states.insert((position, bound)) {
+                work.extend(self.follow[position].iter().map(|&next| (next, bound)));
+            }
+        }
+        self.states = states.into_iter().collect();
+    }
+
+    /// The sets of variables that a finished instance can have bound.
+    pub fn endings(&self) -> BTreeSet<VariableSet> {
+        let accepting = self.states.iter().filter(|(position, _)| self.accepts[*position]);
+        accepting.map(|(_, bound)| *bound).collect()
     }
 
     /// The variables that any of its calls binds.

@@ -1,11 +1,12 @@
 //! Checks one clause: resolves its names and variables, and builds its automata.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use super::{
-    Automaton, CallPattern, Clause, ContractError, Function, FunctionId, Leaf, MAX_CALLS_PER_SIDE,
-    MAX_STATES, MAX_VARIABLES, Place, Rule, Term,
+    Automaton, CallPattern, Clause, ContractError, Filter, Function, FunctionId, Leaf,
+    MAX_CALLS_PER_SIDE, MAX_STATES, MAX_VARIABLES, Place, Rule, Term,
     automaton::Refusal,
+    filter,
     syntax::{self, Body, Shape, TermKind},
 };
 use crate::value::Value;
@@ -24,8 +25,13 @@ pub(super) struct Scope<'a> {
 }
 
 pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
-    let mut checker = Checker { scope, variables: Vec::new(), holds_text: HashMap::new() };
-    let rule = match &clause.body {
+    let mut checker = Checker {
+        scope,
+        conditions: &clause.block.conditions,
+        variables: Vec::new(),
+        declared: Vec::new(),
+    };
+    let mut rule = match &clause.body {
         Body::Contract { target, spoiler } => {
             let target = checker.side(target)?;
             let spoiler = match spoiler {
@@ -50,11 +56,13 @@ pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
         Body::Guarded { calls, shared, lock } => checker.guarded_rule(calls, lock, *shared)?,
         Body::Invariant { calls, lock, formula } => checker.invariant_rule(calls, lock, formula)?,
     };
+    let filter = checker.filter(&mut rule)?;
     Ok(Clause {
         name: clause.name.text.clone(),
         place: clause.place.clone(),
         variables: checker.variables,
         rule,
+        filter,
         advice: clause.block.advice.clone(),
         within: super::within::check(clause, scope)?,
     })
@@ -91,7 +99,7 @@ fn any_named_function(target: &Automaton, scope: &Scope, place: &Place) -> Check
         .named_in_file
         .iter()
         .filter(can_take_object)
-        .map(|&function| CallPattern { function, arguments: object.clone(), result: Term::Any })
+        .map(|&function| CallPattern::new(function, object.clone(), Term::Any))
         .collect();
     let shape = Shape::Choice((0..calls.len()).map(Shape::Call).collect());
     automaton(calls, &shape, place)
@@ -100,11 +108,51 @@ fn any_named_function(target: &Automaton, scope: &Scope, place: &Place) -> Check
 pub(super) struct Checker<'a> {
     pub(super) scope: &'a Scope<'a>,
     pub(super) variables: Vec<String>,
-    /// For variables in a declared position: whether they hold strings.
-    holds_text: HashMap<usize, bool>,
+    /// The clause's `where` lines.
+    conditions: &'a [syntax::Expression],
+    /// Each type that a `fn` line gives to a variable.
+    declared: Vec<(usize, Leaf)>,
 }
 
 impl Checker<'_> {
+    /// Whether a `where` line mentions the variable.
+    pub(super) fn is_filtered(&self, name: &str) -> bool {
+        self.conditions.iter().any(|condition| condition.mentions(name))
+    }
+
+    /// Compiles the `where` lines, and gives them to the calls of `rule`.
+    fn filter(&self, rule: &mut Rule) -> Checked<Option<Arc<Filter>>> {
+        let Some(first) = self.conditions.first() else { return Ok(None) };
+        let (mut filter, places) = filter::lower(self.conditions, &self.variables, &self.declared)?;
+        let calls: Vec<_> =
+            rule.lists().into_iter().flatten().map(CallPattern::variables).collect();
+        match &*rule {
+            Rule::Contract { target, spoiler } => {
+                filter.fit_to_sides(&places, [target, spoiler])?
+            }
+            Rule::Task { .. } => {
+                let hint = "every call of the function runs a task; remove the `where`";
+                return Err(first.place.error("a `task` cannot have a condition", hint));
+            }
+            Rule::Drop { .. } => filter.fit_to_list(&places, &calls, !1)?,
+            Rule::Sync { .. } | Rule::Lock { .. } | Rule::Serial { .. } => {
+                let key = calls.iter().fold(!0, |key, call| key & call);
+                filter.fit_to_list(&places, &calls, !key)?
+            }
+            // These pair no calls, so every variable can stay bound, and be shown in reports.
+            Rule::Guarded { .. } | Rule::Invariant { .. } => {
+                filter.fit_to_list(&places, &calls, 0)?
+            }
+        }
+        let filter = Arc::new(filter);
+        rule.lists_mut().into_iter().for_each(|calls| filter.attach(calls));
+        if let Rule::Contract { target, spoiler } = rule {
+            target.find_states();
+            spoiler.find_states();
+        }
+        Ok(Some(filter))
+    }
+
     fn side(&mut self, side: &syntax::Side) -> Checked<Automaton> {
         let calls = side.calls.iter().map(|call| self.call(call)).collect::<Checked<_>>()?;
         automaton(calls, &side.shape, &side.place)
@@ -145,7 +193,7 @@ impl Checker<'_> {
             }
             None => Term::Any,
         };
-        Ok(CallPattern { function, arguments, result })
+        Ok(CallPattern::new(function, arguments, result))
     }
 
     fn term(&mut self, term: &syntax::Term, leaf: Leaf) -> Checked<Term> {
@@ -170,15 +218,20 @@ impl Checker<'_> {
             }
             TermKind::Variable(name) => {
                 let variable = self.variable(name, &term.place)?;
-                if leaf != Leaf::Unknown
-                    && *self.holds_text.entry(variable).or_insert(leaf.is_text()) != leaf.is_text()
-                {
+                if leaf == Leaf::Unknown || self.declared.contains(&(variable, leaf)) {
+                    return Ok(Term::Variable(variable));
+                }
+                let differs = |&(own, other): &(usize, Leaf)| {
+                    own == variable && other.is_text() != leaf.is_text()
+                };
+                if self.declared.iter().any(differs) {
                     let message =
                         format!("`{name}` is a string in one call and a number in another");
                     return Err(term
                         .place
                         .error(message, "the two can never be equal; check the `fn` lines"));
                 }
+                self.declared.push((variable, leaf));
                 Ok(Term::Variable(variable))
             }
         }

@@ -1,13 +1,12 @@
 //! Follows includes, and gathers the names and `fn` lines of all files into one table.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use super::{
     ContractError, Contracts, Function, FunctionId, MAX_CLAUSES, MAX_INCLUDE_DEPTH, NamePattern,
-    Place, Signature, Sources, clause, parser, rules,
+    Place, Signature, Sources, clause,
+    constants::Constants,
+    exceptions, parser, rules,
     syntax::{Body, Item, Named},
 };
 
@@ -16,7 +15,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
         sources,
         files: Vec::new(),
         paths: Vec::new(),
-        seen: HashSet::new(),
+        exported: HashMap::new(),
         open: Vec::new(),
     };
     for name in names {
@@ -60,7 +59,9 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
                 named_in_file: &named_in_file,
                 named_locks: &named_locks,
             };
-            contracts.clauses.push(clause::check(syntax, &scope)?);
+            let mut clause = clause::check(syntax, &scope)?;
+            exceptions::apply(&syntax.block.except, &mut clause, &mut contracts.functions)?;
+            contracts.clauses.push(clause);
         }
     }
     if contracts.clauses.is_empty() {
@@ -85,13 +86,15 @@ struct Reader<'a> {
     sources: &'a dyn Sources,
     files: Vec<Vec<Item>>,
     paths: Vec<String>,
-    seen: HashSet<String>,
+    /// For each file that has been read, the constants that it gives to those that include it.
+    exported: HashMap<String, Constants>,
     /// The chain of includes being read.
     open: Vec<String>,
 }
 
 impl Reader<'_> {
-    fn read(&mut self, name: &str, include: Option<&Place>) -> Result<(), ContractError> {
+    /// Returns the constants that the file gives to the one that includes it.
+    fn read(&mut self, name: &str, include: Option<&Place>) -> Result<&Constants, ContractError> {
         let error = |message: String, hint: &str| ContractError {
             message,
             place: include.cloned(),
@@ -113,20 +116,23 @@ impl Reader<'_> {
                 "include the files from one place",
             ));
         }
-        if !self.seen.insert(source.identity.clone()) {
-            return Ok(());
+        if self.exported.contains_key(&source.identity) {
+            return Ok(&self.exported[&source.identity]);
         }
         self.open.push(source.identity.clone());
         self.paths.extend((!source.is_pack).then(|| source.path.clone()));
-        let items = parser::parse(&Arc::new(source))?;
-        for item in &items {
-            if let Item::Include(included) = item {
-                self.read(&included.text, Some(&included.place))?;
-            }
+        let source = Arc::new(source);
+        let preamble = parser::preamble(&source)?;
+        let mut constants = Constants::default();
+        for included in &preamble.includes {
+            constants.include(self.read(&included.text, Some(&included.place))?)?;
         }
+        constants.define(&preamble.constants)?;
         self.open.pop();
-        self.files.push(items);
-        Ok(())
+        self.files.push(parser::parse(&source, &constants)?);
+        // A pack may gain a constant that a user's file already has as a variable.
+        let exported = if source.is_pack { Constants::default() } else { constants };
+        Ok(self.exported.entry(source.identity.clone()).or_insert(exported))
     }
 }
 
@@ -163,7 +169,7 @@ impl FunctionTable {
                         self.add(scope, &[]);
                     }
                 }
-                Item::Include(_) | Item::Library(_) | Item::Suppress(_) => {}
+                Item::Preamble | Item::Library(_) | Item::Suppress(_) => {}
             }
         }
         named.sort_unstable();

@@ -48,6 +48,7 @@ const SYMBOLS: &[(&str, &str)] = &[
     ("{", "{"),
     ("}", "}"),
     ("|", "|"),
+    ("&", "&"),
     ("?", "?"),
     ("*", "*"),
     ("+", "+"),
@@ -136,6 +137,10 @@ fn integer(digits: &str) -> Option<u64> {
     match digits.get(..2) {
         Some("0x" | "0X") => u64::from_str_radix(&digits[2..], 16).ok(),
         Some("0o") => u64::from_str_radix(&digits[2..], 8).ok(),
+        // As in C. `08` is not octal, and has always been eight.
+        _ if digits.starts_with('0') && !digits.contains(['8', '9']) => {
+            u64::from_str_radix(&digits, 8).ok()
+        }
         _ => digits.parse().ok(),
     }
 }

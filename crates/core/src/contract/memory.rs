@@ -1,6 +1,6 @@
 //! What clauses say about the program's memory: where a lock is, and what must hold of an object.
 
-use std::fmt;
+use std::{cmp::Ordering, fmt};
 
 use super::{Leaf, Place};
 
@@ -119,16 +119,57 @@ impl Condition {
             Self::Any(parts) => parts.iter().any(|part| part.holds(fields)),
             Self::Not(inner) => !inner.holds(fields),
             Self::Compare(left, comparison, right) => {
-                let order = left.value(fields).cmp(&right.value(fields));
-                match comparison {
-                    Comparison::Less => order.is_lt(),
-                    Comparison::AtMost => order.is_le(),
-                    Comparison::Equal => order.is_eq(),
-                    Comparison::Unequal => order.is_ne(),
-                    Comparison::AtLeast => order.is_ge(),
-                    Comparison::Greater => order.is_gt(),
-                }
+                comparison.accepts(left.value(fields).cmp(&right.value(fields)))
             }
+        }
+    }
+}
+
+impl Comparison {
+    pub(super) fn spelt(symbol: &str) -> Option<Self> {
+        Some(match symbol {
+            "<" => Self::Less,
+            "<=" => Self::AtMost,
+            "==" => Self::Equal,
+            "!=" => Self::Unequal,
+            ">=" => Self::AtLeast,
+            ">" => Self::Greater,
+            _ => return None,
+        })
+    }
+
+    /// Whether it holds where the left side has this order to the right.
+    pub(super) fn accepts(self, order: Ordering) -> bool {
+        match self {
+            Self::Less => order.is_lt(),
+            Self::AtMost => order.is_le(),
+            Self::Equal => order.is_eq(),
+            Self::Unequal => order.is_ne(),
+            Self::AtLeast => order.is_ge(),
+            Self::Greater => order.is_gt(),
+        }
+    }
+
+    /// The one that holds where this does not.
+    pub(super) fn negated(self) -> Self {
+        match self {
+            Self::Less => Self::AtLeast,
+            Self::AtMost => Self::Greater,
+            Self::Equal => Self::Unequal,
+            Self::Unequal => Self::Equal,
+            Self::AtLeast => Self::Less,
+            Self::Greater => Self::AtMost,
+        }
+    }
+
+    /// The one that says the same with the sides swapped.
+    pub(super) fn mirrored(self) -> Self {
+        match self {
+            Self::Less => Self::Greater,
+            Self::AtMost => Self::AtLeast,
+            Self::Equal | Self::Unequal => self,
+            Self::AtLeast => Self::AtMost,
+            Self::Greater => Self::Less,
         }
     }
 }

@@ -3,6 +3,9 @@
 mod automaton;
 mod clause;
 mod compile;
+mod constants;
+mod exceptions;
+mod filter;
 mod lexer;
 mod memory;
 mod name;
@@ -20,12 +23,15 @@ mod within;
 mod tests;
 
 pub use automaton::Automaton;
+pub use filter::{Filter, Known, Need, Truth, Values};
 pub use memory::{Base, Comparison, Condition, Field, Invariant, LockAddress, Sum};
 pub use name::{NamePattern, demangle, short_name};
 pub use source::{ContractError, Place, Source, Sources};
 pub use suppression::Suppression;
 pub use types::{Leaf, Signature, Type};
 pub use variants::Variant;
+
+use std::sync::Arc;
 
 use crate::value::Value;
 
@@ -97,6 +103,8 @@ pub struct Clause {
     pub rule: Rule,
     /// How its author says to mend a violation.
     pub advice: Option<String>,
+    /// Its `where` condition.
+    pub filter: Option<Arc<Filter>>,
     /// Its scopes: all of a target's calls lie in one call of these. Empty without `within`.
     pub within: Vec<CallPattern>,
 }
@@ -188,6 +196,8 @@ pub struct CallPattern {
     pub arguments: Vec<Term>,
     /// [`Term::Any`] if the clause gives none.
     pub result: Term,
+    /// The clause's `where` condition, if that mentions one of this call's variables.
+    pub filter: Option<Arc<Filter>>,
 }
 
 /// What a pattern asks of one value.
@@ -272,6 +282,11 @@ impl Clause {
         self.rule.lists().into_iter().flatten().chain(&self.within).collect()
     }
 
+    /// Whether some call binds a variable. With none, the clause is about the whole process.
+    pub fn binds_variables(&self) -> bool {
+        self.calls().iter().any(|call| call.variables() != 0)
+    }
+
     /// Whether the clause has any effect on a program that has only the `present` functions.
     pub fn applies(&self, present: impl Fn(FunctionId) -> bool) -> bool {
         let has_any = |calls: &[CallPattern]| calls.iter().any(|call| present(call.function));
@@ -343,19 +358,37 @@ impl Rule {
             | Self::Serial { writes: left, reads: right, .. } => [left, right],
         }
     }
+
+    fn lists_mut(&mut self) -> [&mut [CallPattern]; 2] {
+        match self {
+            Self::Contract { target, spoiler } => [&mut target.calls, &mut spoiler.calls],
+            Self::Drop { calls }
+            | Self::Task { calls }
+            | Self::Guarded { calls, .. }
+            | Self::Invariant { calls, .. } => [calls, &mut []],
+            Self::Sync { senders: left, receivers: right, .. }
+            | Self::Lock { acquires: left, releases: right, .. }
+            | Self::Serial { writes: left, reads: right, .. } => [left, right],
+        }
+    }
 }
 
 impl CallPattern {
+    fn new(function: FunctionId, arguments: Vec<Term>, result: Term) -> Self {
+        Self { function, arguments, result, filter: None }
+    }
+
     /// Its arguments, and then its result.
     pub fn terms(&self) -> impl Iterator<Item = &Term> {
         self.arguments.iter().chain([&self.result])
     }
 
-    /// The variables that it binds.
+    /// The variables that it binds. Those that are [local](Filter::local) to a `where` are not.
     pub fn variables(&self) -> VariableSet {
-        self.terms().fold(0, |set, term| match term {
+        let named = self.terms().fold(0, |set, term| match term {
             Term::Variable(variable) => set | 1 << variable,
             _ => set,
-        })
+        });
+        named & !self.filter.as_ref().map_or(0, |filter| filter.local())
     }
 }

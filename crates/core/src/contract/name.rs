@@ -97,6 +97,25 @@ fn without_spaces(name: &str) -> String {
     name.replace(' ', "")
 }
 
+/// Whether some text fits both globs. `row[j]` is whether one fits both what has been read of
+/// `one`, and the first `j` characters of `other`.
+fn globs_overlap(one: &str, other: &str) -> bool {
+    let other: Vec<char> = other.chars().collect();
+    let mut row: Vec<bool> =
+        (0..=other.len()).map(|end| other[..end].iter().rev().all(|&own| own == '*')).collect();
+    for own in one.chars() {
+        let mut next = vec![row[0] && own == '*'];
+        for (at, &theirs) in other.iter().enumerate() {
+            next.push(match own == '*' || theirs == '*' {
+                true => row[at + 1] || next[at],
+                false => row[at] && (own == theirs || own == '?' || theirs == '?'),
+            });
+        }
+        row = next;
+    }
+    row[other.len()]
+}
+
 /// A function's name as a contract spells it, which may stand for several of a program's.
 #[derive(Clone, Debug)]
 pub struct NamePattern {
@@ -104,6 +123,8 @@ pub struct NamePattern {
     compact: String,
     glob: Option<WildMatch>,
     needle: String,
+    /// The names that `except` leaves out of the glob.
+    left_out: Vec<NamePattern>,
 }
 
 impl NamePattern {
@@ -126,6 +147,7 @@ impl NamePattern {
             glob: is_glob.then(|| WildMatch::new(&compact)),
             compact,
             needle: needle.to_owned(),
+            left_out: Vec::new(),
         }
     }
 
@@ -141,6 +163,41 @@ impl NamePattern {
 
     /// Whether this names the function that [`demangle`] spells `name`.
     pub fn matches(&self, name: &str) -> bool {
+        self.spells(name) && !self.leaves_out(name)
+    }
+
+    /// Whether an `except` line has left the function out of this glob.
+    pub fn leaves_out(&self, name: &str) -> bool {
+        self.left_out.iter().any(|exception| exception.spells(name))
+    }
+
+    pub(super) fn is_glob(&self) -> bool {
+        self.glob.is_some()
+    }
+
+    pub(super) fn without(&self, left_out: Vec<Self>) -> Self {
+        Self { left_out, ..self.clone() }
+    }
+
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        let left_out = self.left_out.iter().map(Self::as_str);
+        self.spelling == other.spelling && left_out.eq(other.left_out.iter().map(Self::as_str))
+    }
+
+    /// Whether it is plain that this stands for every function that the glob `other` does.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        let fits = |glob: &WildMatch| glob.matches(&other.compact);
+        self.compact == other.compact
+            || !self.compact.contains('?') && self.glob.as_ref().is_some_and(fits)
+    }
+
+    /// Whether some function could fit both.
+    pub(super) fn overlaps(&self, other: &Self) -> bool {
+        let short = |name: &Self| without_spaces(&short_name(&demangle(&name.spelling)));
+        globs_overlap(&self.compact, &other.compact) || globs_overlap(&short(self), &short(other))
+    }
+
+    fn spells(&self, name: &str) -> bool {
         let is_spelling = |form: &str| {
             let form = without_spaces(form);
             form == self.compact || self.glob.as_ref().is_some_and(|glob| glob.matches(&form))

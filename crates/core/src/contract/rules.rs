@@ -45,7 +45,10 @@ impl Checker<'_> {
         let all = || patterns.iter().flatten();
         let key = all().fold(VariableSet::MAX, |key, call| key & call.variables());
         for variable in (0..self.variables.len()).filter(|variable| key >> variable & 1 == 0) {
-            if all().filter(|call| call.has(variable)).count() > 1 {
+            // On one side only, a variable of the `where` cannot be meant to pair the two sides.
+            let is_local = self.is_filtered(&self.variables[variable])
+                && !patterns.iter().all(|list| list.iter().any(|call| call.has(variable)));
+            if !is_local && all().filter(|call| call.has(variable)).count() > 1 {
                 self.in_every_call(variable, lists.into_iter().flatten().zip(all()))?;
             }
         }
@@ -68,8 +71,12 @@ impl Checker<'_> {
 
     pub(super) fn drop_rule(&mut self, calls: &[Call], place: &Place) -> Checked<Rule> {
         without_results(calls, "a life ends when the call starts; name the function that frees")?;
+        // The object must be variable 0. It is the one that the `where` leaves alone, or the first.
+        let names = variable_names(&calls[0]);
+        let object = names.iter().find(|name| !self.is_filtered(name)).or(names.first());
+        self.variables.extend(object.map(|&name| name.to_owned()));
         let ([calls, _], key) = self.keyed([calls, &[]])?;
-        if key != 1 || self.variables.len() != 1 {
+        if key & 1 == 0 || !self.variables[1..].iter().all(|name| self.is_filtered(name)) {
             let message = "a `drop` has exactly one variable: the object whose life ends";
             return Err(place.error(message, "write `drop pool_free(_, Object);`"));
         }

@@ -9,11 +9,19 @@ pub(super) struct Named {
 }
 
 pub(super) enum Item {
-    Include(Named),
     Library(Named),
     Function(Named, Signature),
     Clause(Box<Clause>),
     Suppress(Suppression),
+    /// An `include` or a `const`, which the [`Preamble`] has.
+    Preamble,
+}
+
+/// What has to be known before the rest of a file can be parsed.
+#[derive(Default)]
+pub(super) struct Preamble {
+    pub(super) includes: Vec<Named>,
+    pub(super) constants: Vec<(Named, Expression)>,
 }
 
 pub(super) struct Clause {
@@ -27,6 +35,9 @@ pub(super) struct Clause {
 #[derive(Default)]
 pub(super) struct Block {
     pub(super) advice: Option<String>,
+    /// One for each `where` line.
+    pub(super) conditions: Vec<Expression>,
+    pub(super) except: Vec<Named>,
     pub(super) within: Vec<Named>,
 }
 
@@ -88,6 +99,40 @@ pub(super) enum TermKind {
     Any,
     Variable(String),
     Literal(Value),
+}
+
+/// A condition or a value. Which it must be is checked later.
+pub(super) struct Expression {
+    pub(super) form: Form,
+    pub(super) place: Place,
+}
+
+pub(super) enum Form {
+    Int(i128),
+    Text(String),
+    /// A word that the parser did not know as a constant.
+    Name(String),
+    Group(Box<Expression>),
+    Negative(Box<Expression>),
+    Not(Box<Expression>),
+    /// Two or more operands, and the operators between them, which all bind equally tightly.
+    Chain(Vec<Expression>, Vec<&'static str>),
+}
+
+impl Expression {
+    /// Whether it is a chain that starts with `operator`.
+    pub(super) fn is(&self, operator: &str) -> bool {
+        matches!(&self.form, Form::Chain(_, operators) if operators[0] == operator)
+    }
+
+    pub(super) fn mentions(&self, name: &str) -> bool {
+        match &self.form {
+            Form::Int(_) | Form::Text(_) => false,
+            Form::Name(own) => own == name,
+            Form::Group(inner) | Form::Negative(inner) | Form::Not(inner) => inner.mentions(name),
+            Form::Chain(operands, _) => operands.iter().any(|operand| operand.mentions(name)),
+        }
+    }
 }
 
 impl Body {

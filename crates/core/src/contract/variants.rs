@@ -141,11 +141,15 @@ impl Contracts {
                     let agrees = read <= named.agreeing.min(other.agreeing);
                     let is_standard = other.symbol == family[0].symbol;
                     if agrees || !is_standard && naming(other).is_empty() {
-                        variants.extend(functions.iter().map(|&function| Variant {
-                            symbol: &other.symbol,
-                            named: &named.symbol,
-                            function,
-                            agrees,
+                        let is_kept =
+                            |id: &&FunctionId| !self.functions[**id].name.leaves_out(&other.symbol);
+                        variants.extend(functions.iter().filter(is_kept).map(|&function| {
+                            Variant {
+                                symbol: &other.symbol,
+                                named: &named.symbol,
+                                function,
+                                agrees,
+                            }
                         }));
                     }
                 }

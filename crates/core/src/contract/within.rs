@@ -31,10 +31,7 @@ pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Vec<CallP
         let hint = "calls inside it are the library's own; name a function that calls it";
         return Err(both.place.error(message, hint));
     }
-    let any_call = |name: &syntax::Named| CallPattern {
-        function: scope.ids[&name.text],
-        arguments: Vec::new(),
-        result: Term::Any,
-    };
+    let any_call =
+        |name: &syntax::Named| CallPattern::new(scope.ids[&name.text], Vec::new(), Term::Any);
     Ok(names.iter().map(any_call).collect())
 }

@@ -1,9 +1,10 @@
 //! Checks one `contract` clause: matches its two sides, and brings their instances together.
 
-use std::rc::Rc;
+use std::{rc::Rc, sync::Arc};
 
 use super::{
     Cause, Evidence, Output, Role, Violation,
+    blind_spots::Doubt,
     call::{Call, Instance, Key},
     callees::ClauseUse,
     clock::{Moment, Slot, Stamp},
@@ -16,7 +17,7 @@ use super::{
     table::Table,
     timeline::{Timeline, share},
 };
-use crate::contract::{Automaton, VariableSet};
+use crate::contract::{Automaton, Clause, Filter, Truth, VariableSet};
 
 /// The tables that all clauses share, so that one budget covers any number of them.
 #[derive(Default)]
@@ -45,6 +46,9 @@ struct Pairing {
     /// One side binds a variable that the other mentions but left unbound. Whether the other is
     /// unbroken then depends on its partner, so no instance can stand in for an older one.
     is_open: bool,
+    /// The variables by which the `where` compares a target with a spoiler. An instance can stand
+    /// in only for one that has the same values for these.
+    tied: VariableSet,
 }
 
 pub(super) struct Atomicity {
@@ -53,6 +57,8 @@ pub(super) struct Atomicity {
     spoiler: Matcher,
     pairings: Vec<Pairing>,
     running: RunningSpoilers,
+    /// The clause's `where`, if some part of it takes values from more than one call.
+    ties: Option<Arc<Filter>>,
 }
 
 /// A finished call, with what the clause needs to know of its surroundings.
@@ -70,20 +76,19 @@ impl Atomicity {
         clause: usize,
         target: &Automaton,
         spoiler: &Automaton,
-        variable_count: usize,
+        Clause { variables, filter, .. }: &Clause,
     ) -> Self {
-        let endings = |pattern: &Automaton| {
-            let accepting =
-                pattern.states.iter().filter(|(position, _)| pattern.accepts[*position]);
-            accepting.map(|(_, bound)| *bound).collect::<std::collections::BTreeSet<_>>()
-        };
+        let (variable_count, ties) =
+            (variables.len(), filter.clone().filter(|own| own.ties_calls()));
         let mut pairings = Vec::new();
-        let spoiler_endings = endings(spoiler);
-        for target_binds in endings(target) {
+        let spoiler_endings = spoiler.endings();
+        for target_binds in target.endings() {
             pairings.extend(spoiler_endings.iter().map(|&spoiler_binds| {
                 let late = target.variables() & !target_binds & spoiler_binds
                     | spoiler.variables() & !spoiler_binds & target_binds;
-                Pairing { target_binds, spoiler_binds, is_open: late != 0 }
+                let tied =
+                    ties.as_ref().map_or(0, |ties| ties.ties_between(target_binds, spoiler_binds));
+                Pairing { target_binds, spoiler_binds, is_open: late != 0, tied }
             }));
         }
         Self {
@@ -96,6 +101,7 @@ impl Atomicity {
             ),
             pairings,
             running: RunningSpoilers::default(),
+            ties,
         }
     }
 
@@ -161,8 +167,9 @@ impl Atomicity {
             let Some(instance) = completed else { return Ok(()) };
             self.pair(role, &instance, finished, store, output);
         } else {
-            let completed =
+            let mut completed =
                 matcher.feed(pattern, candidates, call, segment, lifetimes, partials)?;
+            completed.retain(|instance| self.meets_ties(&[instance], output));
             if completed.is_empty() {
                 return Ok(());
             }
@@ -199,6 +206,7 @@ impl Atomicity {
             // Without evidence the two only overlapped.
             let mut report = |evidence, target: &Rc<Instance>, spoiler: &Rc<Instance>| {
                 if !self.is_real_pair(pairing, target, spoiler, finished, store.partials.history())
+                    || !self.meets_ties(&[target, spoiler], output)
                 {
                     return;
                 }
@@ -227,12 +235,13 @@ impl Atomicity {
                         {
                             continue;
                         }
-                    } else if !pairing.is_open {
+                    } else if !pairing.is_open && pairing.tied == 0 {
                         kept.discard_targets_before(finished.now, &self.running);
                     }
                     kept.remember_target(
                         instance.clone(),
                         (!pairing.is_open || !finished.predict).then_some(&self.running),
+                        pairing.tied,
                     )
                 }
                 Role::Spoiler => {
@@ -245,8 +254,9 @@ impl Atomicity {
                             report(None, target, instance);
                         }
                     }
-                    let cost = kept.remember_spoiler(instance.clone(), !pairing.is_open);
-                    if !pairing.is_open {
+                    let cost =
+                        kept.remember_spoiler(instance.clone(), !pairing.is_open, pairing.tied);
+                    if !pairing.is_open && pairing.tied == 0 {
                         kept.discard_spoilers_before(start);
                     }
                     cost
@@ -277,10 +287,24 @@ impl Atomicity {
                 && let Some(kept) = store.kept.peek(&self.kept_key(index, spoiler))
             {
                 for target in kept.targets_since(spoiler.first().start.moment) {
-                    output.blind.overlap(self.clause, target, spoiler);
+                    if self.meets_ties(&[target, spoiler], output) {
+                        output.blind.overlap(self.clause, target, spoiler);
+                    }
                 }
             }
         }
+    }
+
+    /// Whether the `where` holds of all that `instances` bind together. Each call has met it alone.
+    fn meets_ties(&self, instances: &[&Instance], output: &mut Output) -> bool {
+        let Some(ties) = &self.ties else { return true };
+        let mut binding = instances[0].binding.clone();
+        instances[1..].iter().for_each(|other| binding.absorb(&other.binding));
+        let truth = ties.judge(&binding);
+        if truth == Truth::Unknown {
+            output.doubt(self.clause, Doubt::Unreadable);
+        }
+        truth == Truth::True
     }
 
     /// Whether both instances count, are about the same objects, and are unbroken under the values

@@ -9,7 +9,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::clock::{Moment, Stamp};
 use crate::{
-    contract::{CallPattern, Clause, Term, VariableSet},
+    contract::{CallPattern, Clause, Filter, Known, Term, Truth, Values, VariableSet},
     trace::{Arguments, CalleeId, SiteId, Tid},
     value::Value,
 };
@@ -143,6 +143,58 @@ impl Binding {
     /// [`fit`](Self::fit) in place, since moving a binding that was just written stalls the CPU.
     #[inline(always)]
     pub(super) fn bind(&mut self, pattern: &CallPattern, result: &Term, call: &Call) -> Fit<()> {
+        match &pattern.filter {
+            None => self.bind_terms(pattern, result, call),
+            Some(filter) => self.bind_filtered(pattern, filter, result, call),
+        }
+    }
+
+    /// [`bind`](Self::bind) for a call that the clause's `where` says something about.
+    #[inline(never)]
+    fn bind_filtered(
+        &mut self,
+        pattern: &CallPattern,
+        filter: &Filter,
+        result: &Term,
+        call: &Call,
+    ) -> Fit<()> {
+        if let Fit::No = self.bind_terms(pattern, result, call) {
+            return Fit::No;
+        }
+        let arguments = pattern.arguments.iter().enumerate();
+        let terms = arguments.map(|(index, term)| (term, call.arguments.get(index)));
+        let (mut named, mut repeated, mut unreadable): (VariableSet, VariableSet, VariableSet) =
+            (0, 0, 0);
+        let mut lacks_literal = false;
+        for (term, value) in terms.chain([(result, Some(&call.result))]) {
+            let is_unreadable = matches!(value, None | Some(Value::Unreadable));
+            match term {
+                Term::Any => {}
+                Term::Literal(_) => lacks_literal |= is_unreadable,
+                Term::Variable(variable) => {
+                    repeated |= named & 1 << variable;
+                    named |= 1 << variable;
+                    unreadable |= VariableSet::from(is_unreadable) << variable;
+                }
+            }
+        }
+        // An unreadable variable is bound too, to `Value::Unreadable`.
+        self.bound = named;
+        let truth = filter.judge(self);
+        members(named & filter.local()).for_each(|local| self.values[local] = Value::Unreadable);
+        self.bound &= !filter.local();
+        match truth {
+            Truth::False => Fit::No,
+            // A value that only the condition wanted is not missed if that held without it.
+            Truth::True if !lacks_literal && unreadable & (self.bound | repeated) == 0 => {
+                Fit::Yes(())
+            }
+            _ => Fit::Unknown,
+        }
+    }
+
+    #[inline(always)]
+    fn bind_terms(&mut self, pattern: &CallPattern, result: &Term, call: &Call) -> Fit<()> {
         let (mut bound, mut is_unknown) = (0, false);
         let (slots, arguments) = (&mut self.values[..], &call.arguments[..]);
         for index in 0..=pattern.arguments.len() {
@@ -210,6 +262,16 @@ impl Binding {
             self.values[variable] = other.values[variable].clone();
         }
         self.bound |= other.bound;
+    }
+}
+
+impl Values for Binding {
+    fn bound(&self) -> VariableSet {
+        self.bound
+    }
+
+    fn get(&self, variable: usize) -> Known<'_> {
+        Known::Value(&self.values[variable])
     }
 }
 

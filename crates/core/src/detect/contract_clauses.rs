@@ -24,7 +24,7 @@ impl ContractClauses {
     pub(super) fn new(contracts: &Contracts) -> Self {
         let checkers = contracts.clauses.iter().enumerate().filter_map(|(index, clause)| {
             let Rule::Contract { target, spoiler } = &clause.rule else { return None };
-            Some(Atomicity::new(index, target, spoiler, clause.variables.len()))
+            Some(Atomicity::new(index, target, spoiler, clause))
         });
         Self { checkers: checkers.collect(), store: Store::default(), last_segment: 0 }
     }

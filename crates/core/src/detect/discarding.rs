@@ -16,6 +16,9 @@
 //! - **Instances that happen before newer ones of other threads go too,** for the same reasons.
 //!   So a rightly locked program leaves only a few, however many threads it has.
 //!
+//! Where a clause's `where` compares a target's values with a spoiler's, an instance stands in only
+//! for those of its own thread that have the same values.
+//!
 //! A discarded instance may have been in a violation, but then so is the one that stands in for
 //! it. Counts of violations are therefore lower bounds.
 
@@ -30,6 +33,7 @@ use super::{
     clock::{Epoch, Moment, Slot, Stamp},
     table::Weigh,
 };
+use crate::contract::VariableSet;
 
 /// For each thread and side. Discarding normally leaves one.
 const MAX_KEPT: usize = 64;
@@ -66,6 +70,13 @@ struct Kept {
     /// A spoiler's start, or a target's end.
     moment: Moment,
     instance: Rc<Instance>,
+}
+
+impl Kept {
+    #[inline(always)]
+    fn agrees_on(&self, other: &Self, tied: VariableSet) -> bool {
+        tied == 0 || self.instance.binding.agrees_on(&other.instance.binding, tied)
+    }
 }
 
 /// The finished instances of one clause and binding. Both lists are
@@ -187,11 +198,16 @@ impl KeptInstances {
         }
     }
 
-    /// With `discard`, keeps only the thread's spoiler that started last.
-    pub(super) fn remember_spoiler(&mut self, instance: Rc<Instance>, discard: bool) -> Cost {
+    /// With `discard`, keeps only the thread's spoiler that started last, for each value of `tied`.
+    pub(super) fn remember_spoiler(
+        &mut self,
+        instance: Rc<Instance>,
+        discard: bool,
+        tied: VariableSet,
+    ) -> Cost {
         let kept = Kept { moment: instance.first().start.moment, instance };
         let own = own_range(&self.spoilers, kept.moment.slot);
-        match self.spoilers[own].last_mut().filter(|_| discard) {
+        match self.spoilers[own].iter_mut().rfind(|older| discard && older.agrees_on(&kept, tied)) {
             Some(last) => {
                 if last.moment.position < kept.moment.position {
                     *last = kept;
@@ -202,18 +218,20 @@ impl KeptInstances {
         }
     }
 
-    /// With `running`, discards the thread's earlier targets that none of those spoilers needs.
+    /// With `running`, discards the thread's earlier targets that none of those spoilers needs,
+    /// and that agree with this one on `tied`.
     pub(super) fn remember_target(
         &mut self,
         instance: Rc<Instance>,
         running: Option<&RunningSpoilers>,
+        tied: VariableSet,
     ) -> Cost {
         let kept = Kept { moment: instance.last().end, instance };
         let Some(running) = running else { return push(&mut self.targets, kept) };
         let own = own_range(&self.targets, kept.moment.slot);
         let mut newer = &kept.instance.first().start;
         let mut unneeded = smallvec::SmallVec::<[usize; 4]>::new();
-        for index in own.clone().rev() {
+        for index in own.clone().rev().filter(|&index| self.targets[index].agrees_on(&kept, tied)) {
             let older = &self.targets[index].instance.first().start;
             if older.moment.position < newer.moment.position && running.any_between(older, newer) {
                 newer = older;

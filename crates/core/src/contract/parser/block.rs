@@ -1,13 +1,13 @@
 //! The block that may end a clause, and the `suppress` item.
 
-use super::{Kind, Parsed, Parser};
+use super::{Kind, MAX_CALLS_PER_SIDE, Named, Parsed, Parser};
 use crate::{
     contract::{Suppression, syntax::Block},
     text,
 };
 
 /// The words that start a line of a block.
-const BLOCK_WORDS: &[&str] = &["advice", "within"];
+const BLOCK_WORDS: &[&str] = &["advice", "except", "where", "within"];
 
 pub(super) const SUPPRESS_FORM: &str =
     "write `suppress CLAUSE in \"GLOB\" because \"WHY\";`, or leave out `in \"GLOB\"`";
@@ -25,6 +25,10 @@ impl Parser<'_> {
                     let hint = "strings that follow one `advice` are joined, so it can span lines";
                     return Err(word.error("this clause has `advice` twice", hint));
                 }
+            } else if self.eat_word("where") {
+                block.conditions.push(self.expression()?);
+            } else if self.eat_word("except") {
+                self.exceptions(&mut block.except)?;
             } else if self.eat_word("within") {
                 self.within(&word, &mut block.within)?;
             } else {
@@ -35,6 +39,27 @@ impl Parser<'_> {
             }
         }
         Ok(block)
+    }
+
+    /// Adds the names that follow `except`.
+    fn exceptions(&mut self, names: &mut Vec<Named>) -> Parsed<()> {
+        let hint = "write `except map_len | \"map_debug_*\";`: names alone, with globs in quotes";
+        loop {
+            if names.len() == MAX_CALLS_PER_SIDE {
+                let message = format!("`except` is limited to {MAX_CALLS_PER_SIDE} names");
+                return Err(self.here().error(message, "leave several out with a glob"));
+            }
+            names.push(self.name("a function", hint)?);
+            if !self.eat("|") {
+                break;
+            }
+        }
+        match self.peek(0) {
+            Kind::Symbol("(" | "*" | "?" | "<" | ",") | Kind::Quoted(_) => {
+                Err(self.expected("`|` or `;`", hint))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn unknown_in_block(&self, opened_on: usize) -> super::ContractError {

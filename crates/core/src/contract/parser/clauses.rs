@@ -5,6 +5,7 @@ use super::{Block, Body, Call, Clause, Kind, MAX_CALLS_PER_SIDE, Named, Parsed, 
 /// How a clause that starts with `keyword` is written.
 pub(super) fn form(keyword: &str) -> &'static str {
     match keyword {
+        "const" => super::preamble::CONST_FORM,
         "drop" => "write `drop map_free(M);`",
         "task" => "write `task Fiber::resume(F);`",
         "sync" => "write `sync NAME: push(Q, Item) -> Item = pop(Q);`",

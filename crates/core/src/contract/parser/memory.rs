@@ -6,16 +6,8 @@ use crate::contract::{
     syntax::{Address, Formula},
 };
 
-const COMPARISONS: [(&str, Comparison); 6] = [
-    ("<", Comparison::Less),
-    ("<=", Comparison::AtMost),
-    ("==", Comparison::Equal),
-    ("!=", Comparison::Unequal),
-    (">=", Comparison::AtLeast),
-    (">", Comparison::Greater),
-];
-
-const OPERAND: &str = "an operand is a number, `null`, a field like `C.count`, or `i32(C + 8)`";
+const OPERAND: &str =
+    "an operand is a number, a constant, `null`, a field like `C.count`, or `i32(C + 8)`";
 
 impl Parser<'_> {
     pub(super) fn address(&mut self) -> Parsed<Address> {
@@ -85,7 +77,9 @@ impl Parser<'_> {
         // `0 <= A <= B` means what it does in mathematics.
         let mut left = self.sum(reads)?;
         let mut chain = Vec::new();
-        while let Some(&(_, comparison)) = COMPARISONS.iter().find(|(sign, _)| self.sees(0, sign)) {
+        while let Kind::Symbol(symbol) = self.peek(0)
+            && let Some(comparison) = Comparison::spelt(symbol)
+        {
             self.next += 1;
             let right = self.sum(reads)?;
             chain.push(Condition::Compare(left, comparison, right.clone()));
@@ -101,15 +95,9 @@ impl Parser<'_> {
         let mut sum = Sum::default();
         let mut sign = if self.eat("-") { -1 } else { 1 };
         loop {
-            let constant = match self.peek(0) {
-                Kind::Int(int) => Some(*int),
-                Kind::Word(word) if word == "null" || word == "false" => Some(0),
-                Kind::Word(word) if word == "true" => Some(1),
-                _ => None,
-            };
-            match constant {
+            match self.number_ahead() {
                 Some(constant) => {
-                    sum.constant += i128::from(sign) * i128::from(constant);
+                    sum.constant += i128::from(sign) * constant;
                     self.next += 1;
                 }
                 None => sum.fields.push((self.field(reads)?, sign)),

@@ -2,7 +2,9 @@
 
 mod block;
 mod clauses;
+mod expression;
 mod memory;
+mod preamble;
 mod types;
 mod within;
 
@@ -10,14 +12,16 @@ use std::sync::Arc;
 
 use super::{
     ContractError, Leaf, MAX_ARGUMENTS, MAX_CALLS_PER_SIDE, MAX_NESTING, Place, Source,
+    constants::Constants,
     lexer::{self, Kind, Token},
-    syntax::{Block, Body, Call, Clause, Item, Named, Shape, Side, Term, TermKind},
+    syntax::{Block, Body, Call, Clause, Item, Named, Preamble, Shape, Side, Term, TermKind},
 };
 use crate::{text, value::Value};
 
 type Parsed<T> = Result<T, ContractError>;
 
 const KEYWORDS: &[&str] = &[
+    "const",
     "contract",
     "drop",
     "fn",
@@ -32,8 +36,13 @@ const KEYWORDS: &[&str] = &[
     "task",
 ];
 
-pub(super) fn parse(source: &Arc<Source>) -> Parsed<Vec<Item>> {
-    let mut parser = Parser { source, tokens: lexer::tokens(source)?, next: 0 };
+/// The file's `include` and `const` lines, which [`parse`] needs the outcome of.
+pub(super) fn preamble(source: &Arc<Source>) -> Parsed<Preamble> {
+    Parser::new(source, &Constants::default())?.preamble()
+}
+
+pub(super) fn parse(source: &Arc<Source>, constants: &Constants) -> Parsed<Vec<Item>> {
+    let mut parser = Parser::new(source, constants)?;
     let mut items = Vec::new();
     while *parser.peek(0) != Kind::End {
         let first = parser.next;
@@ -56,9 +65,14 @@ struct Parser<'a> {
     source: &'a Arc<Source>,
     tokens: Vec<Token>,
     next: usize,
+    constants: &'a Constants,
 }
 
-impl Parser<'_> {
+impl<'a> Parser<'a> {
+    fn new(source: &'a Arc<Source>, constants: &'a Constants) -> Parsed<Self> {
+        Ok(Self { source, tokens: lexer::tokens(source)?, next: 0, constants })
+    }
+
     fn token(&self, index: usize) -> &Token {
         &self.tokens[index.min(self.tokens.len() - 1)]
     }
@@ -134,6 +148,10 @@ impl Parser<'_> {
     fn starts_like_an_item(&self) -> bool {
         match self.peek(0) {
             Kind::Word(word) if word == "lock" || word == "sync" => self.sees(2, ":"),
+            // `const X = f()` is two calls, of which the first is of a function named `const`.
+            Kind::Word(word) if word == "const" => {
+                self.sees(2, "=") && matches!(self.peek(3), Kind::Int(_) | Kind::Symbol("-" | "("))
+            }
             // Stored files may have these as functions' names anywhere inside a clause.
             Kind::Word(word) if word == "task" || word == "suppress" => false,
             _ => true,
@@ -164,8 +182,10 @@ impl Parser<'_> {
         }
         self.next += 1;
         Ok(match keyword.as_str() {
+            "const" => self.constant_line().map(|_| Item::Preamble)?,
             "include" => {
-                Item::Include(self.name("a pack or a path", "write `include \"sqlite3\";`")?)
+                self.name("a pack or a path", "write `include \"sqlite3\";`")?;
+                Item::Preamble
             }
             "library" => {
                 Item::Library(self.name("a file name", "write `library \"libmap.so*\";`")?)
@@ -271,18 +291,19 @@ impl Parser<'_> {
     fn term(&mut self) -> Parsed<Term> {
         let first = self.next;
         let negative = self.eat("-");
-        let literal = |int| TermKind::Literal(Value::Int(int));
+        let number = self.number_ahead().map(|number| if negative { -number } else { number });
+        if let Some(number) = number.filter(|&number| number >= i64::MIN.into()) {
+            self.next += 1;
+            let kind = TermKind::Literal(Value::Int(number as u64));
+            return Ok(Term { kind, place: self.since(first) });
+        }
         let kind = match self.peek(0) {
-            Kind::Int(int) if !negative => literal(*int),
-            Kind::Int(int) if *int <= 1 << 63 => literal(int.wrapping_neg()),
             _ if negative => {
                 return Err(self.expected("a number", "a negative literal is at least -2^63"));
             }
             Kind::Quoted(text) => TermKind::Literal(Value::text(text)),
             Kind::Word(word) => match word.as_str() {
                 "_" => TermKind::Any,
-                "null" | "false" => literal(0),
-                "true" => literal(1),
                 "NULL" => {
                     return Err(self
                         .here()

@@ -53,14 +53,14 @@ impl Parser<'_> {
 
     /// `+ N`, `- N` or nothing.
     pub(super) fn offset(&mut self) -> Parsed<i32> {
-        const LIMIT: u64 = 1 << 30;
+        const LIMIT: i128 = 1 << 30;
         let sign = match () {
             () if self.eat("+") => 1,
             () if self.eat("-") => -1,
             () => return Ok(0),
         };
-        match *self.peek(0) {
-            Kind::Int(bytes @ ..LIMIT) => {
+        match self.number_ahead() {
+            Some(bytes) if bytes.abs() < LIMIT => {
                 self.next += 1;
                 Ok(sign * bytes as i32)
             }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use contract_common::MAX_TEXT_BYTES;
 use contractmon_core::{
-    contract::{Automaton, Base, CallPattern, Clause, Contracts, Leaf, Rule, Term},
+    contract::{Automaton, Base, CallPattern, Clause, Contracts, Leaf, Need, Rule, Term},
     value::Value,
 };
 
@@ -71,7 +71,11 @@ fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
         terms.filter(|term| **term == Term::Variable(variable)).count()
     };
     let lone = clause.variables.iter().enumerate().filter(move |&(variable, name)| {
-        name.starts_with(char::is_uppercase) && uses(variable) == 1 && !has_other_use(variable)
+        let is_filtered = clause.filter.iter().any(|own| own.variables() >> variable & 1 != 0);
+        name.starts_with(char::is_uppercase)
+            && !is_filtered
+            && uses(variable) == 1
+            && !has_other_use(variable)
     });
     lone.map(|(_, name)| {
         let others = clause.variables.iter().filter(|other| *other != name);
@@ -85,7 +89,9 @@ fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
 /// to be about the whole process, and is left alone.
 fn unrelated_spoiler(clause: &Clause) -> Option<Warning> {
     let Rule::Contract { target, spoiler } = &clause.rule else { return None };
-    (target.variables() & spoiler.variables() == 0 && !clause.variables.is_empty()).then(|| {
+    let (ours, theirs) = (target.variables(), spoiler.variables());
+    let is_compared = clause.filter.iter().any(|own| own.ties_between(ours, theirs) != 0);
+    (ours & theirs == 0 && !is_compared && clause.binds_variables()).then(|| {
         let message = "the spoiler shares no variable with its target".to_owned();
         let hint = "a call on any object will count; give both sides the object's variable";
         Warning::new("unrelated-spoiler", clause, message, hint)
@@ -103,6 +109,8 @@ struct TypedTerm<'a> {
     function: &'a str,
     term: &'a Term,
     is_text: bool,
+    /// The clause's `where` takes it for a string.
+    is_matched: bool,
 }
 
 /// Finds a value that must equal a string and cannot: the string is too long to be read, or no `fn`
@@ -120,10 +128,11 @@ fn unreadable_text(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
             function: function.name.as_str(),
             term,
             is_text: leaf(position).is_text(),
+            is_matched: call.needs_of(term).any(|need| need == Need::Text),
         })
     });
     let typed_terms: Vec<_> = typed_terms.collect();
-    typed_terms.iter().find_map(|&TypedTerm { function, term, is_text }| {
+    typed_terms.iter().find_map(|&TypedTerm { function, term, is_text, is_matched }| {
         let wants_text = match term {
             Term::Literal(Value::Text(text)) if text.len() > MAX_TEXT_BYTES => {
                 let reason = format!("strings of over {MAX_TEXT_BYTES} bytes are not read");
@@ -131,7 +140,7 @@ fn unreadable_text(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
             }
             Term::Literal(literal) => matches!(literal, Value::Text(_)),
             Term::Variable(_) => {
-                typed_terms.iter().any(|other| other.term == term && other.is_text)
+                is_matched || typed_terms.iter().any(|other| other.term == term && other.is_text)
             }
             Term::Any => false,
         };
@@ -148,7 +157,8 @@ fn unreadable_text(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
 fn use_after_drop(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
     let Rule::Contract { target, spoiler } = &clause.rule else { return None };
     let drops = contracts.clauses.iter().filter(|clause| matches!(clause.rule, Rule::Drop { .. }));
-    let drops: Vec<_> = drops.flat_map(Clause::calls).collect();
+    let drops: Vec<_> =
+        drops.flat_map(Clause::calls).filter(|drop| drop.filter.is_none()).collect();
     let drops_a_variable = |call: &CallPattern| {
         drops.iter().filter(|drop| drop.function == call.function).any(|drop| {
             drop.arguments.iter().enumerate().all(|(position, term)| match term {

@@ -53,7 +53,7 @@ fn edge(from: &CallPattern, to: &CallPattern) -> String {
     let mut order = Vec::new();
     let mut spelling = String::new();
     for call in [from, to] {
-        spelling += &format!(" {}:", call.function);
+        spelling += &format!(" {} {:?}:", call.function, call.filter);
         let arguments = call.arguments.iter().zip(1..);
         for (term, position) in arguments.chain([(&call.result, 0)]) {
             match term {

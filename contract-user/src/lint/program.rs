@@ -115,7 +115,10 @@ fn resolved(contracts: &Contracts, modules: &[Module], plan: &Plan, index: usize
     };
     let callee = &plan.callees[index];
     let binary = &modules[callee.definition.module].binary;
+    // A glob is listed once for each way that `except` narrows it.
+    let mut seen = BTreeSet::new();
     let names = callee.definition.functions.iter().map(|&id| contracts.functions[id].name.as_str());
+    let names = names.filter(|name| seen.insert(*name));
     Resolved {
         name: callee.definition.name.clone(),
         named_by: names.map(str::to_owned).collect(),
@@ -170,6 +173,7 @@ fn unmentioned(contracts: &Contracts, modules: &[Module], plan: &Plan) -> Vec<Un
             };
             if let Some(family) = families.iter().rfind(is_member)
                 && !contracts.functions_matching(&name).iter().any(|id| mentioned.contains(id))
+                && !contracts.functions.iter().any(|function| function.name.leaves_out(&name))
             {
                 found.entry(family).or_default().insert(short);
             }

@@ -116,7 +116,7 @@ pub(crate) fn check(
             // A spoiler that is suppressed must not hide one that is not.
             [false, true].into_iter().find_map(|is_suppressed| {
                 let rivals = rivals.iter().filter(|rival| rival.is_suppressed == is_suppressed);
-                surest(rivals.filter_map(|rival| clash(frames, target, ours, rival)))
+                surest(rivals.filter_map(|rival| clash(frames, clause, target, ours, rival)))
             })
         });
         if let Some(verdict) = verdict {
@@ -177,6 +177,7 @@ fn is_imported(frames: &Frames, instance: &Instance) -> bool {
 
 fn clash<'a>(
     frames: &Frames,
+    clause: &Clause,
     target: &'a Instance,
     ours: &Company,
     rival: &Rival<'a>,
@@ -190,7 +191,7 @@ fn clash<'a>(
         Scope::Program => Some(facts.threads.rivals(&ours.actors, &theirs.actors, can_meet)?),
         Scope::Unit | Scope::Function => None,
     };
-    let likeness = unify::across_threads(facts, &target.bindings, &spoiler.bindings);
+    let likeness = unify::across_threads(facts, clause, &target.bindings, &spoiler.bindings);
     if likeness == Likeness::Differ || ours.handshakes.orders(&theirs.handshakes, facts) {
         return None;
     }

@@ -74,7 +74,10 @@ fn channels(facts: &Facts, call: &Call) -> [Option<Term>; 2] {
     for clause in facts.contracts.clauses.iter().filter(|_| function.is_named) {
         let Rule::Sync { senders, receivers, key } = &clause.rule else { continue };
         for (channel, patterns) in found.iter_mut().zip([senders, receivers]) {
-            if let Some(pattern) = patterns.iter().find(|pattern| facts.names.is(callee, pattern)) {
+            if let Some(pattern) = patterns
+                .iter()
+                .find(|pattern| facts.names.admits(facts.graph, call, callee, pattern))
+            {
                 let variable = key.trailing_zeros() as usize;
                 *channel = Some(facts.names.value_of(facts.graph, call, callee, pattern, variable));
             }

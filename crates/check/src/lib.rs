@@ -18,6 +18,7 @@
 
 mod atomicity;
 mod callbacks;
+mod conditions;
 mod coverage;
 mod describe;
 mod dismissal;

@@ -224,7 +224,7 @@ impl<'a> Locks<'a> {
 
     /// Whether no constant argument rules the pattern out, as in `set_lock(L, 1) .. set_lock(L, 0)`.
     fn can_fit(&self, call: &Call, callee: FunctionIndex, pattern: &CallPattern) -> bool {
-        self.names.is(callee, pattern)
+        self.names.admits(self.graph, call, callee, pattern)
             && self.names.operands(self.graph, call, callee, pattern).all(|operand| {
                 match (operand.pattern, operand.value.base) {
                     (contract::Term::Literal(Value::Int(wanted)), Base::Number) => {

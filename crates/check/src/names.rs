@@ -4,6 +4,7 @@ use contractmon_core::contract::{self, CallPattern, FunctionId, Leaf, Type};
 use rustc_hash::FxHashMap;
 
 use crate::{
+    conditions,
     graph::{Call, Graph},
     term::{ArgumentSet, FunctionIndex, Term},
 };
@@ -123,6 +124,18 @@ impl Names {
                 Operand { pattern, value, leaf: kind.leaf, is_result }
             },
         )
+    }
+
+    /// Whether `pattern` names `callee`, and no constant of the call makes its `where` false.
+    pub(crate) fn admits(
+        &self,
+        graph: &Graph,
+        call: &Call,
+        callee: FunctionIndex,
+        pattern: &CallPattern,
+    ) -> bool {
+        self.is(callee, pattern)
+            && !conditions::rule_out(graph, pattern, self.operands(graph, call, callee, pattern))
     }
 
     /// What the call has in the place of one of the pattern's variables.

@@ -1,13 +1,13 @@
 //! Fits a call to a pattern, under the values that the pattern's variables have so far.
 
 use contractmon_core::{
-    contract::{self, CallPattern, Leaf},
+    contract::{self, CallPattern, Clause, Leaf},
     value::Value,
 };
 use smallvec::SmallVec;
 
 use crate::{
-    Facts,
+    Facts, conditions,
     frames::{Event, Frames},
     points_to::Likeness,
     term::{Base, Term},
@@ -16,7 +16,7 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Bound {
     pub(crate) value: Term,
-    leaf: Leaf,
+    pub(crate) leaf: Leaf,
     /// The pattern took it from a call's result.
     is_result: bool,
 }
@@ -41,9 +41,13 @@ pub(crate) fn fit(
     let facts = frames.facts;
     let call = frames.call(event.point).filter(|_| facts.names.is(event.callee, pattern))?;
     let mut fit = Fit { likeness: Likeness::Same, bindings: bindings.clone(), result: None };
+    let mut filtered = Vec::new();
     for operand in facts.names.operands(facts.graph, call, event.callee, pattern) {
         let value = frames.restate(event.point.frame, operand.value);
         let own = Bound { value, leaf: operand.leaf, is_result: operand.is_result };
+        if let (&contract::Term::Variable(variable), Some(_)) = (operand.pattern, &pattern.filter) {
+            filtered.push((variable, own));
+        }
         let likeness = match operand.pattern {
             contract::Term::Literal(Value::Int(number)) if operand.is_result => {
                 fit.result = Some(*number as i32);
@@ -64,6 +68,10 @@ pub(crate) fn fit(
             },
             contract::Term::Any => continue,
         };
+        fit.likeness = fit.likeness.min(likeness);
+    }
+    if let Some(filter) = &pattern.filter {
+        let likeness = conditions::of_call(facts, filter, &filtered, bindings, &mut fit.bindings);
         fit.likeness = fit.likeness.min(likeness);
     }
     (fit.likeness != Likeness::Differ).then_some(fit)
@@ -93,14 +101,22 @@ fn compare(facts: &Facts, left: Bound, right: Bound) -> Likeness {
     }
 }
 
-/// How far the values of a target agree with those of a spoiler in another thread.
-pub(crate) fn across_threads(facts: &Facts, target: &Bindings, spoiler: &Bindings) -> Likeness {
+/// How far the values of a target agree with those of a spoiler in another thread, and the two
+/// together meet the clause's `where`.
+pub(crate) fn across_threads(
+    facts: &Facts,
+    clause: &Clause,
+    target: &Bindings,
+    spoiler: &Bindings,
+) -> Likeness {
     let both = target.iter().zip(spoiler).filter_map(|(left, right)| left.zip(*right));
     let each = both.map(|(left, right)| match left.leaf.is_text() || right.leaf.is_text() {
         true => compare_text(facts, left, right),
         false => facts.points_to.compare_across_threads(left.value, right.value),
     });
-    each.min().unwrap_or(Likeness::Same)
+    let filter = clause.filter.iter();
+    let ties = filter.map(|filter| conditions::across_threads(facts, filter, target, spoiler));
+    each.chain(ties).min().unwrap_or(Likeness::Same)
 }
 
 fn compare_text(facts: &Facts, left: Bound, right: Bound) -> Likeness {

@@ -10,6 +10,7 @@
 
 mod callee;
 mod callers;
+mod conditions;
 mod exits;
 mod libcxx;
 mod loader;

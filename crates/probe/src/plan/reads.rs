@@ -197,6 +197,7 @@ pub(super) fn for_callee(
     };
     let placement = arguments::place(binary, definition.address, &request)?;
     Doubts { contracts, definition, plan }.note(&placement);
+    super::conditions::check(contracts, definition, &placement, &mut plan.notes)?;
 
     let arguments = placement.arguments.into_iter().enumerate();
     let arguments: Vec<_> = arguments

@@ -220,7 +220,7 @@ fn looks_up(binary: &Binary, symbol: &str) -> bool {
 fn with_hidden_state(contracts: &Contracts) -> HashSet<FunctionId> {
     let clauses = || contracts.clauses.iter().filter(|clause| clause.rule.can_be_violated());
     let names = |clause: &Clause| clause.calls().into_iter().map(|call| call.function).collect();
-    let keyless = clauses().filter(|clause| clause.variables.is_empty());
+    let keyless = clauses().filter(|clause| !clause.binds_variables());
     let mut found: HashSet<FunctionId> = keyless.flat_map::<Vec<_>, _>(names).collect();
     loop {
         let before = found.len();

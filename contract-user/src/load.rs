@@ -20,6 +20,12 @@ pub const PACKS: &[(&str, &str)] = &[
     ("sqlite3", include_str!("../../contracts/sqlite3.contract")),
 ];
 
+/// The files that a pack includes, each named `PACK/PART`.
+pub const PARTS: &[(&str, &str)] = &[
+    ("libc/lookups", include_str!("../../contracts/libc/lookups.contract")),
+    ("libc/statics", include_str!("../../contracts/libc/statics.contract")),
+];
+
 /// Stands for every shipped pack that fits the program.
 pub const AUTOMATIC: &str = "auto";
 
@@ -27,9 +33,9 @@ pub const AUTOMATIC: &str = "auto";
 /// and then still means the file.
 const FIRST_PACKS: [&str; 3] = ["glib", "libc", "sqlite3"];
 
-/// The text of the shipped pack with this name.
+/// The text of the shipped pack, or part of one, with this name.
 pub fn pack(name: &str) -> Option<&'static str> {
-    PACKS.iter().find(|(pack, _)| *pack == name).map(|(_, text)| *text)
+    PACKS.iter().chain(PARTS).find(|(pack, _)| *pack == name).map(|(_, text)| *text)
 }
 
 /// The packs' names, joined with commas, for a message.

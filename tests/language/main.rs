@@ -6,6 +6,7 @@ mod support;
 
 mod automatic;
 mod discipline;
+mod libc;
 mod lint;
 mod noise;
 mod packs;

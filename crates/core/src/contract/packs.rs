@@ -7,6 +7,11 @@ impl Source {
     pub fn pack(&self) -> Option<&str> {
         self.identity.split('/').next().filter(|_| self.is_pack)
     }
+
+    /// Whether it is a file that a shipped pack includes, and not the pack's main file.
+    pub fn is_part_of_pack(&self) -> bool {
+        self.is_pack && self.identity.contains('/')
+    }
 }
 
 impl Clause {
@@ -18,8 +23,10 @@ impl Clause {
 
 impl Contracts {
     /// Whether `clause` is here only in case it fits. If it does not, reports leave it out.
+    /// That goes for all that is in a pack's parts, of which a program has a use for little.
     pub fn is_automatic(&self, clause: &Clause) -> bool {
-        clause.pack().is_some_and(|pack| self.automatic_packs.iter().any(|own| own == pack))
+        clause.place.source.is_part_of_pack()
+            || clause.pack().is_some_and(|pack| self.automatic_packs.iter().any(|own| own == pack))
     }
 
     /// For each function, the pack that names it, unless a clause of the user's names it too.

@@ -40,6 +40,7 @@ const CONVERTERS: &str = "strtoimax strtol strtol_l strtoll strtoll_l strtoul st
     wcstoull_l wcstoumax";
 
 /// Those that follow no rule: the standard name, the variant, and the arguments that agree.
+/// The `_2` variants have no mode, but serve only calls that create nothing, whose mode is unused.
 const IRREGULAR: [(&str, &str, usize); 14] = [
     ("basename", "__xpg_basename", MAX_ARGUMENTS),
     ("fts_children", "fts64_children", MAX_ARGUMENTS),
@@ -47,11 +48,11 @@ const IRREGULAR: [(&str, &str, usize); 14] = [
     ("fts_open", "fts64_open", MAX_ARGUMENTS),
     ("fts_read", "fts64_read", MAX_ARGUMENTS),
     ("fts_set", "fts64_set", MAX_ARGUMENTS),
-    ("mq_open", "__mq_open_2", 2),
-    ("open", "__open_2", 2),
-    ("open", "__open64_2", 2),
-    ("openat", "__openat_2", 3),
-    ("openat", "__openat64_2", 3),
+    ("mq_open", "__mq_open_2", MAX_ARGUMENTS),
+    ("open", "__open_2", MAX_ARGUMENTS),
+    ("open", "__open64_2", MAX_ARGUMENTS),
+    ("openat", "__openat_2", MAX_ARGUMENTS),
+    ("openat", "__openat64_2", MAX_ARGUMENTS),
     ("pread", "__pread64_chk", 4),
     ("preadv2", "preadv64v2", MAX_ARGUMENTS),
     ("pwritev2", "pwritev64v2", MAX_ARGUMENTS),

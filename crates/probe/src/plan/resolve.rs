@@ -2,6 +2,7 @@
 
 mod copies;
 mod hints;
+mod imports;
 mod inlined;
 mod packs;
 

@@ -16,7 +16,7 @@ use wildmatch::WildMatch;
 
 use super::{
     super::{Note, name_of},
-    packs,
+    imports, packs,
 };
 
 /// A symbol that a name stands for.
@@ -54,6 +54,7 @@ pub(super) fn find<'a>(
     });
     let mut symbols: Vec<Vec<Match>> = symbols.collect();
     packs::drop_namesakes(contracts, modules, &mut symbols);
+    imports::drop_unused(contracts, modules, &mut symbols);
     let matches = contracts.functions.iter().zip(symbols);
     let matches: Vec<Matches> =
         matches.map(|(function, all)| sort_out(function, modules, all)).collect();

@@ -51,7 +51,9 @@ pub(super) fn notes(contracts: &Contracts, is_present: impl Fn(FunctionId) -> bo
     let shipped = contracts.clauses.iter().filter(|clause| clause.pack().is_some());
     let (automatic, named): (Vec<_>, Vec<_>) = shipped.partition(|own| contracts.is_automatic(own));
     let fitting = automatic.into_iter().filter(|clause| clause.applies(&is_present));
-    let chosen = Vec::from_iter(fitting.filter_map(Clause::pack).collect::<BTreeSet<_>>());
+    let was_not_named = |pack: &&str| contracts.automatic_packs.iter().any(|own| own == pack);
+    let chosen: BTreeSet<_> = fitting.filter_map(Clause::pack).filter(was_not_named).collect();
+    let chosen = Vec::from_iter(chosen);
     let skipped = named.into_iter().filter(|clause| !clause.applies(&is_present));
     let skipped: Vec<&str> = skipped.map(|clause| clause.name.as_str()).collect();
     let lists = [

@@ -15,9 +15,17 @@ use contractmon_core::{
 
 /// Each shipped pack's name and text.
 pub const PACKS: &[(&str, &str)] = &[
+    ("curl", include_str!("../../contracts/curl.contract")),
     ("glib", include_str!("../../contracts/glib.contract")),
+    ("hiredis", include_str!("../../contracts/hiredis.contract")),
+    ("leveldb", include_str!("../../contracts/leveldb.contract")),
     ("libc", include_str!("../../contracts/libc.contract")),
+    ("libpq", include_str!("../../contracts/libpq.contract")),
+    ("mariadb", include_str!("../../contracts/mariadb.contract")),
+    ("openssl", include_str!("../../contracts/openssl.contract")),
+    ("rocksdb", include_str!("../../contracts/rocksdb.contract")),
     ("sqlite3", include_str!("../../contracts/sqlite3.contract")),
+    ("zlib", include_str!("../../contracts/zlib.contract")),
 ];
 
 /// The files that a pack includes, each named `PACK/PART`.

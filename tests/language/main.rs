@@ -7,6 +7,7 @@ mod support;
 mod automatic;
 mod discipline;
 mod libc;
+mod library_packs;
 mod lint;
 mod noise;
 mod packs;

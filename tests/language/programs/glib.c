@@ -69,6 +69,19 @@ static void use_and_unref(void) {
     if (!is_buggy) g_hash_table_unref(table);
 }
 
+// An iteration only reads, until it changes the entry that it is at.
+static void iterate(void (*change)(GHashTableIter *)) {
+    GHashTableIter iterator;
+    g_hash_table_iter_init(&iterator, table);
+    while (g_hash_table_iter_next(&iterator, NULL, NULL))
+        if (is_buggy) change(&iterator);
+}
+static void replace_value(GHashTableIter *iterator) { g_hash_table_iter_replace(iterator, NULL); }
+static void remove_each(void) { iterate(g_hash_table_iter_remove); }
+static void steal_each(void) { iterate(g_hash_table_iter_steal); }
+static void replace_each(void) { iterate(replace_value); }
+static void count(void) { g_hash_table_size(table); }
+
 int main(int, char **argv) {
     static const struct scene scenes[] = {
         {"mutex", insert, NULL, lookup, lock, unlock},
@@ -79,9 +92,13 @@ int main(int, char **argv) {
         {"condition", wait_for_insert, NULL, lookup_after_wait, NULL, NULL},
         {"queue", send, NULL, receive, NULL, NULL},
         {"unref", use_and_unref, NULL, use_and_unref, NULL, NULL},
+        {"iter-remove", remove_each, NULL, count, NULL, NULL},
+        {"iter-steal", steal_each, NULL, count, NULL, NULL},
+        {"iter-replace", replace_each, NULL, count, NULL, NULL},
         {0},
     };
     table = g_hash_table_new(NULL, NULL);
+    g_hash_table_add(table, &queue);
     queue = g_async_queue_new();
     return play(scenes, argv);
 }

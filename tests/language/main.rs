@@ -6,6 +6,7 @@ mod support;
 
 mod automatic;
 mod discipline;
+mod fields;
 mod libc;
 mod library_packs;
 mod lint;

@@ -123,7 +123,10 @@ fn unreadable_text(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
             Some(line) => line.result.leaf,
             None => Leaf::Unknown,
         };
-        let terms = call.terms().enumerate();
+        // Only the program knows the type of a field by name.
+        let terms = call.terms().enumerate().filter(move |&(position, _)| {
+            function.parts.field_at((position < call.arguments.len()).then_some(position)).is_none()
+        });
         terms.map(move |(position, term)| TypedTerm {
             function: function.name.as_str(),
             term,

@@ -80,12 +80,14 @@ impl Report {
     /// The report for a person to read.
     pub fn text(&self) -> String {
         let mut text = String::new();
-        for Resolved { name, named_by, file, location, entry, exit, inlined_at } in &self.functions
+        for Resolved { name, named_by, file, location, entry, exit, inlined_at, fields } in
+            &self.functions
         {
             let address = location.address.as_deref().unwrap_or(file);
             let line = location.line.map_or_else(String::new, |_| format!(", {location}"));
             text += &format!("{}: {name} ({address}{line})\n", named_by.join(", "));
             text += &format!("  entry probe {entry}, exit probe {exit}\n");
+            text.extend(fields.iter().map(|field| format!("  {field}\n")));
             text.extend(inlined_at.iter().map(|location| format!("  inlined at {location}\n")));
         }
         for Unmentioned { family, functions } in &self.unmentioned {

@@ -23,6 +23,9 @@ pub(super) struct Resolved {
     pub(super) entry: &'static str,
     pub(super) exit: &'static str,
     pub(super) inlined_at: Vec<Location>,
+    /// What each field that its `fn` line names is.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(super) fields: Vec<String>,
 }
 
 /// The public functions of a class or prefix that no clause names.
@@ -126,6 +129,7 @@ fn resolved(contracts: &Contracts, modules: &[Module], plan: &Plan, index: usize
         location: binary.locate(callee.definition.address),
         entry: cost(false),
         exit: cost(true),
+        fields: plan.memory.fields.of(&callee.definition),
         inlined_at: callee.inlined.iter().map(|copy| copy.location.clone()).collect(),
     }
 }

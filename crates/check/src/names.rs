@@ -22,14 +22,25 @@ pub(crate) struct Named {
     pub(crate) ids: Vec<FunctionId>,
     /// One for each position that a pattern of it has.
     pub(crate) parameters: Vec<Parameter>,
-    pub(crate) result: Type,
+    pub(crate) result: Parameter,
 }
 
-/// One position of a pattern.
+/// One position of a pattern, or its result.
 #[derive(Clone)]
 pub(crate) struct Parameter {
     pub(crate) passed: Passed,
     pub(crate) value_type: Type,
+    /// Added to the address that the type's loads end with.
+    pub(crate) offset: i32,
+    /// For a string in an array, the size of the array.
+    pub(crate) capacity: Option<u32>,
+}
+
+impl Parameter {
+    /// A value that is compared as it is passed.
+    pub(crate) fn plain(passed: Passed) -> Self {
+        Self { passed, value_type: Type::default(), offset: 0, capacity: None }
+    }
 }
 
 /// Where a call has the value of a parameter.
@@ -39,6 +50,8 @@ pub(crate) enum Passed {
     Argument(usize),
     /// Nowhere, since the compiler specialised the function for this number.
     Constant(i32),
+    /// In what it returns.
+    Result,
     Unknown,
 }
 
@@ -47,6 +60,8 @@ pub(crate) struct Operand<'a> {
     pub(crate) pattern: &'a contract::Term,
     pub(crate) value: Term,
     pub(crate) leaf: Leaf,
+    /// See [`Parameter::capacity`].
+    pub(crate) capacity: Option<u32>,
     pub(crate) is_result: bool,
 }
 
@@ -107,21 +122,21 @@ impl Names {
         pattern: &'a CallPattern,
     ) -> impl Iterator<Item = Operand<'a>> {
         let named = &self.named[&callee];
-        let arguments = pattern.arguments.iter().zip(&named.parameters).map(|(term, parameter)| {
-            let raw = match parameter.passed {
-                Passed::Argument(index) => call.arguments[index],
-                Passed::Constant(number) => Term::number(number),
-                Passed::Unknown => Term::UNKNOWN,
-            };
-            (term, raw, &parameter.value_type, false)
-        });
-        let all = arguments.chain([(&pattern.result, call.result, &named.result, true)]);
+        let arguments = pattern.arguments.iter().zip(&named.parameters);
+        let arguments = arguments.map(|(term, parameter)| (term, parameter, false));
+        let all = arguments.chain([(&pattern.result, &named.result, true)]);
         all.filter(|(term, ..)| **term != contract::Term::Any).map(
-            |(pattern, raw, kind, is_result)| {
-                let loads = kind.loads.iter().rev();
-                let value =
-                    loads.fold(raw, |value, &offset| graph.load_at(call, value.plus(offset)));
-                Operand { pattern, value, leaf: kind.leaf, is_result }
+            |(pattern, parameter, is_result)| {
+                let &Parameter { passed, ref value_type, offset, capacity } = parameter;
+                let raw = match passed {
+                    Passed::Argument(index) => call.arguments[index],
+                    Passed::Constant(number) => Term::number(number),
+                    Passed::Result => call.result,
+                    Passed::Unknown => Term::UNKNOWN,
+                };
+                let load = |value: Term, &offset: &i32| graph.load_at(call, value.plus(offset));
+                let value = value_type.loads.iter().fold(raw, load).plus(offset);
+                Operand { pattern, value, leaf: value_type.leaf, capacity, is_result }
             },
         )
     }

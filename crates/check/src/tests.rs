@@ -117,12 +117,11 @@ impl Toy {
 
 impl Program for Toy {
     fn lift(&self, _: &Progress) -> Graph<'_> {
-        let parameter =
-            |index| Parameter { passed: Passed::Argument(index), value_type: Type::default() };
+        let parameter = |index| Parameter::plain(Passed::Argument(index));
         let named = |index: FunctionIndex| Named {
             ids: self.contracts.functions_matching(NAMES[index as usize]),
             parameters: (0..=KEY).map(parameter).collect(),
-            result: Type::default(),
+            result: Parameter::plain(Passed::Result),
         };
         let names = Names::new([GET, PUT].into_iter().map(|index| (index, named(index))).collect());
         Graph {

@@ -17,6 +17,8 @@ use crate::{
 pub(crate) struct Bound {
     pub(crate) value: Term,
     pub(crate) leaf: Leaf,
+    /// For a string in an array, the size of the array.
+    capacity: Option<u32>,
     /// The pattern took it from a call's result.
     is_result: bool,
 }
@@ -44,7 +46,12 @@ pub(crate) fn fit(
     let mut filtered = Vec::new();
     for operand in facts.names.operands(facts.graph, call, event.callee, pattern) {
         let value = frames.restate(event.point.frame, operand.value);
-        let own = Bound { value, leaf: operand.leaf, is_result: operand.is_result };
+        let own = Bound {
+            value,
+            leaf: operand.leaf,
+            capacity: operand.capacity,
+            is_result: operand.is_result,
+        };
         if let (&contract::Term::Variable(variable), Some(_)) = (operand.pattern, &pattern.filter) {
             filtered.push((variable, own));
         }
@@ -136,6 +143,12 @@ impl Bound {
     pub(crate) fn text(self, facts: &Facts) -> Option<Value> {
         let constant = Some(facts.points_to.simplest(self.value))
             .filter(|&at| self.leaf == Leaf::CString && facts.graph.is_constant(at))?;
-        facts.graph.program.text_at(constant)
+        match (facts.graph.program.text_at(constant)?, self.capacity) {
+            // A full array has no NUL, so the text ran on into whatever follows it.
+            (Value::Text(text), Some(bytes)) if text.len() > bytes as usize => {
+                text.get(..bytes as usize).filter(|own| own.is_ascii()).map(Value::text)
+            }
+            (text, _) => Some(text),
+        }
     }
 }

@@ -41,12 +41,25 @@ impl<'a> Record<'a> {
             Reading::Int { value, leaf } => {
                 self.value(value).map(|raw| Value::Int(leaf.narrow(raw)))
             }
-            Reading::Text { text, spec } => self.text(text, spec, modules),
+            Reading::Text { text, spec } => self.text(text, spec, None, modules),
+            Reading::Shifted { value, skipped_bytes, leaf } => {
+                self.value(value).map(|raw| Value::Int(leaf.narrow(raw >> (8 * skipped_bytes))))
+            }
+            Reading::Array { text, spec, bytes } => {
+                self.text(text, spec, Some(bytes as usize), modules)
+            }
         };
         value.unwrap_or(Value::Unreadable)
     }
 
-    fn text(&self, index: usize, spec: TextSpec, modules: &[Module]) -> Option<Value> {
+    /// `array` is the size of the array that the string lies in.
+    fn text(
+        &self,
+        index: usize,
+        spec: TextSpec,
+        array: Option<usize>,
+        modules: &[Module],
+    ) -> Option<Value> {
         let address = self.value(spec.address.into())?;
         let length = if spec.length == TextSpec::UNTIL_NUL {
             None
@@ -59,20 +72,38 @@ impl<'a> Record<'a> {
         let start = MAX_VALUES * size_of::<u64>() + index * size_of::<Text>();
         let text: &Text =
             bytemuck::try_from_bytes(self.body.get(start..start + size_of::<Text>())?).ok()?;
-        match text.length {
-            Text::NOT_RESIDENT => literal(modules, address, length),
-            length => Some(Value::from_bytes(text.bytes.get(..usize::try_from(length).ok()?)?)),
-        }
+        let from_file;
+        let bytes = match text.length {
+            Text::NOT_RESIDENT => {
+                from_file = literal(modules, address, length, array)?;
+                &from_file
+            }
+            // A full array has no NUL, so the copy ran on into whatever follows it.
+            Text::TOO_LONG => text.bytes[..MAX_TEXT_BYTES].get(..array?)?,
+            length => text.bytes.get(..usize::try_from(length).ok()?)?,
+        };
+        let Some(array) = array else { return Some(Value::from_bytes(bytes)) };
+        let bytes = &bytes[..bytes.len().min(array)];
+        Some(Value::from_bytes(
+            &bytes[..bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)],
+        ))
     }
 }
 
 /// A probe cannot wait for a page, but a read-only string is the same in the file.
-fn literal(modules: &[Module], address: u64, length: Option<u64>) -> Option<Value> {
+fn literal(
+    modules: &[Module],
+    address: u64,
+    length: Option<u64>,
+    array: Option<usize>,
+) -> Option<Vec<u8>> {
     let (module, own) = Module::find(modules, address)?;
     let binary = &modules[module].binary;
     binary.segment_at(own).filter(|segment| !segment.is_writable)?;
     let bytes = binary.read(own, MAX_TEXT_BYTES as u64 + 1);
-    let length =
-        length.map_or_else(|| memchr::memchr(0, &bytes), |length| usize::try_from(length).ok())?;
-    Some(Value::from_bytes(bytes.get(..length)?))
+    let length = length.map_or_else(
+        || memchr::memchr(0, &bytes).or(array),
+        |length| usize::try_from(length).ok(),
+    )?;
+    bytes.get(..length).map(<[u8]>::to_vec)
 }

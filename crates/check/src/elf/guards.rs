@@ -1,6 +1,6 @@
 //! Finds the lock of a `guarded` clause, through symbols and debug information.
 
-use contractmon_core::contract::{Base, CallPattern, ContractError, LockAddress};
+use contractmon_core::contract::{Base, CallPattern, ContractError, Contracts, LockAddress};
 use contractmon_elf::globals::{self, Global};
 
 use super::image::{Image, global};
@@ -12,6 +12,7 @@ use crate::{
 /// What another file describes is the unknown lock, and then any lock will do.
 pub(super) fn find(
     image: &Image,
+    contracts: &Contracts,
     lock: &LockAddress,
     callee: FunctionIndex,
     pattern: &CallPattern,
@@ -20,10 +21,15 @@ pub(super) fn find(
     let binary = image.binary;
     let dwarf = binary.dwarf().ok().flatten();
     let code = &image.function(callee).code;
+    let parts = &contracts.functions[pattern.function].parts;
     let (start, declared) = match &lock.base {
         // The engine finds the lock of a `lock` clause itself.
         Base::Named(_) => return Ok(LockLayout::at(Term::UNKNOWN)),
         Base::Variable(_) if lock.fields.is_empty() => (None, None),
+        Base::Variable(variable) if parts.at(pattern.position_of(*variable)).is_some() => {
+            let message = "the `fn` line reads this value in a way that hides its type";
+            return Err(lock.place.error(message, HINT));
+        }
         Base::Variable(_) if code.is_empty() => return Ok(LockLayout::at(Term::UNKNOWN)),
         Base::Variable(variable) => (
             None,

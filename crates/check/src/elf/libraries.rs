@@ -54,6 +54,12 @@ impl Libraries {
         self.definitions.get(import).map(|definition| definition.library)
     }
 
+    /// The library that defines an import, and the import's address there.
+    pub(super) fn definition_of(&self, import: &str) -> Option<(&Binary, u64)> {
+        let &Definition { library, index } = self.definitions.get(import)?;
+        Some((&self.found[library], self.found[library].symbols[index].address))
+    }
+
     /// The other names that its library exports an import by, of those that pass `is_wanted`.
     pub(super) fn aliases_of(&self, import: &str, is_wanted: impl Fn(&str) -> bool) -> Vec<&str> {
         let Some(&Definition { library, index }) = self.definitions.get(import) else {

@@ -75,7 +75,7 @@ struct ElfProgram<'a> {
 }
 
 impl<'a> ElfProgram<'a> {
-    fn read(binary: &'a Binary, contracts: &'a Contracts) -> Result<Self, BinaryError> {
+    fn read(binary: &'a Binary, contracts: &'a Contracts) -> Result<Self, CheckError> {
         refuse_unreadable(binary)?;
         let (image, libraries) = (discover::functions(binary), Libraries::of(binary));
         let resolved = names::resolve(&image, contracts, &libraries)?;

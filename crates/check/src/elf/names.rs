@@ -1,9 +1,8 @@
 //! Finds the functions that the contracts name among the file's symbols, and places their arguments.
 
-use contractmon_core::contract::{self, Contracts, FunctionId, Type, Variant};
+use contractmon_core::contract::{self, Contracts, FunctionId, Leaf, Part, ValueKinds, Variant};
 use contractmon_elf::{
-    BinaryError,
-    arguments::{self, Placed, Request},
+    arguments::{self, Detail, Extent, Placed, Request},
     clones,
     dwarf::Word,
     runtime,
@@ -11,6 +10,7 @@ use contractmon_elf::{
 use rustc_hash::FxHashMap;
 
 use super::{
+    CheckError,
     image::{Function, Image},
     libraries::Libraries,
     lifter,
@@ -32,7 +32,8 @@ pub(super) fn resolve(
     image: &Image,
     contracts: &Contracts,
     libraries: &Libraries,
-) -> Result<Resolved, BinaryError> {
+) -> Result<Resolved, CheckError> {
+    let mut kinds = ValueKinds::default();
     let (mut named, mut disagreeing) = (FxHashMap::default(), Vec::new());
     let is_static = image.binary.needed.is_empty();
     // As in a run, the file's own function hides the C library's of the same name.
@@ -64,10 +65,10 @@ pub(super) fn resolve(
         ids.sort_unstable();
         ids.dedup();
         if !ids.is_empty() {
-            named.insert(index, place(image, function, contracts, ids)?);
+            named.insert(index, place(image, function, libraries, contracts, ids, &mut kinds)?);
         }
     }
-
+    kinds.check(contracts)?;
     Ok(Resolved { names: Names::new(named), variants, disagreeing })
 }
 
@@ -84,9 +85,11 @@ pub(super) fn matching(contracts: &Contracts, symbol: &str) -> Vec<FunctionId> {
 fn place(
     image: &Image,
     function: &Function,
+    libraries: &Libraries,
     contracts: &Contracts,
     ids: Vec<FunctionId>,
-) -> Result<Named, BinaryError> {
+    kinds: &mut ValueKinds,
+) -> Result<Named, CheckError> {
     let calls: Vec<_> = contracts.calls().filter(|call| ids.contains(&call.function)).collect();
     let mut compared =
         vec![false; calls.iter().map(|call| call.arguments.len()).max().unwrap_or(0)];
@@ -97,29 +100,77 @@ fn place(
     }
     let is_import = function.code.is_empty();
     let signature = contracts.signature_of(&ids);
+    let parts = contracts.parts_of(&ids);
+    let field_at = |position| parts.and_then(|parts| parts.field_at(position));
     let request = Request {
         signature,
+        parts,
         compared: &compared,
         // A result is followed from the call that makes it, wherever it is returned.
-        compares_result: false,
+        compares_result: field_at(None).is_some()
+            && calls.iter().any(|call| call.result != contract::Term::Any),
         counts_registers: is_import
             || ids.iter().all(|&id| contracts.functions[id].place.source.is_pack)
             || runtime::is_c_library(image.binary),
     };
-    let address = if is_import { NO_CODE } else { function.code.start };
-    let placement = arguments::place(image.binary, address, &request)?;
-    let parameter = |Placed { words, value_type }| Parameter {
-        passed: match words.as_deref() {
+    let symbol = function.symbols.first().copied().unwrap_or_default();
+    // The types of an import's parameters are in the debug information of its library.
+    let names_fields = (0..compared.len()).map(Some).chain([None]).any(|at| field_at(at).is_some());
+    let (binary, address) = match libraries.definition_of(symbol).filter(|_| names_fields) {
+        _ if !is_import => (image.binary, function.code.start),
+        Some(definition) => definition,
+        None => (image.binary, NO_CODE),
+    };
+    let placement = arguments::place(binary, address, &request)?;
+    placement.check_fields(&request, &clones::name_of(symbol), &binary.path)?;
+    for (position, placed) in placement.values().filter(|(_, placed)| placed.words.is_ok()) {
+        // Rust's `&str` is a string only where it is compared, which a result here never is.
+        if position.is_some() || signature.is_some() {
+            kinds.note(&ids, position, placed.value_type.leaf.is_text());
+        }
+    }
+    let argument = |placed: Placed| {
+        let passed = match placed.words.as_deref() {
             Ok(&[Word::Constant(number), ..]) => Passed::Constant(number as i32),
             Ok(&[word, ..]) => {
                 lifter::argument_index(word).map_or(Passed::Unknown, Passed::Argument)
             }
             _ => Passed::Unknown,
-        },
+        };
         // With no `fn` line, values are compared as they are passed: a string by its address.
-        value_type: if signature.is_some() { value_type } else { Type::default() },
+        if signature.is_some() { parameter(passed, placed) } else { Parameter::plain(passed) }
     };
-    let parameters = placement.arguments.into_iter().map(parameter).collect();
-    let result = signature.map(|signature| signature.result.clone()).unwrap_or_default();
-    Ok(Named { ids, parameters, result })
+    let mut result = Parameter::plain(Passed::Result);
+    result.value_type = signature.map(|signature| signature.result.clone()).unwrap_or_default();
+    match parts.and_then(|parts| parts.at(None)) {
+        Some(&Part::Offset(offset)) => result.offset = offset,
+        Some(Part::Field(_)) => {
+            let is_followed = placement.result.is_in_first_result_word();
+            result = parameter(
+                if is_followed { Passed::Result } else { Passed::Unknown },
+                placement.result,
+            );
+        }
+        None => {}
+    }
+    Ok(Named { ids, parameters: placement.arguments.into_iter().map(argument).collect(), result })
+}
+
+fn parameter(passed: Passed, Placed { mut value_type, detail, .. }: Placed) -> Parameter {
+    let Detail { offset, extent, is_in_place, .. } = detail;
+    // The engine follows whole words, and none that are copied to the stack as a structure.
+    let is_followed = !is_in_place && !matches!(extent, Extent::After(_));
+    let mut capacity = None;
+    match extent {
+        Extent::Characters(bytes) => capacity = Some(bytes),
+        // Like a slice, it does not end at a NUL.
+        Extent::Bytes(_) => value_type.leaf = Leaf::Slice,
+        _ => {}
+    }
+    Parameter {
+        passed: if is_followed { passed } else { Passed::Unknown },
+        value_type,
+        offset,
+        capacity,
+    }
 }

@@ -109,7 +109,7 @@ impl Program for ElfProgram<'_> {
         callee: FunctionIndex,
         pattern: &CallPattern,
     ) -> Result<LockLayout, ContractError> {
-        guards::find(&self.image, lock, callee, pattern)
+        guards::find(&self.image, self.contracts, lock, callee, pattern)
     }
 
     fn doubts(&self, clause: &Clause) -> Vec<String> {

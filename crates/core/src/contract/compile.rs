@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use super::{
     ContractError, Contracts, Function, FunctionId, MAX_CLAUSES, MAX_INCLUDE_DEPTH, NamePattern,
-    Place, Signature, Sources, clause,
+    Parts, Place, Signature, Sources, clause,
     constants::Constants,
     exceptions, parser, rules,
     syntax::{Body, Item, Named},
@@ -184,6 +184,7 @@ impl FunctionTable {
             self.functions.push(Function {
                 name: NamePattern::new(&name.text),
                 signature: None,
+                parts: Parts::default(),
                 libraries: Vec::new(),
                 place,
             });
@@ -201,10 +202,13 @@ impl FunctionTable {
         &mut self,
         id: FunctionId,
         name: &Named,
-        signature: &Signature,
+        (signature, parts): &(Signature, Parts),
     ) -> Result<(), ContractError> {
         let first = self.declared_at.entry(id).or_insert_with(|| name.place.clone());
-        if self.functions[id].signature.get_or_insert_with(|| signature.clone()) != signature {
+        let function = &mut self.functions[id];
+        if function.signature.is_none() {
+            (function.signature, function.parts) = (Some(signature.clone()), parts.clone());
+        } else if function.signature.as_ref() != Some(signature) || function.parts != *parts {
             let message = format!("`{}` is declared twice, with different types", name.text);
             return Err(name.place.error(message, format!("the first `fn` line is at {first}")));
         }

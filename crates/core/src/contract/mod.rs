@@ -11,6 +11,7 @@ mod memory;
 mod name;
 mod packs;
 mod parser;
+mod parts;
 mod rules;
 mod source;
 mod suppression;
@@ -26,6 +27,7 @@ pub use automaton::Automaton;
 pub use filter::{Filter, Known, Need, Truth, Values};
 pub use memory::{Base, Comparison, Condition, Field, Invariant, LockAddress, Sum};
 pub use name::{NamePattern, demangle, short_name};
+pub use parts::{FieldPath, Part, Parts, ValueKinds};
 pub use source::{ContractError, Place, Source, Sources};
 pub use suppression::Suppression;
 pub use types::{Leaf, Signature, Type};
@@ -84,6 +86,8 @@ pub struct Function {
     pub name: NamePattern,
     /// Its `fn` line, if it has one.
     pub signature: Option<Signature>,
+    /// The offsets and fields that the line names.
+    pub parts: Parts,
     /// Globs for the files to look in. Empty means all.
     pub libraries: Vec<String>,
     /// Where it is first named.

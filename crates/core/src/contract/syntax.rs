@@ -1,6 +1,6 @@
 //! What the parser produces: the text's structure, with names not yet resolved.
 
-use super::{Condition, Field, Place, Signature, Suppression};
+use super::{Condition, Field, Parts, Place, Signature, Suppression};
 use crate::value::Value;
 
 pub(super) struct Named {
@@ -10,7 +10,7 @@ pub(super) struct Named {
 
 pub(super) enum Item {
     Library(Named),
-    Function(Named, Signature),
+    Function(Named, (Signature, Parts)),
     Clause(Box<Clause>),
     Suppress(Suppression),
     /// An `include` or a `const`, which the [`Preamble`] has.

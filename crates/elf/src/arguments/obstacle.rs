@@ -2,6 +2,8 @@
 
 use contractmon_core::contract::Type;
 
+use crate::dwarf::FieldError;
+
 /// What stands in the way of reading a value.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Obstacle {
@@ -26,6 +28,10 @@ pub enum Obstacle {
     ResultDropped,
     /// The result is an object in the caller's memory.
     ResultInMemory,
+    /// The `fn` line names a field that the type lacks, or that cannot be compared.
+    Field(FieldError),
+    /// It is part of a structure that is passed by value, in a way that does not show where that part is.
+    InRegisters,
 }
 
 impl Obstacle {
@@ -66,6 +72,10 @@ impl Obstacle {
                     types.join(", ")
                 )
             }
+            Self::Field(FieldError { reason, hint }) => format!("since {reason}; {hint}"),
+            Self::InRegisters => "since its structure is passed by value, and it is unclear which \
+                register holds that part; name a function that takes the structure by pointer"
+                .to_owned(),
             Self::NoResult => "since the function returns nothing".to_owned(),
             Self::ResultDropped => {
                 "since no caller is seen to use it, and the compiler may have dropped it".to_owned()
@@ -79,7 +89,7 @@ impl Obstacle {
 }
 
 /// A type as a `fn` line spells it.
-fn spelling(value_type: &Type) -> String {
+pub(super) fn spelling(value_type: &Type) -> String {
     use contractmon_core::contract::Leaf;
     let leaf = match value_type.leaf {
         Leaf::Unknown => "_".to_owned(),

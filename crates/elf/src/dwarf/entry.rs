@@ -18,6 +18,19 @@ pub struct Entry<'a> {
     pub(super) raw: DebuggingInformationEntry<Reader>,
 }
 
+/// An [`Entry`] that does not borrow its file, so that it can be kept.
+pub(crate) struct Detached {
+    unit: Arc<Unit<Reader>>,
+    raw: DebuggingInformationEntry<Reader>,
+}
+
+impl Detached {
+    /// `dwarf` is that which the entry came from.
+    pub(crate) fn within<'a>(&self, dwarf: &'a Dwarf) -> Entry<'a> {
+        Entry::new(dwarf, self.unit.clone(), self.raw.clone())
+    }
+}
+
 impl<'a> Entry<'a> {
     pub(super) fn new(
         dwarf: &'a Dwarf,
@@ -25,6 +38,26 @@ impl<'a> Entry<'a> {
         raw: DebuggingInformationEntry<Reader>,
     ) -> Self {
         Self { dwarf, unit, raw }
+    }
+
+    pub(super) fn detach(&self) -> Detached {
+        Detached { unit: self.unit.clone(), raw: self.raw.clone() }
+    }
+
+    /// The names of the namespaces and classes that it is declared in, outermost first.
+    pub(super) fn scope(&self) -> Vec<String> {
+        let declared = self.origins().last().unwrap_or_else(|| self.clone());
+        let mut enclosing: Vec<DebuggingInformationEntry<Reader>> = Vec::new();
+        let mut entries = declared.unit.entries();
+        while let Ok(Some(raw)) = entries.next_dfs() {
+            enclosing.truncate(usize::try_from(raw.depth()).unwrap_or(0));
+            if raw.offset() == declared.raw.offset() {
+                break;
+            }
+            enclosing.push(raw.clone());
+        }
+        let name = |raw| Self::new(self.dwarf, declared.unit.clone(), raw).text(gimli::DW_AT_name);
+        enclosing.into_iter().skip(1).filter_map(name).collect()
     }
 
     /// What sort of entry it is.

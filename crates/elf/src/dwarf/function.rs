@@ -3,7 +3,7 @@
 use contractmon_core::contract::Leaf;
 
 use super::{
-    Allocator, Dwarf, Entry, Word,
+    Allocator, Detached, Dwarf, Entry, Word,
     location::{self, FrameBase, Stretch},
     parameters::{is_aggregate, leaf, parameters_of},
     passing::{self, Dialect, Passing},
@@ -12,6 +12,8 @@ use crate::arch::convention::{passing, returned};
 
 /// A function as its debug information describes it.
 pub(crate) struct Described {
+    /// Its entry, whose type is the result's.
+    pub(crate) entry: Detached,
     pub(crate) dialect: Dialect,
     /// It is marked as having a calling convention other than the platform's.
     pub(crate) has_own_convention: bool,
@@ -33,6 +35,7 @@ impl Described {
     /// Adds a parameter that is passed by address, and of which nothing else is known.
     pub(crate) fn insert_omitted(&mut self, position: usize) {
         let omitted = Formal {
+            entry: None,
             shape: Shape::Compound,
             bytes: 8,
             stretches: Vec::new(),
@@ -50,6 +53,8 @@ impl Described {
 }
 
 pub(crate) struct Formal {
+    /// `None` if the debug information leaves it out.
+    pub(crate) entry: Option<Detached>,
     pub(crate) shape: Shape,
     pub(crate) bytes: u64,
     pub(crate) stretches: Vec<Stretch>,
@@ -140,6 +145,7 @@ impl Dwarf {
             // With no type, as when it is in a supplementary file, it is taken for one word.
             let way = value_type.as_ref().map_or(Passing::WORD, |own| passing(own, dialect));
             Formal {
+                entry: Some(declared.detach()),
                 shape: value_type
                     .as_ref()
                     .map_or(Shape::Number(Leaf::Unknown), |own| shape(own, dialect)),
@@ -163,6 +169,7 @@ impl Dwarf {
             .any(|&mark| function.raw.has_attr(mark))
             || parameters.iter().any(|own| own.bytes > 0 && own.stretches.is_empty());
         Ok(Some(Described {
+            entry: function.detach(),
             first,
             may_omit_parameters: dialect == Dialect::Other && !is_optimised,
             dialect,

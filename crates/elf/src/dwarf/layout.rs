@@ -5,10 +5,13 @@ use contractmon_core::{contract::Leaf, text};
 use super::{
     Dwarf, Entry, MAX_SCANNED_BYTES,
     parameters::{is_aggregate, leaf, members, parameters_of},
+    passing::bytes_of,
 };
 
 /// Base classes and anonymous members nest this deep at most; a damaged file may hold a cycle.
 const MAX_DEPTH: usize = 8;
+/// The members that one search of a structure and its bases looks at.
+const MAX_MEMBERS: usize = 1 << 14;
 
 /// A field of a structure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +24,7 @@ pub struct Member {
     pub is_pointer: bool,
 }
 
-fn is_pointer(value_type: &Entry) -> bool {
+pub(super) fn is_pointer(value_type: &Entry) -> bool {
     matches!(
         value_type.tag(),
         gimli::DW_TAG_pointer_type
@@ -55,16 +58,23 @@ impl Dwarf {
             };
             Some(found == address)
         };
-        self.find(&[gimli::DW_TAG_variable], |entry| is_there(entry) == Some(true))?.value_type()
+        self.find(&[gimli::DW_TAG_variable], |entry| is_there(entry) == Some(true))
+            .next()?
+            .value_type()
     }
 
-    fn find(&self, tags: &[gimli::DwTag], wanted: impl Fn(&Entry) -> bool) -> Option<Entry<'_>> {
+    /// The first entry of each unit that is `wanted`.
+    fn find(
+        &self,
+        tags: &[gimli::DwTag],
+        wanted: impl Fn(&Entry) -> bool,
+    ) -> impl Iterator<Item = Entry<'_>> {
         let mut scanned = 0;
-        let within_limit = |header: &&gimli::UnitHeader<_>| {
+        let within_limit = move |header: &&gimli::UnitHeader<_>| {
             scanned += header.length_including_self();
             scanned <= MAX_SCANNED_BYTES
         };
-        self.units.iter().take_while(within_limit).find_map(|header| {
+        self.units.iter().take_while(within_limit).filter_map(move |header| {
             let unit = std::sync::Arc::new(self.sections.unit(header.clone()).ok()?);
             let mut entries = unit.entries();
             while let Some(raw) = entries.next_dfs().ok()? {
@@ -79,7 +89,7 @@ impl Dwarf {
     }
 }
 
-impl Entry<'_> {
+impl<'a> Entry<'a> {
     /// Follows `path` from this type. The error says what stood in the way.
     pub fn member(&self, path: &[String]) -> Result<Member, String> {
         let (mut current, mut offset) = (self.clone(), 0u64);
@@ -87,11 +97,11 @@ impl Entry<'_> {
             if is_pointer(&current) {
                 return Err(format!("`{name}` lies behind a pointer, outside the object"));
             }
-            let fields = fields(&current.defined(), 0, MAX_DEPTH);
-            let Some(field) = fields.iter().find(|field| field.name == *name) else {
+            let definitions = current.definitions();
+            let Some(field) = definitions.iter().flat_map(|own| lookup(own, name)).next() else {
                 let owner =
                     current.text(gimli::DW_AT_name).unwrap_or_else(|| "its type".to_owned());
-                let near = text::suggestion(name, fields.iter().map(|field| &field.name));
+                let near = definitions.first().and_then(|own| suggestion(own, name));
                 let near = near.map_or_else(String::new, |near| format!("; {near}"));
                 return Err(format!("{owner} has no field `{name}`{near}"));
             };
@@ -111,47 +121,158 @@ impl Entry<'_> {
         })
     }
 
-    /// A type that this unit only declares is defined in another.
-    fn defined(&self) -> Self {
-        let name = self.text(gimli::DW_AT_name);
+    /// Itself, unless this unit only declares the type. Then they are those of other units, which
+    /// in C need not be the same type.
+    pub(super) fn definitions(&self) -> Vec<Entry<'a>> {
+        const MAX_DEFINITIONS: usize = 8;
+        if !self.raw.has_attr(gimli::DW_AT_declaration) {
+            return vec![self.clone()];
+        }
+        let (name, scope) = (self.text(gimli::DW_AT_name), self.scope());
         let is_definition = |entry: &Entry| {
-            !entry.raw.has_attr(gimli::DW_AT_declaration) && entry.text(gimli::DW_AT_name) == name
+            !entry.raw.has_attr(gimli::DW_AT_declaration)
+                && name.is_some()
+                && entry.text(gimli::DW_AT_name) == name
+                && entry.scope() == scope
         };
-        let tags = [gimli::DW_TAG_structure_type, gimli::DW_TAG_class_type];
-        let found =
-            (name.is_some() && !is_definition(self)).then(|| self.dwarf.find(&tags, is_definition));
-        found.flatten().unwrap_or_else(|| self.clone())
+        let tags =
+            [gimli::DW_TAG_structure_type, gimli::DW_TAG_class_type, gimli::DW_TAG_union_type];
+        self.dwarf.find(&tags, is_definition).take(MAX_DEFINITIONS).collect()
     }
 }
 
-struct Field<'a> {
-    name: String,
+/// A member of a structure, or one of its bases.
+pub(super) struct Field<'a> {
+    /// Empty for a base or an anonymous member.
+    pub(super) name: String,
+    /// The name of the structure or base that declares it.
+    pub(super) owner: String,
     /// `None` if it has no fixed byte offset.
-    offset: Option<u64>,
-    value_type: Entry<'a>,
+    pub(super) offset: Option<u64>,
+    pub(super) is_bit_field: bool,
+    pub(super) entry: Entry<'a>,
+    pub(super) value_type: Entry<'a>,
 }
 
-/// A type's own fields come first, since they hide those of its bases.
-fn fields<'a>(aggregate: &Entry<'a>, base: u64, depth: usize) -> Vec<Field<'a>> {
-    const MAX_FIELDS: usize = 4096;
-    let (mut own, mut inherited) = (Vec::new(), Vec::new());
-    for (member, value_type) in members(aggregate).take(MAX_FIELDS) {
-        let offset = match member.raw.has_attr(gimli::DW_AT_data_member_location) {
-            _ if member.raw.has_attr(gimli::DW_AT_bit_size) => None,
-            true => member.number(gimli::DW_AT_data_member_location),
+impl<'a> Field<'a> {
+    pub(super) fn new(owner: &Entry, entry: Entry<'a>, value_type: Entry<'a>) -> Self {
+        let is_bit_field = entry.raw.has_attr(gimli::DW_AT_bit_size);
+        let offset = match entry.raw.has_attr(gimli::DW_AT_data_member_location) {
+            _ if is_bit_field => None,
+            true => {
+                entry.number(gimli::DW_AT_data_member_location).or_else(|| added_offset(&entry))
+            }
             false => Some(0),
         };
-        let offset = offset.map(|offset| offset.saturating_add(base));
-        match (member.text(gimli::DW_AT_name), offset) {
-            (Some(name), _) => own.push(Field { name, offset, value_type }),
-            (None, Some(offset)) if depth > 0 && is_aggregate(&value_type) => {
-                if !value_type.is(aggregate) && inherited.len() < MAX_FIELDS {
-                    inherited.extend(fields(&value_type.defined(), offset, depth - 1));
-                }
+        let name = |entry: &Entry| entry.text(gimli::DW_AT_name).unwrap_or_default();
+        Self { name: name(&entry), owner: name(owner), offset, is_bit_field, entry, value_type }
+    }
+
+    /// `Base::id` picks one of two bases, and Rust calls the fields of a tuple `__0` and so on.
+    fn is_called(&self, wanted: &str) -> bool {
+        match wanted.rsplit_once("::") {
+            Some((owner, name)) => self.name == name && self.owner.split('<').next() == Some(owner),
+            None if wanted.starts_with(|first: char| first.is_ascii_digit()) => {
+                self.name.strip_prefix("__") == Some(wanted)
             }
-            (None, _) => {}
+            None => self.name == wanted,
         }
     }
-    own.append(&mut inherited);
-    own
+}
+
+/// DWARF 2 gives an offset as an expression that adds it. That of a virtual base does more.
+fn added_offset(member: &Entry) -> Option<u64> {
+    let expression = member.raw.attr_value(gimli::DW_AT_data_member_location)?.exprloc_value()?;
+    let mut operations = expression.operations(member.unit.encoding());
+    match (operations.next().ok()?, operations.next().ok()?) {
+        (Some(gimli::Operation::PlusConstant { value }), None) => Some(value),
+        _ => None,
+    }
+}
+
+/// The fields that a name means in a structure. There are several if two bases have it.
+pub(super) fn lookup<'a>(aggregate: &Entry<'a>, name: &str) -> Vec<Field<'a>> {
+    gather(aggregate, Some(name), MAX_DEPTH, &mut { MAX_MEMBERS })
+}
+
+/// All the named fields of a structure, its own first.
+pub(super) fn fields<'a>(aggregate: &Entry<'a>) -> Vec<Field<'a>> {
+    gather(aggregate, None, MAX_DEPTH, &mut { MAX_MEMBERS })
+}
+
+fn gather<'a>(
+    aggregate: &Entry<'a>,
+    wanted: Option<&str>,
+    depth: usize,
+    budget: &mut usize,
+) -> Vec<Field<'a>> {
+    let all =
+        members(aggregate).take(*budget).map(|(member, own)| Field::new(aggregate, member, own));
+    let (unnamed, mut found): (Vec<_>, Vec<_>) = all.partition(|field| field.name.is_empty());
+    *budget -= unnamed.len() + found.len();
+    found.retain(|field| wanted.is_none_or(|wanted| field.is_called(wanted)));
+    // A type's own fields hide those of its bases.
+    if depth == 0 || wanted.is_some() && !found.is_empty() {
+        return found;
+    }
+    for outer in unnamed.iter().filter(|outer| is_aggregate(&outer.value_type)) {
+        let Some(inner) = outer.value_type.definitions().into_iter().next() else { continue };
+        found.extend(gather(&inner, wanted, depth - 1, budget).into_iter().map(|field| Field {
+            offset: outer.offset.zip(field.offset).map(|(base, own)| base.saturating_add(own)),
+            ..field
+        }));
+    }
+    found
+}
+
+fn suggestion(aggregate: &Entry, name: &str) -> Option<String> {
+    text::suggestion(name, fields(aggregate).iter().map(|field| &field.name))
+}
+
+/// The fields that a name which the structure lacks may be meant for, or else its first few.
+pub(super) fn nearest(aggregate: &Entry, name: &str) -> String {
+    const SHOWN: usize = 12;
+    suggestion(aggregate, name).unwrap_or_else(|| {
+        let all = fields(aggregate);
+        let names: Vec<_> = all.iter().take(SHOWN).map(|field| &*field.name).collect();
+        let more = if all.len() > SHOWN { " and more" } else { "" };
+        match names.is_empty() {
+            true => "it has no fields that can be named".to_owned(),
+            false => format!("its fields are {}{more}", text::printable(&names.join(", "))),
+        }
+    })
+}
+
+/// The type of a parameter, member or pointer, much as the source spells it, in backquotes.
+pub(super) fn type_name(holder: &Entry) -> String {
+    let mut suffix = String::new();
+    let mut current = holder.clone();
+    let mut name = "void".to_owned();
+    for _ in 0..MAX_DEPTH {
+        let Some(next) = current.origins().find_map(|own| own.follow(gimli::DW_AT_type)) else {
+            break;
+        };
+        current = next.follow(gimli::DW_AT_signature).unwrap_or(next);
+        if let Some(own) = current.text(gimli::DW_AT_name) {
+            name = if own.starts_with("basic_string<char,") { "string".to_owned() } else { own };
+            break;
+        }
+        match current.tag() {
+            gimli::DW_TAG_pointer_type => suffix.insert_str(0, " *"),
+            _ if is_pointer(&current) => suffix.insert_str(0, " &"),
+            gimli::DW_TAG_array_type => {
+                let element = current.value_type().map_or(1, |own| bytes_of(&own).max(1));
+                suffix.insert_str(0, &format!("[{}]", bytes_of(&current) / element));
+            }
+            gimli::DW_TAG_const_type
+            | gimli::DW_TAG_volatile_type
+            | gimli::DW_TAG_restrict_type
+            | gimli::DW_TAG_atomic_type => {}
+            _ => {
+                name = "(unnamed)".to_owned();
+                break;
+            }
+        }
+    }
+    format!("`{}{suffix}`", text::printable(&name))
 }

@@ -2,8 +2,10 @@
 
 mod copies;
 mod entry;
+mod fields;
 mod function;
 mod layout;
+mod library_types;
 mod location;
 mod parameters;
 pub(crate) mod passing;
@@ -19,7 +21,10 @@ use gimli::{AttributeValue, EndianArcSlice, LittleEndian};
 use object::{Object, ObjectSection, ReadCache};
 
 pub use copies::InlinedCode;
+pub(crate) use entry::Detached;
 pub use entry::Entry;
+pub use fields::FieldError;
+pub(crate) use fields::{Content, FieldWay};
 pub(crate) use function::{Described, Formal, Returned, Route, Shape};
 pub use layout::Member;
 pub(crate) use location::{Address, FrameBase, Spot, Stretch};

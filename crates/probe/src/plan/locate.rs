@@ -1,7 +1,7 @@
 //! Turns the fields and globals that a clause names into offsets and addresses.
 
 use contractmon_core::contract::{
-    Base, CallPattern, ContractError, Field, Invariant, Leaf, LockAddress, Place, Signature,
+    Base, CallPattern, ContractError, Field, Invariant, Leaf, LockAddress, Parts, Place, Signature,
 };
 use contractmon_elf::{
     Module,
@@ -17,6 +17,7 @@ pub(super) struct Locator<'a> {
     pub(super) definition: &'a Definition,
     pub(super) call: &'a CallPattern,
     pub(super) signature: Option<&'a Signature>,
+    pub(super) parts: Option<&'a Parts>,
 }
 
 /// With `is_pointer`, the lock's address is stored there.
@@ -110,7 +111,9 @@ impl Locator<'_> {
     ) -> Result<Member, ContractError> {
         let Definition { name, module, address, .. } = self.definition;
         let position = self.call.position_of(variable);
-        if self.signature.is_some_and(|line| is_reinterpreted(line, position)) {
+        if self.signature.is_some_and(|line| is_reinterpreted(line, position))
+            || self.parts.is_some_and(|parts| parts.at(position).is_some())
+        {
             let message =
                 format!("the `fn` line of `{name}` reads this value in a way that hides its type");
             return Err(place.error(message, BY_OFFSET));

@@ -12,6 +12,7 @@ use contractmon_elf::Module;
 
 use super::{
     Note, Plan, Primitive, Probe, Reading, Role,
+    fields::Fields,
     locate::{Layout, Locator, LockLocation, PlacedField},
 };
 
@@ -22,6 +23,8 @@ pub struct Memory {
     pub callees: Vec<CalleeMemory>,
     /// One for each invariant.
     pub monitors: Vec<MonitorReading>,
+    /// What the fields that `fn` lines name are.
+    pub fields: Fields,
 }
 
 /// What one watched function has to do with locks and fields.
@@ -92,6 +95,7 @@ pub(super) fn add(
     contracts: &Contracts,
     modules: &[Module],
 ) -> Result<(), ContractError> {
+    plan.memory.fields.kinds.check(contracts)?;
     let is_watched = |clause: &&Clause| {
         let calls = clause.calls();
         let mut functions = plan.callees.iter().flat_map(|callee| &callee.definition.functions);
@@ -108,8 +112,10 @@ pub(super) fn add(
     if !plan.predicts || clauses.is_empty() {
         return Ok(());
     }
-    let mut memory =
-        Memory { callees: vec![CalleeMemory::default(); plan.callees.len()], monitors: Vec::new() };
+    let mut memory = Memory {
+        callees: vec![CalleeMemory::default(); plan.callees.len()],
+        ..std::mem::take(&mut plan.memory)
+    };
     let mut spans = Vec::new();
     for clause in &clauses {
         memory.add_clause(clause, plan, contracts, modules, &mut spans)?;
@@ -149,7 +155,8 @@ impl Memory {
                 continue;
             };
             let signature = contracts.signature_of(&definition.functions);
-            let locator = Locator { modules, definition, call, signature };
+            let parts = contracts.parts_of(&definition.functions);
+            let locator = Locator { modules, definition, call, signature, parts };
             match &clause.rule {
                 Rule::Guarded { lock, .. } if !matches!(lock.base, Base::Named(_)) => {
                     let reading = guard_reading(probe, locator.lock(lock)?).ok_or_else(|| {

@@ -12,6 +12,7 @@ mod callee;
 mod callers;
 mod conditions;
 mod exits;
+mod fields;
 mod libcxx;
 mod loader;
 mod locate;

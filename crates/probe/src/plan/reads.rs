@@ -7,7 +7,7 @@ use contractmon_core::{
 };
 use contractmon_elf::{
     Binary,
-    arguments::{self, Caveat, Obstacle, Placed, Placement, Request},
+    arguments::{self, Caveat, Detail, Extent, Obstacle, Placed, Placement, Request},
     dwarf::Word,
     runtime,
     slide::{Landing, Wanted},
@@ -36,12 +36,34 @@ pub enum Reading {
         /// The values that hold its address and length.
         spec: TextSpec,
     },
+    /// A number in the upper part of a word, as in a small structure that is passed by value.
+    Shifted {
+        /// Its word's index among the record's values.
+        value: usize,
+        /// How many of that word's low bytes come before it.
+        skipped_bytes: u8,
+        /// Its type.
+        leaf: Leaf,
+    },
+    /// A string that ends with its array, if not before.
+    Array {
+        /// Its index among the record's texts.
+        text: usize,
+        /// With a length, all of the array is read, and only the zeros at its end are left out.
+        spec: TextSpec,
+        /// The size of the array.
+        bytes: u32,
+    },
 }
+
+/// No register has this number, and the kernel's side reads it as 0.
+const NO_REGISTER: u8 = u8::MAX;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Read {
     words: Vec<Word>,
     value_type: Type,
+    detail: Detail,
     /// Some clause compares it. The others are read only for the report, if it costs nothing.
     is_needed: bool,
 }
@@ -64,34 +86,81 @@ pub(super) struct CalleeReads {
 impl Read {
     /// A pointer in a register, or the value that it points to.
     pub(super) fn register(register: u8, value_type: Type) -> Self {
-        Self { words: vec![Word::Register(register)], value_type, is_needed: true }
+        Self {
+            words: vec![Word::Register(register)],
+            value_type,
+            is_needed: true,
+            ..Self::default()
+        }
     }
 
     fn placed(placed: Placed, is_needed: bool) -> Self {
-        Self { words: placed.words.unwrap_or_default(), value_type: placed.value_type, is_needed }
+        let Placed { words, value_type, detail } = placed;
+        Self { words: words.unwrap_or_default(), value_type, detail, is_needed }
+    }
+
+    /// How many bytes of its register count.
+    fn register_bytes(&self) -> u8 {
+        let is_whole = self.value_type.loads.is_empty() && self.detail.extent == Extent::Whole;
+        if is_whole { self.value_type.leaf.bytes() } else { 8 }
+    }
+
+    /// How many of a probe's values it takes.
+    fn value_count(&self) -> usize {
+        let has_length = matches!(self.value_type.leaf, Leaf::Slice | Leaf::StdString)
+            || matches!(self.detail.extent, Extent::Bytes(_));
+        1 + usize::from(has_length)
     }
 
     /// The values to read: one, or a string's address and then its length.
     fn specs(&self, locate: &impl Fn(Word, u8) -> Option<ValueSpec>) -> Option<Vec<ValueSpec>> {
         let Type { loads, leaf } = &self.value_type;
-        let chain = |word: usize, extra: i32, inner: &[i32]| {
-            let bytes = if loads.is_empty() { leaf.bytes() } else { 8 };
-            let mut spec = locate(*self.words.get(word)?, bytes)?;
-            for (index, &offset) in loads.iter().chain(inner).enumerate() {
-                let offset = if index + 1 == loads.len() { offset + extra } else { offset };
-                let added = spec.offsets.get_mut(usize::from(spec.loads))?;
-                *added = added.checked_add(offset)?;
-                spec.loads += 1;
-            }
-            spec.width = leaf.bytes();
-            (usize::from(spec.loads) < spec.offsets.len()).then_some(spec)
+        let Detail { offset, extent, is_in_place, .. } = self.detail;
+        let add = |spec: &mut ValueSpec, offset: i32| {
+            let added = spec.offsets.get_mut(usize::from(spec.loads))?;
+            *added = added.checked_add(offset)?;
+            Some(())
         };
-        match leaf {
-            Leaf::Float => None,
-            Leaf::Slice if loads.is_empty() => Some(vec![chain(0, 0, &[])?, chain(1, 0, &[])?]),
-            Leaf::Slice => Some(vec![chain(0, 0, &[])?, chain(0, 8, &[])?]),
-            Leaf::StdString => Some(vec![chain(0, 0, &[0])?, chain(0, 0, &[8])?]),
-            _ => Some(vec![chain(0, 0, &[])?]),
+        let load = |spec: &mut ValueSpec, offset: i32| {
+            add(spec, offset)?;
+            spec.loads += 1;
+            (usize::from(spec.loads) < spec.offsets.len()).then_some(())
+        };
+        // `beside` moves the last of the type's loads, and `inside` is a load from the object there.
+        let chain = |word: usize, beside: i32, inside: Option<i32>| {
+            let mut spec = locate(*self.words.get(word)?, self.register_bytes())?;
+            if is_in_place {
+                spec.loads = spec.loads.checked_sub(1)?;
+            }
+            for (index, &own) in loads.iter().enumerate() {
+                load(
+                    &mut spec,
+                    own.checked_add(if index + 1 == loads.len() { beside } else { 0 })?,
+                )?;
+            }
+            add(&mut spec, offset)?;
+            if let Some(inside) = inside {
+                load(&mut spec, inside)?;
+            }
+            spec.width = if let Extent::After(_) = extent { 8 } else { leaf.bytes() };
+            Some(spec)
+        };
+        match (leaf, extent) {
+            (Leaf::Float, _) => None,
+            (Leaf::Slice, _) if loads.is_empty() => {
+                Some(vec![chain(0, 0, None)?, chain(1, 0, None)?])
+            }
+            (Leaf::Slice, Extent::LengthAt(distance)) => {
+                Some(vec![chain(0, 0, None)?, chain(0, distance, None)?])
+            }
+            (Leaf::Slice, _) => Some(vec![chain(0, 0, None)?, chain(0, 8, None)?]),
+            (Leaf::StdString, _) => Some(vec![chain(0, 0, Some(0))?, chain(0, 0, Some(8))?]),
+            (_, Extent::Bytes(bytes)) => {
+                let offsets = [bytes.try_into().ok()?, 0, 0, 0];
+                let length = ValueSpec { register: NO_REGISTER, offsets, ..ValueSpec::default() };
+                Some(vec![chain(0, 0, None)?, length])
+            }
+            _ => Some(vec![chain(0, 0, None)?]),
         }
     }
 }
@@ -108,10 +177,7 @@ impl Reads {
             let Type { loads, leaf } = &read.value_type;
             let words = if *leaf == Leaf::Slice && loads.is_empty() { 2 } else { 1 };
             read.words.iter().take(words).filter_map(|word| match *word {
-                Word::Register(register) => Some(Wanted {
-                    register,
-                    bytes: if loads.is_empty() { leaf.bytes() } else { 8 },
-                }),
+                Word::Register(register) => Some(Wanted { register, bytes: read.register_bytes() }),
                 _ => None,
             })
         });
@@ -145,11 +211,13 @@ impl Reads {
                     ([Word::Constant(constant)], Type { loads, leaf })
                         if loads.is_empty() && !leaf.is_text() =>
                     {
-                        Reading::Constant(leaf.narrow(*constant))
+                        Reading::Constant(
+                            leaf.narrow(constant.wrapping_add_signed(read.detail.offset.into())),
+                        )
                     }
                     _ => read
                         .specs(&locate)
-                        .and_then(|specs| add(&mut probe, &specs, read.value_type.leaf))
+                        .and_then(|specs| add(&mut probe, &specs, read))
                         .unwrap_or(Reading::Unreadable),
                 };
             }
@@ -158,20 +226,28 @@ impl Reads {
     }
 }
 
-fn add(probe: &mut ProbeSpec, specs: &[ValueSpec], leaf: Leaf) -> Option<Reading> {
+fn add(probe: &mut ProbeSpec, specs: &[ValueSpec], read: &Read) -> Option<Reading> {
+    let leaf = read.value_type.leaf;
     let (value, text) = (usize::from(probe.value_count), usize::from(probe.text_count));
     if value + specs.len() > MAX_VALUES || leaf.is_text() && text == MAX_TEXTS {
         return None;
     }
     probe.values[value..value + specs.len()].copy_from_slice(specs);
     probe.value_count += specs.len() as u8;
+    if let Extent::After(skipped_bytes) = read.detail.extent {
+        return Some(Reading::Shifted { value, skipped_bytes, leaf });
+    }
     if !leaf.is_text() {
         return Some(Reading::Int { value, leaf });
     }
     let length = if specs.len() == 2 { value as u8 + 1 } else { TextSpec::UNTIL_NUL };
     probe.texts[text] = TextSpec { address: value as u8, length };
     probe.text_count += 1;
-    Some(Reading::Text { text, spec: probe.texts[text] })
+    let spec = probe.texts[text];
+    Some(match read.detail.extent {
+        Extent::Characters(bytes) | Extent::Bytes(bytes) => Reading::Array { text, spec, bytes },
+        _ => Reading::Text { text, spec },
+    })
 }
 
 /// What to read on entry, and on exit.
@@ -189,6 +265,7 @@ pub(super) fn for_callee(
     let is_from_pack = |&id: &usize| contracts.functions[id].place.source.is_pack;
     let request = Request {
         signature: contracts.signature_of(&definition.functions),
+        parts: contracts.parts_of(&definition.functions),
         compared: &compared,
         compares_result: calls.iter().any(|call| call.result != Term::Any),
         // Much of the C library fills its first argument and returns it, as if that were a result.
@@ -196,6 +273,8 @@ pub(super) fn for_callee(
             || runtime::is_c_library(binary),
     };
     let placement = arguments::place(binary, definition.address, &request)?;
+    placement.check_fields(&request, &definition.name, &binary.path)?;
+    plan.memory.fields.note(definition, &request, &placement);
     Doubts { contracts, definition, plan }.note(&placement);
     super::conditions::check(contracts, definition, &placement, &mut plan.notes)?;
 
@@ -203,11 +282,9 @@ pub(super) fn for_callee(
     let arguments: Vec<_> = arguments
         .map(|(position, placed)| Read::placed(placed, compared.get(position) == Some(&true)))
         .collect();
-    let needed = || arguments.iter().filter(|read| read.is_needed).map(|read| read.value_type.leaf);
-    let values: usize = needed()
-        .map(|leaf| if matches!(leaf, Leaf::Slice | Leaf::StdString) { 2 } else { 1 })
-        .sum();
-    if values > MAX_VALUES || needed().filter(|leaf| leaf.is_text()).count() > MAX_TEXTS {
+    let needed = || arguments.iter().filter(|read| read.is_needed);
+    let texts = needed().filter(|read| read.value_type.leaf.is_text()).count();
+    if needed().map(Read::value_count).sum::<usize>() > MAX_VALUES || texts > MAX_TEXTS {
         let message = format!(
             "a probe on `{}` is limited to {MAX_VALUES} values, of which {MAX_TEXTS} strings",
             definition.name

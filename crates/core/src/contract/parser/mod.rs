@@ -277,6 +277,7 @@ impl<'a> Parser<'a> {
     }
 
     fn call(&mut self) -> Parsed<Call> {
+        self.refuse_field_in_call()?;
         let has_result = self.sees(1, "=") || self.sees(0, "-");
         let result = has_result.then(|| self.term()).transpose()?;
         if has_result {

@@ -4,14 +4,15 @@
 //! but only in C and C++, and only if nothing that was traced contradicts them.
 
 use contract_common::arch::register;
-use contractmon_core::contract::{Leaf, Type};
+use contractmon_core::contract::{Leaf, Part, Type};
 
 use super::{
     Obstacle, Placed, Placement, Request, Subject, omitted,
+    parts::{self, Whole},
     traced::{self, Traced},
     usage::{self, Returns},
 };
-use crate::dwarf::{Described, Dialect, Formal, Route, Shape, Spot, Word};
+use crate::dwarf::{Described, Detached, Dialect, Formal, Route, Shape, Spot, Word};
 
 /// Where one parameter is.
 struct Located {
@@ -64,11 +65,21 @@ pub(super) fn place(subject: &Subject, mut function: Described, request: &Reques
     }
     let lost = if subject.is_clone { Obstacle::Specialised } else { Obstacle::Unrecorded };
     let mut remaining = function.parameters.iter().zip(&located);
+    let dwarf = subject.binary.dwarf().ok().flatten();
+    let entry = |own: Option<&Detached>| Some(own?.within(dwarf?));
     let arguments = (0..request.count()).map(|position| {
-        let declared = request.declared(position);
+        let (declared, part) = (request.declared(position), request.part(Some(position)));
         let Some((formal, located)) = remaining.next() else {
-            return Placed::next(&mut rest, declared, &lost);
+            let placed = Placed::next(&mut rest, declared, &lost);
+            return match part {
+                Some(Part::Field(path)) => parts::field(None, path, Whole::Lost(lost.clone())),
+                _ => with_offset(placed, part),
+            };
         };
+        let whole = Whole::of(&located.words, formal.bytes, located.is_by_address, &lost);
+        if let Some(Part::Field(path)) = part {
+            return parts::field(entry(formal.entry.as_ref()), path, whole);
+        }
         let mut words = located.words.clone();
         // In C, a slice is two parameters.
         if super::is_pair(&declared) && formal.bytes <= 8 && !located.is_by_address {
@@ -76,13 +87,51 @@ pub(super) fn place(subject: &Subject, mut function: Described, request: &Reques
             words.extend(length.iter().filter(|_| !located.words.is_empty()));
         }
         let shape = if located.is_by_address { Shape::Compound } else { formal.shape };
-        typed(words, shape, declared, request.compares(position), &lost)
+        let is_inside = part.is_some() && declared.loads.is_empty();
+        let mut placed = typed(words, shape, declared, request.compares(position), &lost);
+        // `str + 8` lies in the structure itself, whose first word is then no address.
+        match whole {
+            Whole::OnStack(_) if is_inside => placed.detail.is_in_place = true,
+            Whole::Words(_) if is_inside && shape == Shape::Compound => {
+                return Placed::unreadable(Obstacle::InRegisters);
+            }
+            _ => {}
+        }
+        with_offset(placed, part)
     });
     let arguments = arguments.collect();
     let takes_first_register =
         traced.iter().flat_map(Traced::sources).any(|word| word == Word::Register(register::RDI));
-    let result = result(subject, function, request, follows_convention, takes_first_register);
+    let result = |declared| {
+        result(subject, function, request, declared, follows_convention, takes_first_register)
+    };
+    let result = match request.part(None) {
+        Some(Part::Field(path)) => {
+            let whole =
+                whole_result(function, result(Type { loads: vec![0], leaf: Leaf::POINTER }));
+            parts::field(entry(Some(&function.entry)), path, whole)
+        }
+        part => with_offset(result(request.declared_result()), part),
+    };
     Placement { arguments, result, caveat: None }
+}
+
+fn with_offset(mut placed: Placed, part: Option<&Part>) -> Placed {
+    if let Some(&Part::Offset(offset)) = part {
+        placed.detail.offset = offset;
+    }
+    placed
+}
+
+/// `placed` is the result, for a type that reads behind it. It has one word if it is in memory.
+fn whole_result(function: &Described, placed: Placed) -> Whole {
+    let is_promised = function.result.as_ref().is_some_and(|own| own.route == Route::Registers);
+    match placed.words {
+        Err(obstacle) => Whole::Lost(obstacle),
+        Ok(words) if words.len() == 1 => Whole::Behind(words[0]),
+        Ok(words) if is_promised => Whole::Words(words),
+        Ok(_) => Whole::Lost(Obstacle::InRegisters),
+    }
 }
 
 pub(super) fn contradicts(formal: &Formal, traced: &Traced) -> bool {
@@ -148,10 +197,10 @@ fn result(
     subject: &Subject,
     function: &Described,
     request: &Request,
+    declared: Type,
     follows_convention: bool,
     takes_first_register: bool,
 ) -> Placed {
-    let declared = request.declared_result();
     let Some(result) = &function.result else { return Placed::unreadable(Obstacle::NoResult) };
     let is_rust = function.dialect == Dialect::Rust;
     // Since version 15, LLVM marks the functions that it rewrote.

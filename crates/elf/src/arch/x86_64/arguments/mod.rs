@@ -7,6 +7,7 @@
 
 mod described;
 mod omitted;
+mod parts;
 mod prologue;
 #[cfg(test)]
 mod tests;
@@ -17,12 +18,12 @@ mod usage;
 use std::cell::OnceCell;
 
 use contract_common::arch::register;
-use contractmon_core::contract::{Leaf, Type};
+use contractmon_core::contract::{Leaf, Part, Type};
 
 use self::usage::Usage;
 use crate::{
     Binary, BinaryError, SymbolKind,
-    arguments::{Caveat, Obstacle, Placed, Placement, Request, mangled},
+    arguments::{Caveat, Detail, Obstacle, Placed, Placement, Request, mangled},
     clones,
     dwarf::{Allocator, Word},
     flow::Body,
@@ -95,6 +96,11 @@ impl Request<'_> {
         self.signature.and_then(|line| line.parameters.get(position)).cloned().unwrap_or_default()
     }
 
+    /// That of an argument, or without `position` that of the result.
+    fn part(&self, position: Option<usize>) -> Option<&Part> {
+        self.parts?.at(position)
+    }
+
     fn declared_result(&self) -> Type {
         self.signature.map(|line| line.result.clone()).unwrap_or_default()
     }
@@ -116,11 +122,11 @@ impl Placed {
             _ if is_constant && !is_number => Err(Obstacle::Specialised),
             _ => Ok(words),
         };
-        Self { words, value_type }
+        Self { words, value_type, detail: Detail::default() }
     }
 
     fn unreadable(obstacle: Obstacle) -> Self {
-        Self { words: Err(obstacle), value_type: Type::default() }
+        Self { words: Err(obstacle), value_type: Type::default(), detail: Detail::default() }
     }
 
     /// The next argument by the System V rules, of which only `value_type` is known.

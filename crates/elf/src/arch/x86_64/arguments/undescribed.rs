@@ -7,6 +7,7 @@ use contractmon_core::contract::{Leaf, Type};
 use super::{
     Caveat, Obstacle, Placed, Placement, Request, Subject,
     mangled::{self, Declaration, Kind, Language, ResultHint},
+    parts,
     usage::{Returns, Usage},
 };
 use crate::{
@@ -32,7 +33,8 @@ pub(super) fn place(subject: &Subject, request: &Request) -> Placement {
         } else {
             Placed::unreadable(Obstacle::ResultDropped)
         };
-        return Placement { arguments: vec![lost; request.count()], result, caveat: None };
+        let placement = Placement { arguments: vec![lost; request.count()], result, caveat: None };
+        return with_parts(placement, request, 0);
     }
     let language =
         if request.counts_registers { Language::C } else { mangled::language(subject.symbol) };
@@ -121,7 +123,16 @@ pub(super) fn place(subject: &Subject, request: &Request) -> Placement {
         }
         _ => in_registers(request),
     };
-    Placement { arguments, result, caveat }
+    with_parts(Placement { arguments, result, caveat }, request, usize::from(only_line_counts_it))
+}
+
+/// The `fn` line has `skipped` positions before the first of the calls.
+fn with_parts(mut placement: Placement, request: &Request, skipped: usize) -> Placement {
+    for (position, placed) in placement.arguments.iter_mut().enumerate() {
+        parts::undescribed(placed, request.part(Some(position + skipped)));
+    }
+    parts::undescribed(&mut placement.result, request.part(None));
+    placement
 }
 
 fn in_registers(request: &Request) -> Placed {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use contractmon_check as check;
 use contractmon_check::report::proposals;
-use contractmon_core::contract::Contracts;
+use contractmon_core::contract::Rule;
 
 use super::{CLEAN, check::FileFlags, flags::source_paths};
 use crate::load;
@@ -20,6 +20,7 @@ Exit status: 0, or 2 on an error.";
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
     /// A contract file or shipped pack whose `lock` clauses describe the program's own locks
+    /// [default: the packs that describe locks]
     #[arg(short, long = "contract", value_name = "FILE")]
     contracts: Vec<String>,
     #[command(flatten)]
@@ -27,15 +28,15 @@ pub struct Args {
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
-    let contracts = match args.contracts.is_empty() {
-        true => Contracts::default(),
-        false => load::contracts(&args.contracts, Path::new(""))?,
-    };
+    let names = if args.contracts.is_empty() { packs_with_locks() } else { args.contracts.clone() };
+    let contracts = load::contracts(&names, Path::new(""))?;
     let binary = args.files.binary()?;
     let found = check::infer(&binary, &contracts)?;
     // A contract file with no clause is an error to every other command, so none is written.
     if found.is_empty() {
-        log::info!("nothing to propose: no pair of calls on one object is locked in two places");
+        log::info!(
+            "nothing to propose: no pair of dependent calls that changes an object is kept under a lock"
+        );
         return Ok(CLEAN);
     }
     args.files.write(&source_paths(&contracts), |output| {
@@ -49,4 +50,13 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         Ok(())
     })?;
     Ok(CLEAN)
+}
+
+fn packs_with_locks() -> Vec<String> {
+    let has_locks = |name: &String| {
+        load::contracts(std::slice::from_ref(name), Path::new("")).is_ok_and(|pack| {
+            pack.clauses.iter().any(|clause| matches!(clause.rule, Rule::Lock { .. }))
+        })
+    };
+    load::PACKS.iter().map(|(name, _)| (*name).to_owned()).filter(has_locks).collect()
 }

@@ -153,7 +153,7 @@ fn thread_name(facts: &Facts, thread: ThreadIndex) -> String {
 }
 
 /// Such as `table+8`, `*registry` or `the object made at shop.c:12`.
-fn value(facts: &Facts, term: Term) -> String {
+pub(crate) fn value(facts: &Facts, term: Term) -> String {
     let graph = facts.graph;
     let mut offset = i64::from(term.offset);
     let name = match term.base {

@@ -1,145 +1,133 @@
-//! Proposes contracts: pairs of calls on one object that the program already keeps under a lock.
+//! Proposes contracts: pairs of dependent calls that change one object, and that the program
+//! already keeps under a lock.
+//!
+//! `operations` says which calls work on which objects. `pairs` finds the pairs in each function,
+//! `held` names their locks, and `spoilers` chooses the calls that would break them.
+
+mod held;
+mod operations;
+mod pairs;
+mod spoilers;
 
 use std::collections::BTreeMap;
 
-use contractmon_core::contract::short_name;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
-use crate::report::{Pair, Proposal};
+use self::{
+    held::Held,
+    operations::{Operand, Operations},
+    pairs::Place,
+    spoilers::Writers,
+};
 use crate::{
     Facts,
     describe::locate,
-    graph::Call,
-    locks::{Holding, Lock, LockSet},
-    points_to::Likeness,
     progress::Progress,
-    role::Role,
-    term::{Base, FunctionIndex, Site},
+    report::{Pair, Proposal, proposals::Positions},
 };
 
-/// A pair that is locked in only one place may be under that lock by chance.
+/// A pair that is locked in only one place may be under that lock by chance. One is enough for a
+/// plain update under the object's own lock.
 const MIN_LOCKED_PLACES: usize = 2;
-/// Calls further apart than this many nodes are hardly one operation.
-const MAX_DISTANCE: usize = 256;
+/// A pair that is nearly always made without a lock does not need one.
+const MAX_UNLOCKED_FOR_EACH: usize = 4;
 
-/// For each place of a pair, whether every path through it holds a lock.
-type Places = BTreeMap<[Site; 2], bool>;
+/// Every place of one pair of functions, with the object at the same arguments.
+struct Habit {
+    operands: [Operand; 2],
+    places: Vec<Place>,
+}
+
+impl Habit {
+    fn locked(&self) -> impl Iterator<Item = &Place> {
+        self.places.iter().filter(|place| place.lock.is_some())
+    }
+
+    /// The arguments at which both calls have the same further value, in every locked place.
+    fn key(&self) -> Option<[usize; 2]> {
+        let mut keys = self.locked().next()?.keys.iter().copied();
+        keys.find(|key| self.locked().all(|place| place.keys.contains(key)))
+    }
+}
 
 pub(crate) fn propose(facts: &Facts, progress: &Progress) -> Vec<Proposal> {
     let graph = facts.graph;
-    let names: Vec<Option<String>> =
-        graph.indices().map(|index| operation_name(facts, index)).collect();
-    let always_locked = always_locked(facts);
-    let mut pairs: FxHashMap<[&str; 2], Places> = FxHashMap::default();
-    for index in graph.indices() {
-        progress.step("looking for sequences", index as usize, graph.functions.len());
-        let callers_locks = LockSet::from_iter(always_locked[index as usize].then(Lock::default));
-        let finder = Finder { facts, names: &names, function: index, callers_locks };
-        finder.add_pairs(&mut pairs);
+    let Some(behaviour) = graph.program.behaviour() else { return Vec::new() };
+    let operations = &Operations::new(facts, &*behaviour, progress);
+    let held = &Held::new(facts);
+    let mut habits = BTreeMap::new();
+    for function in graph.indices() {
+        progress.step("looking for sequences", function as usize, graph.functions.len());
+        for (operands, place) in pairs::in_function(operations, held, function) {
+            // The compiler's copies of a function share its name.
+            let names = operands.map(|own| (operations.name(own.function), own.argument));
+            let habit = habits.entry(names).or_insert(Habit { operands, places: Vec::new() });
+            habit.places.push(place);
+        }
     }
-    let mut proposals: Vec<Proposal> = (pairs.into_iter())
-        .filter(|(_, places)| {
-            places.values().filter(|&&is_locked| is_locked).count() >= MIN_LOCKED_PLACES
-        })
-        .map(|(calls, places)| {
-            let [locked, unlocked] = [true, false].map(|wanted| {
-                let sites = places.iter().filter(|(_, is_locked)| **is_locked == wanted);
-                let pairs = sites.map(|(sites, _)| Pair(sites.map(|site| locate(facts, site))));
-                // An inlined or unrolled copy is the same place in the source.
-                let mut seen = FxHashSet::default();
-                pairs.filter(|pair| seen.insert(pair.to_string())).collect::<Vec<_>>()
-            });
-            Proposal { calls: calls.map(str::to_owned), locked, unlocked }
-        })
-        .filter(|proposal| proposal.locked.len() >= MIN_LOCKED_PLACES)
+    let habits = Vec::from_iter(habits.into_values());
+    let writers = Writers::new(operations, &habits);
+    let mut proposals: Vec<Proposal> = (habits.iter())
+        .filter(|habit| habit.locked().next().is_some())
+        .filter_map(|habit| proposal(operations, held, &writers, habit))
         .collect();
     proposals.sort_by(|left, right| left.rank().cmp(&right.rank()));
+    // Two calls may share two objects, and one clause for them is enough.
+    let mut seen = FxHashSet::default();
+    proposals.retain(|proposal| seen.insert(proposal.calls.clone()));
     proposals
 }
 
-/// The name that a contract would use, if the function can be an operation on an object.
-fn operation_name(facts: &Facts, index: FunctionIndex) -> Option<String> {
-    let function = facts.graph.function(index);
-    if function.role != Role::Plain
-        || facts.locks.changes_locks(index)
-        || !facts.graph.program.is_operation(index)
-    {
+fn proposal(
+    operations: &Operations,
+    held: &Held,
+    writers: &Writers,
+    habit: &Habit,
+) -> Option<Proposal> {
+    let with_key = |key: Option<[usize; 2]>| -> Option<[Positions; 2]> {
+        let [first, second] =
+            [0, 1].map(|call| operations.positions(habit.operands[call], key.map(|key| key[call])));
+        Some([first?, second?])
+    };
+    let positions = with_key(habit.key()).or_else(|| with_key(None))?;
+    let spoilers = writers.spoilers(habit, positions[0].key.and(habit.key()));
+    if spoilers.is_empty() {
         return None;
     }
-    Some(short_name(&facts.graph.name(index))).filter(|name| Proposal::can_spell(name))
-}
-
-/// For each function, whether all of its callers hold a lock when they call it.
-fn always_locked(facts: &Facts) -> Vec<bool> {
-    let Facts { graph, points_to, locks, .. } = *facts;
-    let mut is_locked = vec![true; graph.functions.len()];
-    let mut work: Vec<FunctionIndex> = (graph.indices())
-        .filter(|&index| points_to.has_unseen_callers(index) || points_to.is_thread_entry(index))
-        .collect();
-    while let Some(index) = work.pop() {
-        if std::mem::replace(&mut is_locked[index as usize], false) {
-            for (node, call) in graph.function(index).call_nodes() {
-                if locks.resolve(locks.before(index, node), &[], |term| term).is_empty() {
-                    work.extend(&call.callees);
-                }
+    let (mut locked, mut locks, mut unlocked) = (Vec::new(), Vec::new(), Vec::new());
+    let mut own_locks = 0;
+    // An inlined or unrolled copy is the same place in the source.
+    let mut seen = FxHashSet::default();
+    for place in &habit.places {
+        let pair = Pair(place.sites.map(|site| locate(operations.facts, site)));
+        match place.lock {
+            _ if !seen.insert((pair.to_string(), place.lock.is_some())) => {}
+            Some(lock) => {
+                own_locks += usize::from(place.is_own_lock);
+                locked.push(pair);
+                locks.push(held.name(place.function, lock));
             }
+            None => unlocked.push(pair),
         }
     }
-    is_locked
-}
-
-struct Finder<'a> {
-    facts: &'a Facts<'a>,
-    names: &'a [Option<String>],
-    function: FunctionIndex,
-    callers_locks: LockSet,
-}
-
-impl<'a> Finder<'a> {
-    fn name(&self, call: &Call) -> Option<&'a str> {
-        self.names[call.only_callee()? as usize].as_deref()
+    let shape = operations.shape(habit.operands)?;
+    let [first, second] = habit.operands.map(|operand| operations.access(operand));
+    let is_update = first.writes == 0 && first.reads & second.writes != 0;
+    let is_locked_enough = locked.len() >= MIN_LOCKED_PLACES || is_update && own_locks > 0;
+    if !is_locked_enough || unlocked.len() > MAX_UNLOCKED_FOR_EACH * locked.len() {
+        return None;
     }
-
-    fn held(&self, holding: Option<&Holding>) -> LockSet {
-        self.facts.locks.resolve(holding, &self.callers_locks, |term| term)
-    }
-
-    fn add_pairs(&self, pairs: &mut FxHashMap<[&'a str; 2], Places>) {
-        let Facts { graph, points_to, locks, .. } = *self.facts;
-        let function = graph.function(self.function);
-        for (start, first) in function.call_nodes() {
-            let object = first.arguments[0];
-            let is_object = !matches!(object.base, Base::Unknown | Base::Number | Base::Stack(_))
-                && !graph.is_constant(object);
-            let Some(opener) = self.name(first).filter(|_| is_object) else { continue };
-            let mut seen = FxHashSet::default();
-            let mut work = vec![(start, self.held(locks.before(self.function, start)))];
-            while let Some((node, mut held)) = work.pop().filter(|_| seen.len() < MAX_DISTANCE) {
-                if let Some(during) = locks.during(self.function, node) {
-                    let kept = self.held(Some(during));
-                    held.retain(|lock| kept.contains(lock));
-                }
-                // The next turn of a loop is another operation.
-                for &next in function.nodes[node as usize].next.iter().filter(|&&next| next > node)
-                {
-                    let on_object = function.call_at(next).and_then(|call| {
-                        let name = self.name(call)?;
-                        (points_to.compare(call.arguments[0], object) == Likeness::Same)
-                            .then_some((name, call.site))
-                    });
-                    match on_object {
-                        Some((closer, _)) if closer == opener => {}
-                        Some((closer, site)) => {
-                            let places = pairs.entry([opener, closer]).or_default();
-                            *places.entry([first.site, site]).or_insert(true) &= !held.is_empty();
-                        }
-                        None if seen.insert((next, held.is_empty())) => {
-                            work.push((next, held.clone()))
-                        }
-                        None => {}
-                    }
-                }
-            }
-        }
-    }
+    Some(Proposal {
+        calls: habit.operands.map(|operand| operations.name(operand.function).to_owned()),
+        locked,
+        unlocked,
+        locks,
+        own_locks,
+        is_update,
+        positions,
+        spoilers,
+        shape,
+        passes_result: habit.locked().any(|place| place.passes_result),
+        branches_on_result: habit.locked().any(|place| place.branches_on_result),
+    })
 }

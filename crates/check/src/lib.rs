@@ -13,10 +13,13 @@
 //!    calls a `suppress` line covers.
 //! 4. `verdicts` says what is left in doubt, and `describe` fills in the types of [`report`].
 //!
+//! `infer` proposes clauses from the same facts, and from the `behaviour` of functions.
+//!
 //! `engine` runs these steps. [`report`] is plain data and its output forms, and needs none of them.
 #![warn(missing_docs)]
 
 mod atomicity;
+mod behaviour;
 mod callbacks;
 mod conditions;
 mod coverage;

@@ -7,6 +7,7 @@ use contractmon_core::{
 };
 
 use crate::{
+    behaviour::Behaviour,
     graph::Graph,
     progress::Progress,
     term::{FunctionIndex, Site, Term},
@@ -30,6 +31,11 @@ pub(crate) trait Program {
     /// Whether `infer` may propose the function, which it should not for the likes of `free`.
     fn is_operation(&self, _function: FunctionIndex) -> bool {
         true
+    }
+
+    /// What its functions do with their arguments. Without that, `infer` proposes nothing.
+    fn behaviour(&self) -> Option<Box<dyn Behaviour + '_>> {
+        None
     }
 
     /// Where a site is in the source, as far as that is known.

@@ -1,11 +1,11 @@
-/* Pairs of calls that are locked always, mostly, once and never. */
+/* Pairs of calls that are locked always, mostly, by chance and never. */
 #include "cell.h"
 
-API long cell_open(struct cell *cell) { return cell->value = 1; }
-API void cell_close(struct cell *cell) { cell->value = 0; }
-API void cell_touch(struct cell *cell) { cell->value = 2; }
+API long cell_peek(struct cell *cell) { return cell->value; }
+API long cell_bump(struct cell *cell) { return ++cell->value; }
+API void cell_fill(struct cell *cell, long value) { cell->value = value; }
 
-static struct cell counter, door, other;
+static struct cell counter, other;
 MUTEX(outer);
 
 API void add(void) { LOCKED(&outer, cell_set(&counter, cell_get(&counter) + 1)); }
@@ -16,23 +16,14 @@ API void forgetful(void) {
     FIX(UNLOCK(&outer));
 }
 
-API void visit(void) { LOCKED(&outer, cell_open(&door), cell_close(&door)); }
-API void revisit(void) { LOCKED(&outer, cell_open(&door), puts("in"), cell_close(&door)); }
-API void return_visit(void) { LOCKED(&outer, cell_open(&door), puts("back"), cell_close(&door)); }
-
-API void locked_once(void) { LOCKED(&outer, cell_touch(&other), cell_get(&other)); }
-API void on_two_objects(void) { LOCKED(&outer, cell_touch(&other), cell_get(&door)); }
-API void never_locked(void) { cell_touch(&other); cell_get(&other); }
+API void locked_once(void) { LOCKED(&outer, cell_fill(&other, cell_bump(&other))); }
+API void never_locked(void) { cell_fill(&other, cell_peek(&other)); }
 
 static void work(void) {
     add();
     LOCKED(&outer, locked_by_caller());
     forgetful();
-    visit();
-    revisit();
-    return_visit();
     locked_once();
-    on_two_objects();
     never_locked();
 }
 

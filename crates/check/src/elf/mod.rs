@@ -9,6 +9,7 @@ mod blocks;
 mod callbacks;
 mod discover;
 mod doubts;
+mod effects;
 mod guards;
 mod image;
 mod libraries;

@@ -8,11 +8,12 @@ use contractmon_core::{
 use contractmon_elf::threading::libcxx;
 
 use super::{
-    ElfProgram, callbacks, guards,
+    ElfProgram, callbacks, effects, guards,
     image::{address_of, address_of_site, global, site_at},
     lift, lifter, roles,
 };
 use crate::{
+    behaviour::Behaviour,
     graph::{Function, Graph},
     program::{LockLayout, MissingNames, Program, Variable},
     progress::Progress,
@@ -56,8 +57,14 @@ impl Program for ElfProgram<'_> {
     }
 
     fn is_operation(&self, function: FunctionIndex) -> bool {
+        let name = short_name(&self.image.name(function));
         !self.image.function(function).symbols.is_empty()
-            && !roles::is_plumbing(&short_name(&self.image.name(function)))
+            && !roles::is_plumbing(&name)
+            && !effects::is_housekeeping(&name)
+    }
+
+    fn behaviour(&self) -> Option<Box<dyn Behaviour + '_>> {
+        Some(Box::new(effects::Effects::new(&self.image, &self.libraries)))
     }
 
     fn locate(&self, site: Site) -> Location {

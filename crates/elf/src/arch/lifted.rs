@@ -161,3 +161,18 @@ pub enum Operation<'a> {
     /// Any other instruction: it leaves unknown values in `registers` and `memory`.
     Overwrite { registers: &'a [RegisterIndex], memory: Option<Memory>, forgets_comparison: bool },
 }
+
+/// All that an instruction reads, even one whose [`Operation`] is not followed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Inputs {
+    /// A bit for each [`RegisterIndex`].
+    pub registers: u64,
+    /// The memory that it loads.
+    pub memory: Option<Memory>,
+    /// It depends on the last comparison.
+    pub reads_comparison: bool,
+    /// Later branches depend on it.
+    pub sets_comparison: bool,
+    /// It works on part of a register, so its output is no address.
+    pub is_narrow: bool,
+}

@@ -3,7 +3,9 @@
 use iced_x86::{Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register};
 
 use super::registers::{FRAME_POINTER, index_of};
-use crate::arch::lifted::{Index, Memory, Operand, Operation, Operator, RegisterIndex, Start};
+use crate::arch::lifted::{
+    Index, Inputs, Memory, Operand, Operation, Operator, RegisterIndex, Start,
+};
 
 /// Turns instructions into operations. It keeps its buffers from one to the next.
 pub struct Translator {
@@ -58,6 +60,25 @@ impl Translator {
                 Operation::MakePair { to: at(0), words: [at(1), at(2)] }
             }
             _ => self.overwrite(own),
+        }
+    }
+
+    /// What the instruction's outputs are made from.
+    pub fn inputs(&mut self, instruction: &super::Instruction) -> Inputs {
+        use OpAccess::*;
+        let own = &instruction.0;
+        let reads = |access| matches!(access, Read | CondRead | ReadWrite | ReadCondWrite);
+        let info = self.info.info(own);
+        let read = info.used_registers().iter().filter(|used| reads(used.access()));
+        let indices = read.filter_map(|used| index_of(used.register()));
+        let is_loaded = |at| own.op_kind(at) == OpKind::Memory && reads(info.op_access(at));
+        let is_part = |register: Register| register.is_gpr() && !register.is_gpr64();
+        Inputs {
+            registers: indices.fold(0, |set, index| set | 1 << index),
+            memory: (0..own.op_count()).any(is_loaded).then(|| memory(own)),
+            reads_comparison: own.rflags_read() != 0,
+            sets_comparison: own.rflags_modified() != 0,
+            is_narrow: (0..own.op_count()).any(|at| is_part(own.op_register(at))),
         }
     }
 

@@ -69,6 +69,7 @@ fn each_rule_proposes_its_pair_and_not_the_twin() {
         let rank = |name| found.iter().position(|clause| clause.starts_with(name));
         assert!(rank("table_has") < rank("branch_get") && rank("branch_get") < rank("job_run"));
         assert!(text.contains("in owned, holding lock argument 1 of owned+8\n"), "{text}");
+        assert!(text.contains("holding lock taken by stripe_enter at proposals.c:"), "{text}");
     }
 }
 

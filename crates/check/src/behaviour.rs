@@ -28,6 +28,8 @@ pub(crate) struct Access {
     pub(crate) writes: Fields,
     /// The function's code was not found, so the argument may be a mere number after all.
     pub(crate) is_guess: bool,
+    /// The object goes on to code that cannot be seen, and which may do more.
+    pub(crate) is_partial: bool,
     /// It is there to change the object. What a getter writes may be only a cache or a count.
     pub(crate) changes: bool,
 }

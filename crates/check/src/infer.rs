@@ -105,14 +105,14 @@ fn proposal(
             Some(lock) => {
                 own_locks += usize::from(place.is_own_lock);
                 locked.push(pair);
-                locks.push(held.name(place.function, lock));
+                locks.push(held.name(place.function, place.node, lock));
             }
             None => unlocked.push(pair),
         }
     }
     let shape = operations.shape(habit.operands)?;
     let [first, second] = habit.operands.map(|operand| operations.access(operand));
-    let is_update = first.writes == 0 && first.reads & second.writes != 0;
+    let is_update = first.writes == 0 && !first.is_partial && first.reads & second.writes != 0;
     let is_locked_enough = locked.len() >= MIN_LOCKED_PLACES || is_update && own_locks > 0;
     if !is_locked_enough || unlocked.len() > MAX_UNLOCKED_FOR_EACH * locked.len() {
         return None;

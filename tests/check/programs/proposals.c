@@ -100,6 +100,16 @@ MODULE(chance)
 API void chance(struct box *box) { LOCKED(&mutex, chance_set(box, chance_get(box) + 1)); }
 MODULE(split) TWICE(split, key = split_get(&box); UNLOCK(&mutex); LOCK(&mutex); split_set(&box, key))
 
+/* This lock's address is not traced, so it goes by the call that takes it. */
+static pthread_mutex_t stripes[4];
+API void stripe_enter(long key) { LOCK(&stripes[key & 3]); }
+API void stripe_leave(long key) { UNLOCK(&stripes[key & 3]); }
+/* proposed: striped_get(X) striped_set(X) <- striped_set(X) */
+MODULE(striped)
+#define STRIPED(step) stripe_enter(key); striped_set(&box, striped_get(&box) + step); stripe_leave(key)
+API void striped_up(long key) { STRIPED(1); }
+API void striped_down(long key) { STRIPED(-1); }
+
 /* Only a `lock` clause shows that this is a lock. */
 static long gate;
 API void gate_enter(long *word) { while (__sync_lock_test_and_set(word, 1)) {} }

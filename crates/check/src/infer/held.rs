@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use contractmon_core::contract::short_name;
 use rustc_hash::FxHashSet;
 
 use crate::{
@@ -54,18 +55,30 @@ impl<'a> Held<'a> {
         lock == object || lock == Base::NamedLock && object == Base::Global
     }
 
-    /// Such as `lock table+8`, or `its callers' lock outer`.
-    pub(super) fn name(&self, function: FunctionIndex, lock: Lock) -> String {
+    /// Such as `lock table+8`, or `its callers' lock outer`, for a lock that is held at `node`.
+    pub(super) fn name(&self, function: FunctionIndex, node: u32, lock: Lock) -> String {
         if lock.address != CALLERS {
-            return self.spell(lock).map_or("a lock".to_owned(), |name| format!("lock {name}"));
+            let name = self.spell(function, node, lock);
+            return name.map_or("a lock".to_owned(), |name| format!("lock {name}"));
         }
         let names = Vec::from_iter(self.of_callers(function).into_iter().take(MAX_NAMES));
         format!("its callers' lock {}", names.join(" or ")).trim_end().to_owned()
     }
 
-    /// `None` if the address was not traced.
-    fn spell(&self, lock: Lock) -> Option<String> {
-        Some(describe::value(self.facts, lock.address)).filter(|name| !name.contains('?'))
+    /// A lock whose address was not traced goes by the call that took it.
+    fn spell(&self, index: FunctionIndex, node: u32, lock: Lock) -> Option<String> {
+        let Facts { graph, locks, .. } = *self.facts;
+        let by_address = describe::value(self.facts, lock.address);
+        if !by_address.contains('?') {
+            return Some(by_address);
+        }
+        let function = graph.function(index);
+        let is_held = |&at: &u32| self.resolve(index, locks.before(index, at)).contains(&lock);
+        let takes =
+            |at: &u32| !is_held(at) && function.nodes[*at as usize].next.iter().any(is_held);
+        let call = (0..node).rev().filter(takes).find_map(|at| function.call_at(at))?;
+        let taker = short_name(&graph.name(call.only_callee()?));
+        Some(format!("taken by {taker} at {}", describe::locate(self.facts, call.site)))
     }
 
     /// The innermost lock of each of the nearest callers that take one.
@@ -76,10 +89,11 @@ impl<'a> Held<'a> {
         while let Some(callee) = work.pop() {
             for caller in &points_to.callers[callee as usize] {
                 let mut calls = graph.function(caller.function).call_nodes();
-                let node = calls.find(|(_, call)| call.site == caller.call.site);
-                let holding = node.and_then(|(node, _)| locks.before(caller.function, node));
-                match locks.resolve(holding, &[], |term| term).last() {
-                    Some(&lock) => names.extend(self.spell(lock)),
+                let Some((node, _)) = calls.find(|(_, call)| call.site == caller.call.site) else {
+                    continue;
+                };
+                match locks.resolve(locks.before(caller.function, node), &[], |term| term).last() {
+                    Some(&lock) => names.extend(self.spell(caller.function, node, lock)),
                     None if seen.insert(caller.function) => work.push(caller.function),
                     None => {}
                 }

@@ -20,6 +20,8 @@ const MAX_DISTANCE: usize = 256;
 /// Where a pair of calls is made.
 pub(super) struct Place {
     pub(super) function: FunctionIndex,
+    /// That of the first call.
+    pub(super) node: u32,
     pub(super) sites: [Site; 2],
     /// A lock that is held from the first call to the second, unless some path holds none.
     pub(super) lock: Option<Lock>,
@@ -67,6 +69,7 @@ pub(super) fn in_function(
                     let is_own_lock = lock.is_some_and(|lock| held.belongs_with(lock, object));
                     let place = Place {
                         function,
+                        node,
                         sites,
                         lock,
                         is_own_lock,

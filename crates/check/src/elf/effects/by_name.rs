@@ -71,7 +71,7 @@ fn by_verb(words: &[String]) -> Access {
     let (is_asking, changes) = (asks(words), has_any(words, CHANGES));
     // `set_size` changes and `set_contains` asks, so a name with both kinds of word says nothing.
     let (reads, writes) = (all_if(is_asking != changes), all_if(changes && !is_asking));
-    Access { is_used: true, reads, writes, changes: writes != 0, is_guess: false }
+    Access { is_used: true, reads, writes, changes: writes != 0, ..Access::default() }
 }
 
 /// For an import whose library was not found.
@@ -94,13 +94,12 @@ pub(super) fn amend(name: &str, mut summary: Summary) -> Summary {
     if asks(&words) && !has_any(&words, CHANGES) {
         summary.accesses.iter_mut().for_each(|access| access.changes = false);
     }
-    // A method that is called through a table does its work out of sight. Unless its name says
-    // which kind it is, it may write, and is not known to be there for that.
+    // A method that is called through a table does its work out of sight.
     let first = &mut summary.accesses[0];
     if summary.handed_on & 1 != 0 && first.reads != 0 && first.writes == 0 {
         let verb = by_verb(&words);
         *first = match verb.touches() {
-            0 => Access { writes: first.reads, ..*first },
+            0 => Access { is_partial: true, ..*first },
             _ => verb,
         };
     }
@@ -130,7 +129,8 @@ pub(super) fn in_c_library(name: &str) -> Option<Summary> {
     for (access, letter) in summary.accesses.iter_mut().zip(signature.chars()) {
         // The length is not known, and most often they are given one field.
         let (reads, writes) = (Fields::from(letter != '-'), Fields::from(letter == 'w'));
-        *access = Access { is_used: true, reads, writes, changes: writes != 0, is_guess: false };
+        *access =
+            Access { is_used: true, reads, writes, changes: writes != 0, ..Access::default() };
     }
     Some(summary)
 }

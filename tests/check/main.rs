@@ -6,6 +6,7 @@ mod support;
 
 mod benchmarks;
 mod command;
+mod conditions;
 mod harness;
 mod infer;
 mod libraries;

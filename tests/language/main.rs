@@ -5,6 +5,7 @@
 mod support;
 
 mod automatic;
+mod conditions;
 mod discipline;
 mod fields;
 mod libc;

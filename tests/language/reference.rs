@@ -7,10 +7,15 @@ const HEADER: &str = "{\"format\":\"contractmon-trace\",\"version\":1}\n";
 
 #[test]
 fn every_contract_is_clean_and_every_trace_gives_its_report() {
+    assert_eq!(run_examples(REFERENCE), 7, "one for each kind of clause");
+}
+
+/// Lints each contract on a page of the manual and replays each trace. Returns how many it replayed.
+pub(crate) fn run_examples(page: &str) -> usize {
     let scratch = Scratch::new();
     let (contract, trace) = (scratch.path("example.contract"), scratch.path("example.jsonl"));
     let mut replayed = 0;
-    for block in REFERENCE.split("```").skip(1).step_by(2) {
+    for block in page.split("```").skip(1).step_by(2) {
         match block.split_once('\n').unwrap() {
             ("contract", text) => {
                 scratch.write("example.contract", text);
@@ -29,7 +34,7 @@ fn every_contract_is_clean_and_every_trace_gives_its_report() {
             (other, _) => panic!("no test runs a block of kind {other:?}"),
         }
     }
-    assert_eq!(replayed, 7, "one for each kind of clause");
+    replayed
 }
 
 #[test]

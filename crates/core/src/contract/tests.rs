@@ -160,6 +160,9 @@ fn mangled_text_never_panics() {
     assert_mangling_never_panics(
         "drop f(X) { advice \"a\" \"b\"; } suppress c in g because \"x\";",
     );
+    assert_mangling_never_panics(
+        "const K = 1 << 2 | 07; drop \"f*\"(X, Y) { where !(X & K < -Y) || Y matches \"?\"; except fa; }",
+    );
     assert_mangling_never_panics("serial s: writes a reads b; guarded g: a(C) by shared *(C + 8);");
     assert_mangling_never_panics(
         "invariant i: a(C) by C.m holds !(0 <= C.n - u8(C + 1)) || C.p != null;",

@@ -6,6 +6,8 @@
 mod lower;
 mod needs;
 mod scope;
+#[cfg(test)]
+mod tests;
 
 use std::borrow::Cow;
 

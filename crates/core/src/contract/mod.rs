@@ -7,6 +7,7 @@ mod constants;
 mod exceptions;
 mod filter;
 mod lexer;
+mod lives;
 mod memory;
 mod name;
 mod packs;

@@ -139,6 +139,9 @@ impl Atomicity {
             output.tally.doubts += unanswered;
             output.blind.clauses[self.clause].forgotten += unanswered;
         }
+        if std::mem::take(&mut store.partials.may_be_reborn) {
+            output.doubt(self.clause, Doubt::Reborn);
+        }
         if as_spoiler.is_ok()
             && finished.predict
             && uses.opens_spoiler
@@ -209,6 +212,13 @@ impl Atomicity {
                     || !self.meets_ties(&[target, spoiler], output)
                 {
                     return;
+                }
+                let mut evidence: Option<Evidence> = evidence;
+                if target.is_born_after(spoiler, pairing.spoiler_binds) {
+                    if !finished.predict {
+                        return;
+                    }
+                    evidence = Some(Evidence::Predicted);
                 }
                 match evidence {
                     Some(evidence) => output.violations.push(Violation {
@@ -320,7 +330,11 @@ impl Atomicity {
     ) -> bool {
         !nested.covers(self.clause, target)
             && !nested.covers(self.clause, spoiler)
-            && lifetimes.joins(target, spoiler, pairing.target_binds & pairing.spoiler_binds)
+            && lifetimes.joins(
+                self.clause,
+                [target, spoiler],
+                pairing.target_binds & pairing.spoiler_binds,
+            )
             && (!pairing.is_open
                 || self.target.holds_under(target, &spoiler.binding, history)
                     && self.spoiler.holds_under(spoiler, &target.binding, history))

@@ -16,6 +16,8 @@ pub(crate) enum Doubt {
     Enclosed,
     /// Its thread may have held the lock since before watching began.
     UnseenLock,
+    /// Another thread had dropped its object, but its value may have stood for a new one by then.
+    Reborn,
     /// It needs a lock, and lock probes were off.
     LocksOff,
 }

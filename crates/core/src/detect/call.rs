@@ -7,7 +7,10 @@ use std::{
 
 use smallvec::{SmallVec, smallvec};
 
-use super::clock::{Moment, Stamp};
+use super::{
+    clock::{Moment, Stamp},
+    lifetimes::Lives,
+};
 use crate::{
     contract::{CallPattern, Clause, Filter, Known, Term, Truth, Values, VariableSet},
     trace::{Arguments, CalleeId, SiteId, Tid},
@@ -292,13 +295,14 @@ pub struct Instance {
     pub binding: Binding,
     /// The [segment](super::thread::ClauseState::segment) of its thread that it lies in.
     pub(super) segment: u64,
+    pub(super) lives: Lives,
 }
 
 impl Instance {
     const MAX_CALLS: usize = 16;
 
     pub(super) fn of(call: Rc<Call>, binding: Binding) -> Self {
-        Self { calls: smallvec![call], binding, segment: 0 }
+        Self { calls: smallvec![call], binding, segment: 0, lives: Lives::default() }
     }
 
     /// The call that it starts with.
@@ -314,7 +318,7 @@ impl Instance {
     pub(super) fn new(call: &Rc<Call>, binding: Binding, segment: u64) -> Rc<Self> {
         let mut calls = SmallVec::new();
         calls.push(call.clone());
-        Rc::new(Self { calls, binding, segment })
+        Rc::new(Self { calls, binding, segment, lives: Lives::default() })
     }
 
     pub(super) fn extend(&mut self, call: &Rc<Call>, binding: &Binding) {

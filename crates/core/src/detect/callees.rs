@@ -21,6 +21,8 @@ pub(super) struct Callee {
     pub(super) rules: Vec<RuleUse>,
     pub(super) argument_types: Vec<Leaf>,
     pub(super) result_type: Leaf,
+    /// Some clause gives its result to a variable, so it may return a new object.
+    pub(super) returns_object: bool,
 }
 
 /// How a `contract` clause names a function.
@@ -136,6 +138,9 @@ impl Callees {
                 .map(|parameter| parameter.leaf)
                 .collect(),
             result_type: signature.map_or(Leaf::Unknown, |line| line.result.leaf),
+            returns_object: contracts
+                .calls()
+                .any(|call| functions.contains(&call.function) && call.returned() != 0),
         });
     }
 

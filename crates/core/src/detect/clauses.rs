@@ -263,7 +263,9 @@ impl Clauses {
 }
 
 /// Applies a call of a `drop` clause. If its object is unreadable, it may have been any.
-fn drop_object(Step { timeline, output, .. }: &mut Step, clause: usize, fit: Fit) {
+fn drop_object(step: &mut Step, clause: usize, fit: Fit) {
+    let moment = step.moment();
+    let Step { timeline, output, .. } = step;
     let object = match fit {
         Fit::Yes(binding) => binding.get(0).cloned(),
         _ => None,
@@ -271,5 +273,5 @@ fn drop_object(Step { timeline, output, .. }: &mut Step, clause: usize, fit: Fit
     output.tally.instances[clause][0] += 1;
     output.tally.doubts += u64::from(object.is_none());
     output.blind.unknown_drops += u64::from(object.is_none() && !output.blind.is_at_edge);
-    timeline.lifetimes.end(object, timeline.position());
+    timeline.lifetimes.end(object, moment);
 }

@@ -77,6 +77,7 @@ pub(super) fn leave(
     callees: &Callees,
 ) {
     let Some(callee) = callees.named(id) else { return };
+    note_return(step, callee, result.as_ref());
     if step.thread.untracked_frames > 0 {
         step.thread.untracked_frames -= 1;
         step.output.doubt_unpaired(callee);
@@ -90,7 +91,11 @@ pub(super) fn leave(
         && let Some(frame) = step.thread.pop()
         && let Some(callee) = callees.named(frame.callee)
     {
-        let result = result.take_if(|_| step.thread.frames.len() == index);
+        let is_inner = step.thread.frames.len() > index;
+        if is_inner {
+            note_return(step, callee, None);
+        }
+        let result = result.take_if(|_| !is_inner);
         let call = frame.call.zip(result).map(|(mut call, mut result)| {
             callee.result_type.narrow_value(&mut result);
             debug_assert!(Rc::get_mut(&mut call).is_some(), "only its frame holds an open call");
@@ -119,6 +124,16 @@ pub(super) fn leave(
     step.output.blind.is_at_edge = false;
     step.hold_provisionally(first_new);
     clauses.trim_contracts(step);
+}
+
+/// Tells the lifetimes of a call that may have returned a new object, whether or not it counts.
+#[inline]
+fn note_return(step: &mut Step, callee: &Callee, result: Option<&Value>) {
+    if callee.returns_object && step.timeline.lifetimes.wants_births() {
+        let (mut value, moment) = (result.cloned().unwrap_or_default(), step.moment());
+        callee.result_type.narrow_value(&mut value);
+        step.timeline.lifetimes.begin(value, moment);
+    }
 }
 
 /// The thread is over, so its open calls will never return.

@@ -65,13 +65,14 @@ impl InvariantClauses {
             if address == Value::Int(0) {
                 continue;
             }
-            let shown_by = Rc::new(Instance::of(Rc::new(call.clone()), binding));
+            let shown_by = Instance::returned(pattern, Rc::new(call.clone()), binding);
+            let variable = 1 << invariant.object;
             let key = Key::of_clause(mention.index, KeyValues::One(address.clone()));
             let object =
                 self.objects.entry(key, || Object { shown_by: shown_by.clone(), is_broken: false });
-            let since = object.shown_by.first().position();
+            let since = object.shown_by.has_since(variable);
             object.is_broken &= timeline.lifetimes.lives_since(&address, since, None);
-            if since < call.position() {
+            if since < shown_by.has_since(variable) {
                 object.shown_by = shown_by;
             }
             output.tally.instances[mention.index][1] += 1;
@@ -98,10 +99,11 @@ impl InvariantClauses {
         };
         let mut holds = thread.holds(&snapshot.lock);
         let held = holds.next();
+        let since = shown_by.has_since(1 << invariant.object);
         // An inner release of a recursive lock lets nobody in.
         if holds.next().is_some()
             || timeline.nested.covers(clause, &shown_by)
-            || !timeline.lifetimes.lives_since(&snapshot.object, shown_by.first().position(), None)
+            || !timeline.lifetimes.lives_since(&snapshot.object, since, None)
         {
             return;
         }

@@ -24,7 +24,7 @@ use super::{
     Role,
     call::{Binding, Call, Fit, Instance, Key},
     history::History,
-    lifetimes::Lifetimes,
+    lifetimes::{Lifetimes, Span},
     runs::{Bucket, Partials, PatternId, Run},
 };
 use crate::contract::{Automaton, VariableSet};
@@ -40,6 +40,8 @@ struct Fitted {
 
 struct Position {
     variables: VariableSet,
+    /// The one that it gets from the call's result, if any.
+    returns: VariableSet,
     opens: bool,
     /// The variables by which a call here finds the runs that it may continue.
     finds_by: Vec<VariableSet>,
@@ -75,7 +77,8 @@ impl Matcher {
             let mut finds_by: Vec<_> = before.map(|(_, bound)| bound & variables).collect();
             finds_by.sort_unstable();
             finds_by.dedup();
-            Position { variables, opens: pattern.first.contains(&position), finds_by }
+            let opens = pattern.first.contains(&position);
+            Position { variables, returns: call.returned(), opens, finds_by }
         });
         Self {
             id: id.pack(),
@@ -86,6 +89,22 @@ impl Matcher {
             is_uniform,
             has_sequences,
         }
+    }
+
+    /// An instance of just `call`, which fits at `position`.
+    #[inline(always)]
+    fn open(
+        &self,
+        position: usize,
+        call: &Rc<Call>,
+        binding: Binding,
+        segment: u64,
+    ) -> Rc<Instance> {
+        let mut instance = Instance::new(call, binding, segment);
+        if self.positions[position].returns != 0 {
+            Rc::make_mut(&mut instance).note_birth(self.positions[position].returns);
+        }
+        instance
     }
 
     fn key(&self, segment: u64, index: usize, binding: &Binding, variables: VariableSet) -> Key {
@@ -114,7 +133,7 @@ impl Matcher {
             Fit::Unknown => return Err(Unsure),
         }
         if !self.has_sequences {
-            return Ok(Some(Instance::new(call, binding, segment)));
+            return Ok(Some(self.open(position, call, binding, segment)));
         }
         let key = self.key(segment, binding.bound.into(), &binding, binding.bound);
         let opens = self.positions[position].opens;
@@ -137,7 +156,7 @@ impl Matcher {
                 Rc::make_mut(&mut instance).extend(call, &binding);
                 instance
             }
-            None if opens => Instance::new(call, binding, segment),
+            None if opens => self.open(position, call, binding, segment),
             None => return Ok(None),
         };
         if !pattern.follow[position].is_empty() {
@@ -173,7 +192,7 @@ impl Matcher {
                 partials.history().note(key, call.position());
             }
             if self.positions[position].opens {
-                let instance = Instance::new(call, binding, segment);
+                let instance = self.open(position, call, binding, segment);
                 self.add(Run { position, instance }, &mut next, lifetimes, partials);
             }
         }
@@ -203,7 +222,7 @@ impl Matcher {
         // Runs that the call breaks go, but only once every way that it fits has seen them.
         let mut taken: SmallVec<[(Key, Bucket); 1]> = SmallVec::new();
         for Fitted { position, binding } in fits {
-            let Position { variables, finds_by, .. } = &self.positions[*position];
+            let Position { variables, returns, finds_by, .. } = &self.positions[*position];
             for &shared in finds_by {
                 let key = self.key(segment, shared.into(), binding, shared);
                 let index = taken.iter().position(|(earlier, _)| *earlier == key).or_else(|| {
@@ -217,7 +236,11 @@ impl Matcher {
                         && self.reaches(&run.instance, binding, call.position(), partials.history())
                     {
                         let mut instance = run.instance.clone();
-                        Rc::make_mut(&mut instance).extend(call, binding);
+                        let longer = Rc::make_mut(&mut instance);
+                        longer.extend(call, binding);
+                        if returns & !shared != 0 {
+                            longer.note_birth(*returns);
+                        }
                         self.add(
                             Run { position: *position, instance },
                             &mut next,
@@ -288,13 +311,16 @@ impl Matcher {
     /// and the shortest spoiler fits there most easily.
     fn add(
         &self,
-        run: Run,
+        mut run: Run,
         next: &mut SmallVec<[Run; 2]>,
         lifetimes: &Lifetimes,
         partials: &mut Partials,
     ) {
-        if !lifetimes.spans(&run.instance) {
-            return;
+        match lifetimes.span(PatternId::unpack(self.id), &run.instance) {
+            Span::Outlives(0) => {}
+            Span::Outlives(all) => Rc::make_mut(&mut run.instance).lives.outlived = all,
+            Span::Ended => return,
+            Span::Unsure => return partials.may_be_reborn = true,
         }
         let start = |run: &Run| run.instance.first().position();
         let is_twin = |other: &Run| {

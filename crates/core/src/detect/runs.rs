@@ -37,6 +37,8 @@ pub(super) struct Partials {
     history: History,
     /// Runs dropped since the last trim because too many were alike.
     evictions: u64,
+    /// The call in hand ended a run, since it may have been on a new object with the run's value.
+    pub(super) may_be_reborn: bool,
 }
 
 impl Partials {
@@ -101,7 +103,7 @@ impl PatternId {
         2 * self.clause as u64 + self.role as u64
     }
 
-    fn unpack(packed: u64) -> Self {
+    pub(super) fn unpack(packed: u64) -> Self {
         let role = if packed & 1 == 0 { Role::Target } else { Role::Spoiler };
         Self { clause: (packed / 2) as usize, role }
     }

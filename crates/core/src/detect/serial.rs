@@ -60,13 +60,13 @@ impl SerialClauses {
         let mut is_unreadable = false;
         let mut seen: SmallVec<[Key; 1]> = SmallVec::new();
         for side in WRITES_THEN_READS {
-            for fit in mention.fits(side, Some(call)) {
+            for (fit, pattern) in mention.fits(side, Some(call)).zip(mention.patterns(side)) {
                 match fit {
                     Fit::Yes(binding) => {
                         let object = Key::of_clause(mention.index, binding.project(key));
                         if !seen.contains(&object) {
                             seen.push(object.clone());
-                            let instance = Rc::new(Instance::of(call.clone(), binding));
+                            let instance = Instance::returned(pattern, call.clone(), binding);
                             self.access(
                                 step,
                                 object,
@@ -129,7 +129,7 @@ impl SerialClauses {
                 .filter(|_| end.slot != start.moment.slot);
             if let Some(evidence) = evidence
                 && !timeline.nested.covers(clause, &other.instance)
-                && timeline.lifetimes.joins(&other.instance, &access.instance, key)
+                && timeline.lifetimes.joins(clause, [&other.instance, &access.instance], key)
             {
                 // Whichever ran first, the same two lines make one finding.
                 let mut pair = [other, &access];

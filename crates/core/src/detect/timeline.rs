@@ -4,7 +4,7 @@ use super::{
     Options, Output,
     causality::Causality,
     clock::{Moment, Slot},
-    lifetimes::Lifetimes,
+    lifetimes::{HandOvers, Lifetimes},
     nested::NestedCalls,
     provisional::Provisional,
     thread::Thread,
@@ -19,7 +19,7 @@ pub(super) mod share {
     pub(crate) const KEPT_INSTANCES: usize = 6;
     pub(crate) const FOR_CONTRACTS: usize = CHANNELS + RUNS + HISTORY + KEPT_INSTANCES;
     pub(crate) const ACCESSES: usize = 4;
-    pub(crate) const LIFETIMES: usize = 1;
+    pub(crate) const LIFETIMES: usize = 3;
     pub(crate) const LOCK_RULES: usize = 3;
     pub(crate) const FOR_ALL: usize = FOR_CONTRACTS + ACCESSES + LIFETIMES + LOCK_RULES;
 }
@@ -41,9 +41,10 @@ impl Timeline {
         let only_contracts =
             contracts.clauses.iter().all(|clause| matches!(clause.rule, Rule::Contract { .. }));
         let shares = if only_contracts { share::FOR_CONTRACTS } else { share::FOR_ALL };
+        let hand_overs = if options.predict { HandOvers::Seen } else { HandOvers::Ignored };
         Self {
             causality: Causality::default(),
-            lifetimes: Lifetimes::default(),
+            lifetimes: Lifetimes::new(contracts, hand_overs),
             nested: NestedCalls::default(),
             provisional: Provisional::default(),
             position: 0,
@@ -69,6 +70,9 @@ impl Timeline {
 
     pub(super) fn set_predicts(&mut self, predicts: bool) {
         self.predicts = predicts;
+        if self.lifetimes.hand_overs != HandOvers::Ignored {
+            self.lifetimes.hand_overs = if predicts { HandOvers::Seen } else { HandOvers::Unseen };
+        }
     }
 
     /// Whether anything has ever been forgotten.
@@ -79,7 +83,7 @@ impl Timeline {
     /// Violations that are held back stay, since a later exit can still retract them.
     pub(super) fn forget(&mut self) {
         self.causality = Causality::default();
-        self.lifetimes = Lifetimes::default();
+        self.lifetimes.forget();
         self.nested = NestedCalls::default();
         self.is_after_gap = true;
     }

@@ -7,6 +7,7 @@ use super::{
     Evidence, Pairs, brute_force_rules,
     described::Described,
     generate::{Atom, Case, Pattern, Term, UNUSED_VALUE},
+    lives::Lives,
 };
 use crate::{
     trace::{Op, Tid},
@@ -29,9 +30,15 @@ impl Call {
 }
 
 pub(super) fn violations(case: &Case) -> Pairs {
+    violations_with(case, true)
+}
+
+/// Without `predict`, happens-before does not show which thread handed a value to which.
+pub(super) fn violations_with(case: &Case, predict: bool) -> Pairs {
     let described = Described::new(case);
     let before = happens_before(&case.trace, &described.edges);
-    let mut pairs = atomicity(case, &described, &before);
+    let lives = Lives::new(case, &described, predict.then_some(&before));
+    let mut pairs = atomicity(case, &described, &lives, &before);
     if let Some(rules) = &case.rules {
         pairs.extend(brute_force_rules::serial(rules, &described, &before));
         pairs.extend(brute_force_rules::guarded(rules, &described));
@@ -40,39 +47,36 @@ pub(super) fn violations(case: &Case) -> Pairs {
     pairs
 }
 
-fn atomicity(case: &Case, described: &Described, before: &[Vec<bool>]) -> Pairs {
+fn atomicity(case: &Case, described: &Described, lives: &Lives, before: &[Vec<bool>]) -> Pairs {
     let calls = counted_calls(case, described);
     let mut pairs = Pairs::new();
     let choices = UNUSED_VALUE + 1;
     for values in (0..choices.pow(3))
         .map(|all| [all % choices, all / choices % choices, all / choices / choices])
     {
-        let lives = |variables: &BTreeSet<usize>, from, to| {
-            let mut objects = variables.iter().map(|&variable| Value::Int(values[variable]));
-            !objects.any(|object| described.is_dropped(&object, from, to))
-        };
-        let [targets, spoilers] = [&case.target, &case.spoiler].map(|pattern| {
-            let mut found = instances(pattern, &calls, values);
-            found.retain(|(_, start, end, bound)| lives(bound, *start, *end));
-            found
-        });
-        for &(target_thread, start, end, ref bound) in &targets {
-            for &(spoiler_thread, spoiler_start, spoiler_end, ref also_bound) in &spoilers {
+        let [mut targets, mut spoilers] =
+            [&case.target, &case.spoiler].map(|pattern| instances(pattern, &calls, values));
+        targets.retain(|target| lives.allows_target(target));
+        spoilers.retain(|spoiler| lives.allows_spoiler(spoiler));
+        for target in &targets {
+            for spoiler in &spoilers {
+                if target.first.tid == spoiler.first.tid {
+                    continue;
+                }
+                let places @ [start, end, spoiler_start, spoiler_end] =
+                    [target.first.entry, target.last.exit, spoiler.first.entry, spoiler.last.exit];
                 let violates = |less: &dyn Fn(usize, usize) -> bool| {
-                    target_thread != spoiler_thread
-                        && !less(spoiler_start, start)
-                        && !less(end, spoiler_end)
-                        && lives(
-                            &(bound & also_bound),
-                            start.min(spoiler_start),
-                            end.max(spoiler_end),
-                        )
+                    !less(spoiler_start, start) && !less(end, spoiler_end)
                 };
-                let pair = (0, [start, end, spoiler_start, spoiler_end]);
-                if violates(&|a, b| a < b) {
-                    pairs.insert(pair, Evidence::Observed);
+                let evidence = if violates(&|a, b| a < b) && !target.is_born_after(spoiler) {
+                    Evidence::Observed
                 } else if violates(&|a, b| before[b][a]) {
-                    pairs.insert(pair, Evidence::Predicted);
+                    Evidence::Predicted
+                } else {
+                    continue;
+                };
+                if pairs.get(&(0, places)) < Some(&evidence) && lives.joins(target, spoiler) {
+                    pairs.insert((0, places), evidence);
                 }
             }
         }
@@ -150,24 +154,38 @@ pub(super) fn fits(atom: &Atom, call: &Call, values: [u64; 3]) -> bool {
         })
 }
 
-/// A place in a slice, and the variables that the calls before it have bound.
-type Progress = (usize, BTreeSet<usize>);
+/// The variables that some calls bind. One that was first bound by a result has that call's exit.
+pub(super) type Bound = BTreeMap<usize, Option<usize>>;
 
-fn instances(
+/// A place in a slice, and the variables that the calls before it have bound.
+type Progress = (usize, Bound);
+
+/// An instance of a target or a spoiler.
+pub(super) struct Instance<'a> {
+    pub(super) first: &'a Call,
+    pub(super) last: &'a Call,
+    pub(super) bound: Bound,
+    pub(super) values: [u64; 3],
+}
+
+fn instances<'a>(
     pattern: &Pattern,
-    stretches: &[Vec<&Call>],
+    stretches: &[Vec<&'a Call>],
     values: [u64; 3],
-) -> Vec<(Tid, usize, usize, BTreeSet<usize>)> {
+) -> Vec<Instance<'a>> {
     let atoms = pattern.atoms();
     let mut found = Vec::new();
     for calls in stretches {
         let mut slice = calls.clone();
         slice.retain(|call| atoms.iter().any(|atom| fits(atom, call, values)));
         for (from, first) in slice.iter().enumerate() {
-            let ends = ends(pattern, &slice, &(from, BTreeSet::new()), values).into_iter();
-            found.extend(
-                ends.map(|(end, bound)| (first.tid, first.entry, slice[end - 1].exit, bound)),
-            );
+            let ends = ends(pattern, &slice, &(from, Bound::new()), values).into_iter();
+            found.extend(ends.map(|(end, bound)| Instance {
+                first,
+                last: slice[end - 1],
+                bound,
+                values,
+            }));
         }
     }
     found
@@ -185,12 +203,15 @@ fn ends(
     };
     match pattern {
         Pattern::Call(atom) => {
-            let variables = atom.terms.iter().filter_map(|term| match term {
-                Term::Variable(variable) => Some(*variable),
-                _ => None,
-            });
-            let call = slice.get(from.0).filter(|call| fits(atom, call, values));
-            call.map(|_| (from.0 + 1, &from.1 | &variables.collect())).into_iter().collect()
+            let Some(call) = slice.get(from.0).filter(|call| fits(atom, call, values)) else {
+                return BTreeSet::new();
+            };
+            let mut bound = from.1.clone();
+            for variable in atom.variables() {
+                let birth = (atom.returned() == Some(variable)).then_some(call.exit);
+                bound.entry(variable).or_insert(birth);
+            }
+            [(from.0 + 1, bound)].into()
         }
         Pattern::Then(first, second) => after(second, &ends(first, slice, from, values)),
         Pattern::Or(first, second) => {

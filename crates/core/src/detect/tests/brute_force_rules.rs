@@ -4,28 +4,43 @@ use super::{
     Evidence, Pairs,
     brute_force::{Call, outermost},
     described::{Described, objects},
-    generate::{Case, Term},
+    generate::{Atom, Case, Term},
     generate_rules::{GUARDED, INVARIANT, Rules, SERIAL},
 };
 use crate::{trace::Op, value::Value};
+
+/// An object that a call returns is born when it returns.
+fn has_since(atom: &Atom, call: &Call) -> usize {
+    if atom.returned().is_some() { call.exit } else { call.entry }
+}
 
 pub(super) fn serial(rules: &Rules, described: &Described, before: &[Vec<bool>]) -> Pairs {
     let mut accesses = Vec::new();
     for call in outermost(&described.calls, &[rules.write.function, rules.read.function]) {
         for (atom, writes) in [(&rules.write, true), (&rules.read, false)] {
             let objects = objects(atom, call).into_iter();
-            accesses.extend(objects.map(|object| (call, Value::Int(object), writes)));
+            accesses.extend(
+                objects.map(|object| (call, Value::Int(object), writes, has_since(atom, call))),
+            );
         }
     }
     accesses.retain(|(call, ..)| !described.is_in_library(call));
+    // A call that both writes and reads an object is a write.
+    accesses
+        .sort_by_key(|(call, object, writes, _)| (call.entry, *object == Value::Int(0), !writes));
+    accesses.dedup_by_key(|(call, object, ..)| (call.entry, object.clone()));
     let mut pairs = Pairs::new();
-    for (first, object, first_writes) in &accesses {
-        for (second, same, second_writes) in &accesses {
+    for (first, object, first_writes, since) in &accesses {
+        for (second, same, second_writes, also_since) in &accesses {
             let conflict = first.tid != second.tid
                 && first.entry < second.entry
                 && object == same
                 && (*first_writes || *second_writes)
-                && !described.is_dropped(object, first.entry, first.exit.max(second.exit));
+                && !described.is_dropped(
+                    object,
+                    *since.min(also_since),
+                    first.exit.max(second.exit),
+                );
             let places = (SERIAL, [first.entry, first.exit, second.entry, second.exit]);
             if conflict && second.entry < first.exit {
                 pairs.insert(places, Evidence::Observed);
@@ -66,7 +81,7 @@ pub(super) fn invariant(case: &Case, rules: &Rules, described: &Described) -> Pa
             objects(&rules.shows, call) == [1]
                 && snapshot.object == Value::Int(1)
                 && at < place
-                && !described.is_dropped(&snapshot.object, call.entry, place)
+                && !described.is_dropped(&snapshot.object, has_since(&rules.shows, call), place)
         };
         let holds = described.holds.iter().filter(|hold| {
             hold.tid == *tid && hold.lock == snapshot.lock && (hold.from..hold.to).contains(&place)

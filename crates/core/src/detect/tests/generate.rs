@@ -29,6 +29,21 @@ pub(super) struct Atom {
     pub(super) terms: [Term; 3],
 }
 
+impl Atom {
+    pub(super) fn variables(&self) -> impl Iterator<Item = usize> {
+        self.terms.into_iter().filter_map(|term| match term {
+            Term::Variable(variable) => Some(variable),
+            _ => None,
+        })
+    }
+
+    /// The variable that it has only as its result.
+    pub(super) fn returned(&self) -> Option<usize> {
+        let Term::Variable(result) = self.terms[2] else { return None };
+        (self.variables().filter(|&variable| variable == result).count() == 1).then_some(result)
+    }
+}
+
 pub(super) enum Pattern {
     Call(Atom),
     Then(Box<Pattern>, Box<Pattern>),

@@ -5,6 +5,7 @@ mod brute_force_rules;
 mod described;
 mod generate;
 mod generate_rules;
+mod lives;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -73,7 +74,9 @@ fn whole(case: &Case) -> Vec<(usize, Event)> {
 
 fn assert_nothing_invented(seed: u64, case: &Case, found: &Pairs, truth: &Pairs) {
     for (pair, evidence) in found {
-        assert_eq!(truth.get(pair), Some(evidence), "seed {seed} invented {pair:?}\n{case}");
+        let is_weaker = case.has_unsure_births() && truth.get(pair) > Some(evidence);
+        let is_true = is_weaker || truth.get(pair) == Some(evidence);
+        assert!(is_true, "seed {seed} invented {pair:?} as {evidence:?}\n{case}");
     }
 }
 
@@ -86,6 +89,10 @@ fn finds_what_the_definition_finds_and_nothing_else() {
         let strongest = truth.values().max().copied();
         let (found, _) = detect(&case, &whole(&case), Options::default());
         assert_nothing_invented(seed, &case, &found, &truth);
+        if !case.is_exact() {
+            assert_eq!(found.is_empty(), truth.is_empty(), "seed {seed}: {truth:?}\n{case}");
+            continue;
+        }
         assert_eq!(
             found.values().max().copied(),
             strongest,
@@ -118,7 +125,7 @@ fn the_other_kinds_of_clause_follow_their_definitions_too() {
         let truth = brute_force::violations(&case);
         let (found, _) = detect(&case, &whole(&case), Options::default());
         assert_nothing_invented(seed, &case, &found, &truth);
-        for clause in [0, SERIAL, GUARDED, INVARIANT] {
+        for clause in [0, SERIAL, GUARDED, INVARIANT].into_iter().skip((!case.is_exact()).into()) {
             let strongest = |pairs: &Pairs| {
                 pairs.iter().filter(|(key, _)| key.0 == clause).map(|(_, found)| *found).max()
             };
@@ -127,7 +134,12 @@ fn the_other_kinds_of_clause_follow_their_definitions_too() {
         }
         let (observed, _) =
             detect(&case, &whole(&case), Options { predict: false, ..Options::default() });
-        assert_nothing_invented(seed, &case, &observed, &truth);
+        assert_nothing_invented(
+            seed,
+            &case,
+            &observed,
+            &brute_force::violations_with(&case, false),
+        );
     }
     assert!(
         verdicts.len() == 10 && verdicts.values().all(|&count| count >= cases / 50),
@@ -135,9 +147,13 @@ fn the_other_kinds_of_clause_follow_their_definitions_too() {
     );
 }
 
-/// A quarter of the cases have all kinds of clause.
+/// Most cases have only a plain `contract` clause.
 fn either_case(random: &mut Rng) -> Case {
-    if random.u8(..4) > 0 { Case::random(random) } else { Case::with_rules(random) }
+    match random.u8(..16) {
+        ..3 => Case::with_rules(random),
+        3 => Case::with_use_after_free(random),
+        _ => Case::random(random),
+    }
 }
 
 #[test]
@@ -171,7 +187,10 @@ fn gaps_and_unreadable_values_never_add_a_finding() {
         let mut events = whole(&case);
         let start = random.usize(..events.len());
         let end = (start + random.usize(..8)).min(events.len());
-        events.splice(start..end, [(0, Event::Gap(Gap::default()))]);
+        events.splice(
+            start..end,
+            [(0, Event::Gap(Gap { locks: random.u8(..4) > 0, ..Gap::default() }))],
+        );
         for (_, event) in &mut events {
             match event {
                 Event::Thread(_, Op::Enter { arguments, .. }) if random.u8(..20) == 0 => {

@@ -133,6 +133,11 @@ impl Grounds<'_> {
                  is checked; watch without that clause to check them",
             ),
             (
+                spots.doubts(Doubt::Reborn),
+                "its object had been dropped by another thread, but the value may have been handed \
+                 back for a new one; watch with `--evidence predicted` and `--budget off`",
+            ),
+            (
                 spots.doubts(Doubt::UnseenLock),
                 "the thread may have held the lock since before it was watched; start the program \
                  with `run`",

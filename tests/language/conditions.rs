@@ -92,6 +92,20 @@ fn a_function_that_is_left_out_is_not_resolved() {
 }
 
 #[test]
+fn exceptions_that_leave_out_nothing_or_everything_in_a_program_are_pointed_out() {
+    for (except, words) in [
+        ("h_strerorr", "did you mean `h_strerror`"),
+        ("\"h_s*\" | h_copy | h_unescape", "but for any after `except`"),
+    ] {
+        let (scratch, text) =
+            (Scratch::new(), format!("serial c: writes \"h_*\" {{ except {except}; }}"));
+        let mut command = contractmon();
+        command.arg("lint").arg(scratch.write("c.contract", text)).arg("--binary");
+        Outcome::of(command.arg(program("conditions").build())).assert_says(1, &[words]);
+    }
+}
+
+#[test]
 fn lint_knows_what_a_condition_adds() {
     let lints = |text: &str| {
         let scratch = Scratch::new();

@@ -6,6 +6,7 @@
 //! reports what it finds without placing any.
 
 mod clauses;
+mod exceptions;
 mod order;
 mod program;
 mod suppressions;

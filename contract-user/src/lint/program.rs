@@ -53,6 +53,7 @@ impl Report {
         let errors = plan.unresolved.iter().flat_map(|names| names.errors.clone());
         self.warnings.extend(errors.map(|error| unresolved(contracts, error)));
         self.warnings.extend(unusable_clauses(contracts, &plan));
+        self.warnings.extend(super::exceptions::unused(contracts, modules));
         for note in &plan.notes {
             match note {
                 Note::Info(text) => self.notes.push(text.clone()),

@@ -166,6 +166,11 @@ impl NamePattern {
         self.spells(name) && !self.leaves_out(name)
     }
 
+    /// The names that an `except` line has left out of this glob.
+    pub fn left_out(&self) -> &[Self] {
+        &self.left_out
+    }
+
     /// Whether an `except` line has left the function out of this glob.
     pub fn leaves_out(&self, name: &str) -> bool {
         self.left_out.iter().any(|exception| exception.spells(name))

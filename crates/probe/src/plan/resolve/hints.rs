@@ -31,7 +31,8 @@ pub(super) fn not_found(
         true => "the process has not loaded that library".to_owned(),
         false => hint(function, modules, has_generated_code),
     };
-    function.place.error(format!("no function `{}` in {scope}", function.name.as_str()), hint)
+    let but = if function.name.left_out().is_empty() { "" } else { ", but for any after `except`" };
+    function.place.error(format!("no function `{}` in {scope}{but}", function.name.as_str()), hint)
 }
 
 /// The files whose own symbols could hold `function`: those of its `library` lines, or else the

@@ -127,7 +127,8 @@ impl Sources for Files {
         }
         Ok(Source {
             identity: path.canonicalize().unwrap_or(path).display().to_string(),
-            text: text::decode(&bytes).map_err(|error| format!("{shown}: {error}"))?,
+            text: text::decode_with_comments(&bytes, &['"'])
+                .map_err(|error| format!("{shown}: {error}"))?,
             path: shown,
             is_pack: false,
         })

@@ -59,6 +59,49 @@ fn each_mistake_has_its_warning_and_its_mended_twin_has_none() {
             "fn g(str); contract b: f(K) g(K);",
         ),
         ("cannot-match", "drop f(X);", "contract b: f g <- h;", "contract b: g h <- f;"),
+        (
+            "cannot-match",
+            "",
+            "drop f(X); contract b: f g <- h;",
+            "drop f(X, N) { where N == 0; } contract b: f g <- h;",
+        ),
+        ("used-once", "", "contract b: f(M, N) g(M);", "contract b: f(M, N) g(M) { where N > 0; }"),
+        (
+            "duplicate",
+            "contract a: f g { within x | y; }",
+            "contract b: f g { within y | x; }",
+            "contract b: f g { within x; }",
+        ),
+        (
+            "duplicate",
+            "serial a: writes f(X) { where X > 0; }",
+            "serial b: writes f(Y) { where Y > 0; }",
+            "serial b: writes f(Y) { where Y < 0; }",
+        ),
+        (
+            "duplicate",
+            "sync a: f(Q) -> g(Q) { where Q > 0; }",
+            "sync b: f(Q) -> g(Q) { where Q > 0; }",
+            "sync b: f(Q) -> g(Q) { where Q < 0; }",
+        ),
+        (
+            "duplicate",
+            "serial a: writes \"f*\" { except f1; }",
+            "serial b: writes \"f*\" { except f1; }",
+            "serial b: writes \"f*\" { except f2; }",
+        ),
+        (
+            "unrelated-spoiler",
+            "",
+            "contract b: f(X) g(X) <- h(Y) { where Y != 0; }",
+            "contract b: f(X) g(X) <- h(Y) { where Y != X; }",
+        ),
+        (
+            "unrelated-spoiler",
+            "",
+            "contract b: f(X) g(X) <- h(N) { where N & 1; }",
+            "contract b: Old = f() g(Old) <- h(N) { where N & 1; }",
+        ),
     ] {
         let outcome = lint(&format!("{before}\n{mistake}"), &["--format=json"]);
         let warnings = outcome.lines("warning");

@@ -11,6 +11,7 @@ mod fields;
 mod libc;
 mod library_packs;
 mod lint;
+mod misreadings;
 mod noise;
 mod packs;
 mod reference;

@@ -25,6 +25,7 @@ fn files_read_the_same_however_they_were_saved() {
         utf16(CLEAN, u16::to_le_bytes),
         CLEAN.replace('\n', "\r\n").into_bytes(),
         CLEAN.replace('\n', "\r").into_bytes(),
+        CLEAN.chars().map(|latin_1| latin_1 as u8).collect(),
         CLEAN.replace(' ', "\t").into_bytes(),
         CLEAN.replace("<-", "⇐").into_bytes(),
         CLEAN.replace("<-", "←").into_bytes(),
@@ -55,7 +56,7 @@ fn bad_files_are_refused_with_the_place_and_the_cause() {
         ("b.contract", b"include \"a.contract\";"),
     ])
     .assert_says(2, &["b.contract:1", "cycle"]);
-    with_files(&[("a.contract", b"fn a();\n# caf\xe9\n")])
+    with_files(&[("a.contract", b"fn a(); # caf\xe9\nfn \"#caf\xe9\"();\n")])
         .assert_says(2, &["a.contract", "line 2", "UTF-8"]);
     with_files(&[("a.contract", b"# nothing\n")]).assert_says(2, &["no clause"]);
     with_files(&[("a.contract", &vec![b' '; 2 << 20])]).assert_says(2, &["limit of 1024 KiB"]);

@@ -9,6 +9,8 @@ mod daemon;
 mod display;
 mod findings;
 mod links;
+mod misreadings;
+mod refusals;
 mod released;
 mod replay;
 mod stored;

@@ -10,7 +10,7 @@ use crate::{
     harness::{
         ANY_PORT, Daemon, install, sample, shop_contract, shop_source, tell, watch, watch_for,
     },
-    support::{Process, Scratch, wait_until},
+    support::{Process, Program, Scratch, wait_until},
 };
 
 #[test]
@@ -148,4 +148,25 @@ fn a_reload_takes_up_a_change_to_a_file_of_suppressions() {
     tell(&mut shop, "sell pears");
     daemon.await_observed("shop", 1);
     daemon.stop();
+}
+
+#[test]
+fn starting_and_reloading_warn_and_go_on() {
+    let scratch = Scratch::new();
+    let program = install(&Program::new("programs/constants.c"), &scratch, "shop");
+    let contract = scratch.write("own.contract", "contract c: Missing = find(T) then add(T);");
+    let table = watch_for(&contract, &program);
+    let daemon = Daemon::start(&scratch, &table);
+    assert!(daemon.log().contains("`then` is read as a call"), "{}", daemon.log());
+
+    scratch.write("own.contract", "#include \"libc\"\ncontract c: Missing = find(T) add(T);");
+    let refused = scratch.write("big.contract", "serial s: writes f(A, 1, 1, 1, 1, 1, 1, 1, 1);");
+    let other = format!("[[watch]]\nname = 'big'\nexe = '/no/such'\ncontracts = [{refused:?}]");
+    assert!(daemon.reload(&format!("{ANY_PORT}{table}{other}")));
+    let shop = Process::start(Command::new(&program).arg("waiting"));
+    wait_until("the value is given", || daemon.log().contains("const Missing = -2;"));
+    assert_eq!(shop.finish().status, 0);
+    daemon
+        .stop()
+        .assert_says(0, &["own.contract:1", "`big` cannot work", "/no/such does not exist"]);
 }

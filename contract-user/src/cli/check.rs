@@ -101,9 +101,10 @@ impl FileFlags {
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
-    let contracts = args.contracts.load()?;
+    let contracts = args.contracts.compile()?;
     let baseline = args.baseline.as_deref().map(read_baseline).transpose()?;
     let binary = args.files.binary()?;
+    super::misreadings::warn(&contracts, &[&binary]);
     let options = Options { scope: args.scope, entries: args.entries.clone() };
     let (mut findings, mut summary) = check::check(&binary, &contracts, &options)?;
     if let Some(baseline) = baseline {

@@ -31,11 +31,19 @@ pub(super) struct ContractFlags {
 }
 
 impl ContractFlags {
+    /// For a command that has no program to look at.
     pub(super) fn load(&self) -> anyhow::Result<Arc<Contracts>> {
-        Ok(Arc::new(match &self.contracts[..] {
+        let contracts = self.compile()?;
+        super::misreadings::warn(&contracts, &[]);
+        Ok(Arc::new(contracts))
+    }
+
+    /// The caller must warn of their misreadings.
+    pub(super) fn compile(&self) -> anyhow::Result<Contracts> {
+        Ok(match &self.contracts[..] {
             [] => load::automatic(),
             names => load::contracts(names, Path::new("")),
-        }?))
+        }?)
     }
 }
 

@@ -31,6 +31,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     let names = if args.contracts.is_empty() { packs_with_locks() } else { args.contracts.clone() };
     let contracts = load::contracts(&names, Path::new(""))?;
     let binary = args.files.binary()?;
+    super::misreadings::warn(&contracts, &[&binary]);
     let found = check::infer(&binary, &contracts)?;
     // A contract file with no clause is an error to every other command, so none is written.
     if found.is_empty() {

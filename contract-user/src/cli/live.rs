@@ -136,7 +136,9 @@ pub(super) fn runtime() -> io::Result<tokio::runtime::Runtime> {
 impl Live {
     /// Needs a tokio runtime.
     pub(super) fn start(flags: &LiveFlags, mode: Mode) -> anyhow::Result<Self> {
-        let contracts = flags.contracts.load()?;
+        let mut contracts = flags.contracts.compile()?;
+        super::misreadings::warn_before_watching(&mut contracts, mode.program, &flags.debug_dir);
+        let contracts = Arc::new(contracts);
         flags::check_debug_directories(&flags.debug_dir)?;
         let mut analysis = Analysis::new(contracts.clone(), flags.detector.options());
         flags.baseline.apply_to(&mut analysis.findings)?;

@@ -11,6 +11,7 @@ mod flags;
 mod infer;
 mod lint;
 mod live;
+mod misreadings;
 mod output;
 mod packs;
 mod replay;

@@ -21,14 +21,14 @@ pub struct Args {
     /// The configuration; for NAME.toml, the files NAME.d/*.toml are read too
     #[arg(long, value_name = "FILE", default_value = "/etc/contractmon/contractmon.toml")]
     config: PathBuf,
-    /// Check the configuration and its contracts, and exit; needs no privileges
+    /// Check the configuration, try its contracts on the `exe` files, and exit; needs no privileges
     #[arg(long)]
     check: bool,
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     if args.check {
-        let status = Config::load(&args.config)?.describe();
+        let status = Config::check(&args.config)?.describe();
         // The exit status is the answer, even if nobody reads the line.
         let _ = writeln!(std::io::stdout(), "{} is valid; {status}", args.config.display());
         return Ok(CLEAN);

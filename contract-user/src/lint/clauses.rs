@@ -1,22 +1,29 @@
 //! What is wrong with a clause on its own, and clauses that repeat another.
 
-use std::collections::{BTreeSet, HashMap};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
 use contract_common::MAX_TEXT_BYTES;
 use contractmon_core::{
-    contract::{Automaton, Base, CallPattern, Clause, Contracts, Leaf, Need, Rule, Term},
+    contract::{
+        Automaton, Base, CallPattern, Clause, Constant, Contracts, Leaf, Need, Rule, Term,
+        VariableSet,
+    },
     value::Value,
 };
 
 use super::Warning;
 
 /// The warnings about each clause, in the clauses' order.
-pub(super) fn check(contracts: &Contracts) -> Vec<Warning> {
+pub(super) fn check(contracts: &Contracts, constants: &[Constant]) -> Vec<Warning> {
     let mut warnings = Vec::new();
     let mut meanings: HashMap<String, &Clause> = HashMap::new();
     for clause in &contracts.clauses {
-        warnings.extend(lone_variables(clause));
-        warnings.extend(unrelated_spoiler(clause));
+        let variables = true_variables(clause, contracts, constants);
+        warnings.extend(lone_variables(clause, variables));
+        warnings.extend(unrelated_spoiler(clause, variables));
         let mismatch =
             unreadable_text(clause, contracts).or_else(|| use_after_drop(clause, contracts));
         warnings.extend(mismatch.map(|Mismatch { reason, hint }| {
@@ -33,13 +40,16 @@ pub(super) fn check(contracts: &Contracts) -> Vec<Warning> {
     warnings
 }
 
-/// A key that is equal for clauses that differ only in names, or in the order of a list. `sync`
-/// clauses have none, since `order` compares them edge by edge.
+/// A key that is equal for clauses that differ only in names, or in the order of a list. A call
+/// holds its `where` and `except`. `sync` clauses have none, since `order` compares them edge by edge.
 fn meaning(clause: &Clause) -> Option<String> {
     let rule = &clause.rule;
     let detail = match rule {
         Rule::Sync { .. } => return None,
-        Rule::Contract { .. } => return Some(format!("{rule:?}")),
+        Rule::Contract { .. } => {
+            let scopes: BTreeSet<_> = clause.within.iter().map(|scope| scope.function).collect();
+            return Some(format!("{rule:?} {scopes:?}"));
+        }
         Rule::Lock { shared, lock, .. } => format!("{shared} {lock:?}"),
         Rule::Guarded { lock, shared, .. } => {
             format!("{shared} {:?}", (&lock.base, &lock.fields, lock.offset, lock.is_indirect))
@@ -54,12 +64,27 @@ fn meaning(clause: &Clause) -> Option<String> {
     let lists = rule
         .lists()
         .map(|list| list.iter().map(|call| format!("{call:?}")).collect::<BTreeSet<_>>());
-    Some(format!("{} {lists:?} {detail}", rule.keyword()))
+    Some(format!("{} {lists:?} {detail} {:?}", rule.keyword(), clause.within))
+}
+
+/// The clause's variables, without those that were meant as constants and have a warning of their own.
+fn true_variables(clause: &Clause, contracts: &Contracts, constants: &[Constant]) -> VariableSet {
+    let all = contracts.misreadings.variables.iter().enumerate();
+    let misread = all.filter(|(index, own)| {
+        Arc::ptr_eq(&own.place.source, &clause.place.source)
+            && clause.place.span.contains(&own.place.span.start)
+            && (own.looks_constant || constants.iter().any(|constant| constant.variable == *index))
+    });
+    let misread: Vec<_> = misread.map(|(_, own)| &own.name).collect();
+    let kept = clause.variables.iter().enumerate().filter(|(_, name)| !misread.contains(name));
+    kept.fold(0, |set, (variable, _)| set | 1 << variable)
 }
 
 /// Warns of each variable that is used once, and so ties no two values together.
-fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
-    let has_other_use = |variable: usize| match &clause.rule {
+fn lone_variables(clause: &Clause, variables: VariableSet) -> impl Iterator<Item = Warning> {
+    let tested = clause.filter.as_ref().map_or(0, |filter| filter.variables());
+    let has_other_use = move |variable: usize| match &clause.rule {
+        _ if tested >> variable & 1 != 0 => true,
         Rule::Drop { .. } | Rule::Task { .. } => true,
         Rule::Serial { key, .. } => key >> variable & 1 != 0,
         Rule::Guarded { lock, .. } => lock.base == Base::Variable(variable),
@@ -71,9 +96,8 @@ fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
         terms.filter(|term| **term == Term::Variable(variable)).count()
     };
     let lone = clause.variables.iter().enumerate().filter(move |&(variable, name)| {
-        let is_filtered = clause.filter.iter().any(|own| own.variables() >> variable & 1 != 0);
-        name.starts_with(char::is_uppercase)
-            && !is_filtered
+        variables >> variable & 1 != 0
+            && name.starts_with(char::is_uppercase)
             && uses(variable) == 1
             && !has_other_use(variable)
     });
@@ -85,13 +109,20 @@ fn lone_variables(clause: &Clause) -> impl Iterator<Item = Warning> {
     })
 }
 
-/// Warns if a call on any object would spoil the target. A clause with no variables at all is meant
-/// to be about the whole process, and is left alone.
-fn unrelated_spoiler(clause: &Clause) -> Option<Warning> {
+/// Warns if a call on any object would spoil the target. A clause that is about the whole process is
+/// left alone: it has no variables, or only those that carry a result onward or that `where` tests.
+fn unrelated_spoiler(clause: &Clause, variables: VariableSet) -> Option<Warning> {
     let Rule::Contract { target, spoiler } = &clause.rule else { return None };
-    let (ours, theirs) = (target.variables(), spoiler.variables());
-    let is_compared = clause.filter.iter().any(|own| own.ties_between(ours, theirs) != 0);
-    (ours & theirs == 0 && !is_compared && clause.binds_variables()).then(|| {
+    let (left, right) = (target.variables() & variables, spoiler.variables() & variables);
+    let filter = clause.filter.as_deref();
+    let is_tied = left & right != 0 || filter.is_some_and(|own| own.ties_between(left, right) != 0);
+    let results = target.calls.iter().fold(0, |set, call| match call.result {
+        Term::Variable(variable) => set | 1 << variable,
+        _ => set,
+    });
+    let takes_object = spoiler.calls.iter().any(|call| call.arguments.first() == Some(&Term::Any));
+    let has_object = left & !results != 0 || right != 0 || left != 0 && takes_object;
+    (has_object && !is_tied && !clause.place.source.is_pack).then(|| {
         let message = "the spoiler shares no variable with its target".to_owned();
         let hint = "a call on any object will count; give both sides the object's variable";
         Warning::new("unrelated-spoiler", clause, message, hint)
@@ -160,6 +191,7 @@ fn unreadable_text(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
 fn use_after_drop(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
     let Rule::Contract { target, spoiler } = &clause.rule else { return None };
     let drops = contracts.clauses.iter().filter(|clause| matches!(clause.rule, Rule::Drop { .. }));
+    // Under a `where`, only some calls end a life.
     let drops: Vec<_> =
         drops.flat_map(Clause::calls).filter(|drop| drop.filter.is_none()).collect();
     let drops_a_variable = |call: &CallPattern| {

@@ -1,7 +1,8 @@
 //! Finds mistakes in contracts that still compile.
 //!
 //! [`Report::of`] needs only the contracts: `clauses` looks at each clause, `order` at how the
-//! `sync` and `lock` clauses fit together, and `suppressions` at the `suppress` lines.
+//! `sync` and `lock` clauses fit together, `suppressions` at the `suppress` lines, and `refusals` for
+//! what a live run would refuse. It adds the misreadings that every command warns of.
 //! [`Report::add_program`], in `program`, plans the probes for a program as a watch would, and
 //! reports what it finds without placing any.
 
@@ -9,12 +10,13 @@ mod clauses;
 mod exceptions;
 mod order;
 mod program;
+mod refusals;
 mod suppressions;
 
 use std::io;
 
 use contractmon_core::{
-    contract::{Clause, ContractError, Contracts, Place},
+    contract::{Clause, Constant, ContractError, Contracts, Misreading, Place},
     report::json::write_line,
 };
 use serde::Serialize;
@@ -22,6 +24,7 @@ use serde::Serialize;
 pub use contractmon_elf::libraries::with_libraries;
 
 use self::program::{Resolved, Unmentioned};
+pub(crate) use self::refusals::refusals;
 
 /// One likely mistake.
 #[derive(Debug, Serialize)]
@@ -49,6 +52,19 @@ impl Warning {
         Self { lint, contract, place, message, hint: hint.into() }
     }
 
+    /// The warning for `error`, with the clause that its place lies in.
+    fn of_error(lint: &'static str, contracts: &Contracts, error: ContractError) -> Self {
+        let ContractError { message, place, hint } = error;
+        let clause = place.as_ref().and_then(|place| {
+            contracts.clauses.iter().find(|clause| {
+                clause.place.source.identity == place.source.identity
+                    && clause.place.span.contains(&place.span.start)
+            })
+        });
+        let contract = clause.map(|clause| clause.name.clone());
+        Self { lint, contract, place, message, hint }
+    }
+
     /// A warning that is about no one clause.
     pub fn general(lint: &'static str, message: String) -> Self {
         Self { lint, contract: None, place: None, message, hint: String::new() }
@@ -70,12 +86,25 @@ pub struct Report {
 impl Report {
     /// Runs the checks that need no program.
     pub fn of(contracts: &Contracts) -> Self {
-        let mut warnings = clauses::check(contracts);
+        let warnings = Self::of_text(contracts, &[]);
+        Self { warnings, clause_count: contracts.clauses.len(), ..Self::default() }
+    }
+
+    /// The warnings about the contracts' text, given the program's `constants`.
+    fn of_text(contracts: &Contracts, constants: &[Constant]) -> Vec<Warning> {
+        let misread = contracts.misreadings.all(constants).into_iter();
+        let misread = misread.map(|Misreading { kind, place, message, hint }| {
+            Warning::of_error(kind, contracts, place.error(message, hint))
+        });
+        let mut warnings: Vec<_> = misread.collect();
+        let refused = refusals(contracts, true).into_iter();
+        warnings.extend(refused.map(|error| Warning::of_error("refused", contracts, error)));
+        warnings.extend(clauses::check(contracts, constants));
         warnings.extend(order::check(contracts));
         warnings.extend(suppressions::check(contracts));
         let start = |place: &Place| (place.source.path.clone(), place.span.start);
         warnings.sort_by_key(|warning| warning.place.as_ref().map(start));
-        Self { warnings, clause_count: contracts.clauses.len(), ..Self::default() }
+        warnings
     }
 
     /// The report for a person to read.

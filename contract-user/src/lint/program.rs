@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use contractmon_core::{
-    contract::{ContractError, Contracts, short_name},
+    contract::{Contracts, Place, short_name},
     trace::Location,
 };
-use contractmon_elf::{Module, code::Step};
+use contractmon_elf::{Module, code::Step, constants};
 use contractmon_probe::plan::{Conditions, Note, Plan, PlanError, Role, name_of};
 use serde::Serialize;
 
@@ -43,15 +43,24 @@ impl Report {
         contracts: &Contracts,
         modules: &[Module],
     ) -> Result<(), PlanError> {
+        self.add_constants(contracts, modules);
+        let unresolved = |error| Warning::of_error("unresolved", contracts, error);
         let plan = match Plan::new(contracts, modules, &Conditions::default()) {
             Err(PlanError::Contract(error)) => {
-                self.warnings.push(unresolved(contracts, error));
+                // The planner stops at its first refusal, which may be one that needs no program.
+                let start = |place: &Place| (place.source.identity.clone(), place.span.start);
+                let mut refused = self.warnings.iter().filter(|own| own.lint == "refused");
+                if !refused
+                    .any(|own| own.place.as_ref().map(start) == error.place.as_ref().map(start))
+                {
+                    self.warnings.push(unresolved(error));
+                }
                 return Ok(());
             }
             other => other?,
         };
         let errors = plan.unresolved.iter().flat_map(|names| names.errors.clone());
-        self.warnings.extend(errors.map(|error| unresolved(contracts, error)));
+        self.warnings.extend(errors.map(unresolved));
         self.warnings.extend(unusable_clauses(contracts, &plan));
         self.warnings.extend(super::exceptions::unused(contracts, modules));
         for note in &plan.notes {
@@ -66,19 +75,20 @@ impl Report {
         self.unmentioned = unmentioned(contracts, modules, &plan);
         Ok(())
     }
-}
 
-/// The warning for a name that the program lacks, with the clause that has the name.
-fn unresolved(contracts: &Contracts, error: ContractError) -> Warning {
-    let ContractError { message, place, hint } = error;
-    let clause = place.as_ref().and_then(|place| {
-        contracts.clauses.iter().find(|clause| {
-            clause.place.source.identity == place.source.identity
-                && clause.place.span.contains(&place.span.start)
-        })
-    });
-    let contract = clause.map(|clause| clause.name.clone());
-    Warning { lint: "unresolved", contract, place, message, hint }
+    /// Says again what is wrong with the text, now that the program's constants are known.
+    fn add_constants(&mut self, contracts: &Contracts, modules: &[Module]) {
+        let binaries: Vec<_> = modules.iter().map(|module| &*module.binary).collect();
+        let found = constants::find(contracts, &binaries, |_| true);
+        if !found.is_empty() {
+            let outdated = Self::of_text(contracts, &[]);
+            let is_same = |one: &Warning, other: &Warning| {
+                (one.lint, &one.message) == (other.lint, &other.message)
+            };
+            self.warnings.retain(|own| !outdated.iter().any(|old| is_same(own, old)));
+            self.warnings.splice(..0, Self::of_text(contracts, &found));
+        }
+    }
 }
 
 /// Warns of each of the user's own clauses that cannot match without the missing functions.

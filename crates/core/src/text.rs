@@ -27,6 +27,38 @@ pub fn decode(bytes: &[u8]) -> Result<String, EncodingError> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// As [`decode`], for a file in which `#` starts a comment unless it is between two of `quotes`.
+/// Comments may be in Latin-1, as old editors save them, since nothing depends on what they say.
+pub fn decode_with_comments(bytes: &[u8], quotes: &[char]) -> Result<String, EncodingError> {
+    match decode(bytes) {
+        Err(EncodingError { encoding: "UTF-8", .. }) => {}
+        other => return other,
+    }
+    let (mut text, mut open_quote, mut is_comment) = (String::new(), None, false);
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            let plain = if matches!(character, '“' | '”') { '"' } else { character };
+            match plain {
+                '\n' | '\r' => (open_quote, is_comment) = (None, false),
+                _ if is_comment => {}
+                _ if open_quote == Some(plain) => open_quote = None,
+                _ if open_quote.is_some() => {}
+                '#' => is_comment = true,
+                _ => open_quote = quotes.contains(&plain).then_some(plain),
+            }
+        }
+        text.push_str(chunk.valid());
+        if !is_comment && !chunk.invalid().is_empty() {
+            return Err(invalid(&text.replace("\r\n", "\n").replace('\r', "\n"), "UTF-8"));
+        }
+        // Windows has signs where Latin-1 has control characters.
+        let shown =
+            |&byte: &u8| if byte < 0xa0 { char::REPLACEMENT_CHARACTER } else { byte.into() };
+        text.extend(chunk.invalid().iter().map(shown));
+    }
+    decode(text.as_bytes())
+}
+
 fn invalid(before: &str, encoding: &'static str) -> EncodingError {
     EncodingError { line: before.matches('\n').count() + 1, encoding }
 }

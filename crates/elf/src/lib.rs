@@ -11,6 +11,7 @@
 //! | Where is a probe cheapest? | [`slide`] |
 //! | Which calls is this stack inside? | [`unwind`], [`tail_calls`] |
 //! | What does this symbol stand for? | [`clones`], [`globals`], [`threading`] |
+//! | Is this name one of the program's constants? | [`constants`] |
 //! | Can this process unwind, or generate code? | [`runtime`] |
 //!
 //! Whatever depends on the processor is behind [`arch::Architecture`].
@@ -25,6 +26,7 @@ pub mod arguments;
 pub mod callers;
 pub mod clones;
 pub mod code;
+pub mod constants;
 pub mod debug_file;
 pub mod dwarf;
 mod elf;

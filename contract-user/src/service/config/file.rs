@@ -14,7 +14,7 @@ use contractmon_core::{
     detect::Evidence,
     text,
 };
-use serde::Deserialize;
+use serde::{Deserialize, de::DeserializeOwned};
 use toml::Spanned;
 
 #[derive(Deserialize)]
@@ -75,7 +75,8 @@ impl File {
             "{shown} is over the limit of {} KiB for a configuration file",
             MAX_FILE_BYTES / 1024
         );
-        let text = text::decode(&bytes).with_context(|| shown.clone())?;
+        let text =
+            text::decode_with_comments(&bytes, &['"', '\'']).with_context(|| shown.clone())?;
         Ok(Self {
             source: Arc::new(Source { identity: shown.clone(), path: shown, text, is_pack: false }),
             directory: std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default(),
@@ -110,7 +111,13 @@ impl File {
         value: &Spanned<T>,
         parse: impl FnOnce(&T) -> Result<U, String>,
     ) -> anyhow::Result<U> {
-        parse(value.get_ref()).map_err(|reason| self.error(value.span(), reason, ""))
+        parse(value.get_ref()).map_err(|reason| self.refusal(value.span(), reason))
+    }
+
+    /// The error for the value at `span`, whose cause may be that it was written for a shell.
+    pub(super) fn refusal(&self, span: Range<usize>, reason: String) -> anyhow::Error {
+        let value = self.source.text[self.place(span.clone()).span].trim_matches(['"', '\'']);
+        self.error(span, reason, super::paths::unexpanded(value).unwrap_or_default())
     }
 
     pub(super) fn parse_or<T, U>(
@@ -140,9 +147,30 @@ fn explain(message: &str) -> (String, String) {
     let (unknown, expected) = message.rsplit_once("`, expected").unwrap_or((message, ""));
     let unknown = unknown.split_once('`').map_or("", |(_, name)| name);
     let known: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
-    let hint = text::suggestion(unknown, &known)
+    let hint = (kind == "key").then(|| misplaced(unknown)).flatten();
+    let hint = (hint.or_else(|| text::suggestion(unknown, &known)))
         .unwrap_or_else(|| format!("the {kind}s here are: {}", known.join(", ")));
     (format!("unknown {kind} `{unknown}`"), hint)
+}
+
+/// The hint for a key that is known, but not in the table that it stands in.
+fn misplaced(key: &str) -> Option<String> {
+    let own = key.to_owned();
+    let cure = if keys_of::<Tables>().contains(&own) {
+        "to the top of the file, above the first [[watch]] or [recorder]"
+    } else if keys_of::<WatchTable>().contains(&own) {
+        "under a [[watch]] line"
+    } else {
+        keys_of::<RecorderTable>().contains(&own).then_some("under a [recorder] line")?
+    };
+    Some(format!("a key belongs to the last table that starts above it; move `{key}` {cure}"))
+}
+
+/// Serde lists a table's keys only in its error for an unknown one, so this asks for that error.
+fn keys_of<T: DeserializeOwned>() -> Vec<String> {
+    let error = toml::from_str::<T>("'?' = 0").err();
+    let message = error.as_ref().map_or("", |error| error.message());
+    message.split('`').skip(3).step_by(2).map(str::to_owned).collect()
 }
 
 pub(super) fn address(text: &str) -> Result<SocketAddr, String> {

@@ -1,6 +1,8 @@
 //! The daemon's configuration: a file and its drop-ins, checked, with every contract compiled.
 
 mod file;
+mod paths;
+mod preflight;
 
 use std::{
     collections::HashMap,
@@ -81,7 +83,15 @@ pub fn drop_in_directory(path: &Path) -> PathBuf {
 }
 
 impl Config {
+    /// Logs what is likely to be a mistake. A watch that cannot work is only one of those, so that
+    /// it does not keep the others from starting.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
+        let config = Self::read(path)?;
+        config.warn(|watch| watch.outlook(&[])).iter().for_each(|refusal| log::warn!("{refusal}"));
+        Ok(config)
+    }
+
+    fn read(path: &Path) -> anyhow::Result<Self> {
         let listen = (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into();
         let mut config = Self { listen, recorder: None, watches: Vec::new() };
         let mut places = HashMap::new();
@@ -110,6 +120,7 @@ impl Config {
                 }
                 config.watches.push(watch);
             }
+            paths::check(&file, &tables).iter().for_each(|warning| log::warn!("{warning}"));
         }
         Ok(config)
     }
@@ -180,6 +191,13 @@ fn watch(file: &File, spanned: &Spanned<WatchTable>) -> anyhow::Result<WatchConf
         [] => Err("name at least one contract file or shipped pack".to_owned()),
         names => Ok(load::contracts(names, &file.directory)),
     })?;
+    let contracts = contracts.map_err(|mut error| {
+        let unexpanded = table.contracts.get_ref().iter().find_map(|name| paths::unexpanded(name));
+        if let Some(reason) = unexpanded.filter(|_| error.place.is_none()) {
+            error.message += &format!("; {reason}");
+        }
+        error
+    });
     let contracts = contracts
         .with_context(|| format!("{}: watch `{name}`", file.place(table.contracts.span())))?;
     let debug_directories = table.debug_dirs.iter().map(|path| {
@@ -225,7 +243,7 @@ fn selector(file: &File, spanned: &Spanned<WatchTable>) -> anyhow::Result<Select
     match (given.next(), given.next()) {
         (None, _) => Err(file.error(table.name.span(), "this watch selects no process", CHOICES)),
         (_, Some((span, _))) => Err(file.error(span, "this watch has two selectors", CHOICES)),
-        (Some((span, selector)), None) => selector.map_err(|reason| file.error(span, reason, "")),
+        (Some((span, selector)), None) => selector.map_err(|reason| file.refusal(span, reason)),
     }
 }
 

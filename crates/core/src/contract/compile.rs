@@ -15,6 +15,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
         sources,
         files: Vec::new(),
         paths: Vec::new(),
+        texts: Vec::new(),
         exported: HashMap::new(),
         open: Vec::new(),
     };
@@ -35,6 +36,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
         clauses: Vec::new(),
         files: reader.paths,
         suppressions: suppressions.collect(),
+        misreadings: Default::default(),
     };
     let named_locks: Vec<_> = reader.files.iter().flatten().filter_map(named_lock).collect();
     for (items, named_in_file) in reader.files.iter().zip(named) {
@@ -72,6 +74,8 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
         let message = format!("{} has no clause to check; {cure}", names.join(", "));
         return Err(ContractError { message, place: None, hint: String::new() });
     }
+    let items = reader.files.iter().flatten();
+    contracts.misreadings = super::Misreadings::find(&reader.texts, items, &contracts);
     Ok(contracts)
 }
 
@@ -86,6 +90,7 @@ struct Reader<'a> {
     sources: &'a dyn Sources,
     files: Vec<Vec<Item>>,
     paths: Vec<String>,
+    texts: Vec<Arc<super::Source>>,
     /// For each file that has been read, the constants that it gives to those that include it.
     exported: HashMap<String, Constants>,
     /// The chain of includes being read.
@@ -122,6 +127,7 @@ impl Reader<'_> {
         self.open.push(source.identity.clone());
         self.paths.extend((!source.is_pack).then(|| source.path.clone()));
         let source = Arc::new(source);
+        self.texts.push(source.clone());
         let preamble = parser::preamble(&source)?;
         let mut constants = Constants::default();
         for included in &preamble.includes {

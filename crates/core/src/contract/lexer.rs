@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{ContractError, Place, Source};
+use super::{ContractError, Place, Source, zones::is_word_part};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -110,10 +110,6 @@ pub(super) fn tokens(source: &Arc<Source>) -> Result<Vec<Token>, ContractError> 
     let end = tokens.last().map_or(0, |last| last.span.end);
     tokens.push(Token { kind: Kind::End, span: end..end });
     Ok(tokens)
-}
-
-fn is_word_part(character: char) -> bool {
-    character.is_alphanumeric() || matches!(character, '_' | '$')
 }
 
 /// Words may be joined by `::`, by `::~` for a destructor, or by `-` in a clause's name.

@@ -6,9 +6,11 @@ mod compile;
 mod constants;
 mod exceptions;
 mod filter;
+mod habits;
 mod lexer;
 mod lives;
 mod memory;
+mod misreading;
 mod name;
 mod packs;
 mod parser;
@@ -20,6 +22,7 @@ mod syntax;
 mod types;
 mod variants;
 mod within;
+mod zones;
 
 #[cfg(test)]
 mod tests;
@@ -27,6 +30,7 @@ mod tests;
 pub use automaton::Automaton;
 pub use filter::{Filter, Known, Need, Truth, Values};
 pub use memory::{Base, Comparison, Condition, Field, Invariant, LockAddress, Sum};
+pub use misreading::{Constant, Misreading, Misreadings, Position, Variable, c_integer};
 pub use name::{NamePattern, demangle, short_name};
 pub use parts::{FieldPath, Part, Parts, ValueKinds};
 pub use source::{ContractError, Place, Source, Sources};
@@ -78,6 +82,8 @@ pub struct Contracts {
     pub files: Vec<String>,
     /// The `suppress` lines of all the files.
     pub suppressions: Vec<Suppression>,
+    /// What compiled, and is likely to mean something other than was meant.
+    pub misreadings: Misreadings,
 }
 
 /// A name that the contracts use. It may stand for several functions of a program.
@@ -219,7 +225,7 @@ pub enum Term {
 impl Contracts {
     /// Compiles the named files or packs, and those that they include, as `sources` opens them.
     pub fn compile(names: &[String], sources: &dyn Sources) -> Result<Self, ContractError> {
-        compile::compile(names, sources)
+        compile::compile(names, sources).map_err(habits::explain)
     }
 
     /// Compiles one text that includes nothing.

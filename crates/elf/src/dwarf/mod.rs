@@ -1,5 +1,6 @@
 //! Debug information: source lines, inlined copies, and where arguments are passed.
 
+pub(crate) mod constants;
 mod copies;
 mod entry;
 mod fields;

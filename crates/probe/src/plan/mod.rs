@@ -11,6 +11,7 @@
 mod callee;
 mod callers;
 mod conditions;
+mod constants;
 mod exits;
 mod fields;
 mod libcxx;

@@ -147,7 +147,11 @@ impl WatchedProcess {
             {
                 last.plan.clone()
             }
-            _ => Arc::new(Plan::new(&around.spec.contracts, &layout.modules, &conditions)?),
+            _ => {
+                let (contracts, modules) = (&around.spec.contracts, &layout.modules);
+                let plan = Plan::new(contracts, modules, &conditions)?;
+                Arc::new(plan.with_constants_noted(contracts, modules))
+            }
         };
         match &plan.unresolved {
             Some(names)

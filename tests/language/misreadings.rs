@@ -43,3 +43,17 @@ fn attach_gives_them_too() {
     assert_gives_each_line_once(&Outcome::of(contractmon().args(flags).arg(contract)));
     assert_eq!(target.finish().status, 0);
 }
+
+#[test]
+fn a_string_that_is_read_as_an_address_is_pointed_out() {
+    let (scratch, program) = (Scratch::new(), Program::new("programs/constants.c").build());
+    let run = |types: &str| {
+        let text = format!("{types} contract c: find(T, \"k\") add(T) <- add(T);");
+        Outcome::of(
+            contractmon().args(["run", "-c"]).arg(scratch.write("c.contract", text)).arg(&program),
+        )
+    };
+    run("").assert_says(0, &["c.contract:1: a value of `find` is read as a number", "`str`"]);
+    let mended = run("fn find(ptr, str);");
+    assert!(mended.status == 0 && !mended.stderr.contains("warning"), "{mended:#?}");
+}

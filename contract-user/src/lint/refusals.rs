@@ -6,7 +6,7 @@
 use contract_common::{MAX_LOADS, MAX_TEXTS, MAX_VALUES};
 use contractmon_core::contract::{
     Base, CallPattern, Clause, ContractError, Contracts, Field, FunctionId, Invariant, Leaf,
-    LockAddress, LockKey, MAX_FIELDS, Rule, Term, Type,
+    LockAddress, LockKey, MAX_FIELDS, Parts, Rule, Term, Type,
 };
 
 /// The errors that a watch would end with. `watches_locks` is false under `--evidence observed`,
@@ -32,6 +32,7 @@ pub(crate) fn refusals(contracts: &Contracts, watches_locks: bool) -> Vec<Contra
 /// What the probe on one function must read, for all the clauses and all the names that cover it.
 struct Demand<'a> {
     types: &'a [Type],
+    parts: Option<&'a Parts>,
     /// The type of each argument that some call compares.
     compared: Vec<Leaf>,
 }
@@ -50,7 +51,11 @@ impl<'a> Demand<'a> {
         positions.sort_unstable();
         positions.dedup();
         let leaf = |position: usize| types.get(position).map_or(Leaf::Unknown, |own| own.leaf);
-        Self { types, compared: positions.into_iter().map(leaf).collect() }
+        Self {
+            types,
+            parts: contracts.parts_of(&names),
+            compared: positions.into_iter().map(leaf).collect(),
+        }
     }
 
     fn values(&self) -> usize {
@@ -105,11 +110,14 @@ fn unreadable_lock(contracts: &Contracts, clause: &Clause) -> Option<ContractErr
             Demand::of(contracts, call.function),
             contracts.functions[call.function].name.as_str(),
         );
-        let loads = match lock.base {
-            Base::Variable(variable) => demand.loads(call, variable),
-            _ => 0,
+        let (loads, is_part) = match lock.base {
+            Base::Variable(variable) => {
+                let part = demand.parts.and_then(|parts| parts.at(call.position_of(variable)));
+                (demand.loads(call, variable), part.is_some())
+            }
+            _ => (0, false),
         };
-        if names_fields && loads > 0 {
+        if names_fields && (loads > 0 || is_part) {
             let message =
                 format!("the `fn` line of `{name}` reads this value in a way that hides its type");
             let hint = "give offsets instead: `C + 16` for a lock, `i32(C + 8)` for a field";

@@ -66,16 +66,22 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
             contracts.clauses.push(clause);
         }
     }
+    let items = reader.files.iter().flatten();
+    contracts.misreadings = super::Misreadings::find(&reader.texts, items, &contracts);
     if contracts.clauses.is_empty() {
         let cure = match contracts.suppressions.is_empty() {
             true => "add one like `contract NAME: a b <- c;`",
             false => "give it together with the file or pack whose clauses it suppresses",
         };
         let message = format!("{} has no clause to check; {cure}", names.join(", "));
-        return Err(ContractError { message, place: None, hint: String::new() });
+        // An `#include` may be the cause.
+        let cause = contracts.misreadings.all(&[]).into_iter().next();
+        return Err(ContractError {
+            message,
+            place: cause.as_ref().map(|cause| cause.place.clone()),
+            hint: cause.map_or_else(String::new, |own| format!("{}; {}", own.message, own.hint)),
+        });
     }
-    let items = reader.files.iter().flatten();
-    contracts.misreadings = super::Misreadings::find(&reader.texts, items, &contracts);
     Ok(contracts)
 }
 

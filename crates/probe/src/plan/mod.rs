@@ -11,13 +11,13 @@
 mod callee;
 mod callers;
 mod conditions;
-mod constants;
 mod exits;
 mod fields;
 mod libcxx;
 mod loader;
 mod locate;
 mod memory;
+mod misreadings;
 mod noise;
 mod opaque;
 mod partial;

@@ -150,7 +150,7 @@ impl WatchedProcess {
             _ => {
                 let (contracts, modules) = (&around.spec.contracts, &layout.modules);
                 let plan = Plan::new(contracts, modules, &conditions)?;
-                Arc::new(plan.with_constants_noted(contracts, modules))
+                Arc::new(plan.with_misreadings_noted(contracts, modules))
             }
         };
         match &plan.unresolved {

@@ -105,7 +105,11 @@ fn translate(c_type: &str) -> Option<String> {
     let pointers = c_type.matches(['*', '[', '&']).count();
     let spelling = match pointers {
         _ if c_type.contains("std::string") && !has("string_view") => "std::string",
-        _ if c_type.trim_start().starts_with('*') => return Some(c_type.trim().to_owned()),
+        _ if c_type.trim_start().starts_with('*') => {
+            let inner = c_type.trim().trim_start_matches('*');
+            let own = if inner.starts_with('(') { inner.to_owned() } else { translate(inner)? };
+            return Some("*".repeat(c_type.trim().len() - inner.len()) + &own);
+        }
         1 if (has("char") || has("gchar")) && !has("unsigned") && !c_type.contains('(') => "str",
         1.. => "ptr",
         0 if has("void") || words(c_type).next().is_none() => return None,

@@ -26,8 +26,8 @@ fn arguments_in_the_manner_of_c() {
         ("contract c: f(M, 'key') <- h(M);", "`\"key\"`"),
         ("contract c: f(M, \"a\\\"b\") <- h(M);", "no escapes"),
         ("contract c: f((void *)M) <- h(M);", "no casts"),
-        ("contract c: f(M->key) <- h(M);", "`_.name`"),
-        ("contract c: f(M.key) <- h(M);", "`_.name`"),
+        ("contract c: f(M->key) <- h(M);", "`fn"),
+        ("contract c: f(M.key) <- h(M);", "`fn"),
         ("contract c: f(M[0]) <- h(M);", "not their parts"),
         ("contract c: f(M, ...) <- h(M);", "left off the end"),
         ("contract c: f(M, *) <- h(M);", "`_` matches any"),
@@ -62,7 +62,7 @@ fn what_stands_between_calls() {
         ("contract c: f(M) && g(M) <- h(M);", "only a space"),
         ("contract c: f(M); g(M) <- h(M);", "ended the item"),
         ("contract c: f(M) g(M);\n <- h(M);", "ended the item"),
-        ("contract c: f(M) ... g(M) <- h(M);", "leave out `...`"),
+        ("contract c: f(M) ... g(M) <- h(M);", "leave this out"),
         ("contract c: f(M) <- g(M) || h(M);", "one bar"),
         ("serial s: writes f(M), g(M);", "joined by `|`"),
         ("serial s: writes f(M) or g(M);", "joined by `|`"),
@@ -83,6 +83,43 @@ fn what_stands_between_calls() {
         ("invariant i: f(C) by C holds C.a > 0 and C.b > 0;", "`&&`"),
         ("invariant i: f(C) by C holds C.a = 0;", "`==`"),
         ("contract c: f\u{ad}g <- h;", "a soft hyphen (U+00AD)"),
+    ]);
+}
+
+#[test]
+fn constants_where_no_variable_can_stand() {
+    assert_hints(&[
+        ("contract c: -EAGAIN = f(M) g(M);", "`const EAGAIN = 11;`"),
+        ("contract c: -MY_ERROR = f(M) g(M);", "`const MY_ERROR = VALUE;`"),
+        ("contract c: f(M, kFast) g(M);", "`const kFast = VALUE;`"),
+        ("contract c: f(F) g { where F & O_CREAT; }", "`const O_CREAT = 64;`"),
+        ("#define BIG 0x10\ncontract c: f(F) g { where F < BIG; }", "`const BIG = 16;`"),
+        ("invariant i: f(C) by C holds C.n < MAX_SIZE;", "`const MAX_SIZE = VALUE;`"),
+        ("#include \"sqlite3\"\n", "write `include \"sqlite3\";`"),
+    ]);
+}
+
+#[test]
+fn other_languages_forms() {
+    assert_hints(&[
+        ("contract c: f(M){2} <- h(M);", "no counts"),
+        ("contract c: f(M) [g(M)] k(M);", "`f(M)?`"),
+        ("contract c: f(M) .* g(M);", "leave this out"),
+        ("contract c: f(M) _ g(M);", "leave this out"),
+        ("contract c: f(M) -> g(M) <- h(M);", "only a space"),
+        ("contract c: f(M) <- g(M) <- h(M);", "one arrow"),
+        ("contract c: ::f(M) g(M);", "no `::`"),
+        ("contract 1st: f g;", "starts with a digit"),
+        ("lock l: f(L) ... g(L);", "two dots"),
+        ("lock l: f(L), g(L);", "two dots"),
+        ("contract c: f(K) { where strcmp(K, \"a\") == 0; }", "strings compare with `==`"),
+        ("contract c: f(M) { where M->n > 0; }", "`_.count`"),
+        ("invariant i: f(C) by C holds C->n > 0;", "`C.count`"),
+        ("invariant i: f(C) by C holds C.n * 2 > 0;", "not multiplied"),
+        ("fn f(ptr): i32;", "follows an arrow"),
+        ("fn f(&str);", "`slice`"),
+        ("fn f(*char);", "`fn f(*i8);`"),
+        ("library \"a\" \"b\";", "repeat the line"),
     ]);
 }
 

@@ -45,6 +45,6 @@ const OTHERS: &[(&str, i64)] = &[
 ];
 
 /// The value that C programs give `name`, if they agree on one.
-pub(super) fn value(name: &str) -> Option<i64> {
+pub(in crate::contract) fn value(name: &str) -> Option<i64> {
     LIBC.iter().chain(OTHERS).find(|(known, _)| *known == name).map(|&(_, value)| value)
 }

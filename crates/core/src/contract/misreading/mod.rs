@@ -8,7 +8,7 @@
 mod calls;
 pub(super) mod characters;
 mod comments;
-mod known;
+pub(super) mod known;
 mod literals;
 #[cfg(test)]
 mod tests;

@@ -30,6 +30,7 @@ fn constants_get_their_line() {
             ("contract FOUND: FOUND = f() g() <- g();", "FOUND", "`const FOUND = VALUE;`"),
             ("contract c: OK = f(M) g(M) <- OK = h(M);", "OK", "`const OK = VALUE;`"),
             ("contract c: CURLE_Ok = f(M) g(M);", "CURLE_Ok", "`const CURLE_Ok = VALUE;`"),
+            ("contract c: f(M, None) g(M);", "None", "`const None = VALUE;`"),
             ("serial s: writes f(M, WRITE);", "WRITE", "`const WRITE = VALUE;`"),
         ],
     );

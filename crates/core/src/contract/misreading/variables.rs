@@ -122,15 +122,16 @@ fn is_object(clause: &Clause, variable: usize) -> bool {
     }
 }
 
-/// Whether the value lies behind the argument, or a `slice` before it may count as two.
+/// Whether the value lies inside or behind the argument, or a `slice` before it may count as two.
 fn is_reinterpreted(function: &Function, argument: Option<usize>) -> bool {
-    function.signature.as_ref().is_some_and(|line| match argument {
-        None => !line.result.loads.is_empty(),
-        Some(index) => {
-            line.parameters.get(index).is_some_and(|own| !own.loads.is_empty())
-                || line.parameters.iter().take(index).any(|earlier| earlier.leaf == Leaf::Slice)
-        }
-    })
+    function.parts.at(argument).is_some()
+        || function.signature.as_ref().is_some_and(|line| match argument {
+            None => !line.result.loads.is_empty(),
+            Some(index) => {
+                line.parameters.get(index).is_some_and(|own| !own.loads.is_empty())
+                    || line.parameters.iter().take(index).any(|earlier| earlier.leaf == Leaf::Slice)
+            }
+        })
 }
 
 fn declared(contracts: &Contracts, position: &Position) -> Option<Leaf> {
@@ -149,7 +150,8 @@ fn looks_constant(name: &str, positions: &[Position], has_other_use: bool) -> bo
     {
         return true;
     }
-    let is_long = letters(name) > 2 || matches!(name, "OK" | "NO" | "ON");
+    let is_shouted = letters(name) > 2 && !name.contains(char::is_lowercase);
+    let is_answer = matches!(name, "OK" | "Ok" | "NO" | "ON" | "None" | "Success");
     let ties_nothing = positions.len() == 1 || positions.iter().all(|own| own.argument.is_none());
-    is_long && !name.contains(char::is_lowercase) && ties_nothing && !has_other_use
+    (is_shouted || is_answer) && ties_nothing && !has_other_use
 }

@@ -13,6 +13,8 @@ pub(super) fn form(keyword: &str) -> &'static str {
         "serial" => "write `serial NAME: writes add(L) | del(L) reads len(L);`",
         "guarded" => "write `guarded NAME: evict(C) by C.lock;`",
         "invariant" => "write `invariant NAME: put(C) by C.lock holds 0 <= C.count;`",
+        "fn" => "write `fn NAME(ptr, i32) -> bool;`",
+        "include" | "library" => "give one name in double quotes; repeat the line for another",
         "suppress" => super::block::SUPPRESS_FORM,
         _ => "a clause is `contract NAME: TARGET <- SPOILER;`, and every item ends with `;`",
     }

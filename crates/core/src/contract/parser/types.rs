@@ -107,7 +107,11 @@ impl Parser<'_> {
         let start = self.next;
         let refusal = self.field_in_call();
         self.next = start;
-        let Some((path, line)) = refusal else { return Ok(()) };
+        // `1.5` is no field.
+        let is_field = |path: &FieldPath| {
+            !path.place.text().starts_with(|own: char| own == '-' || own.is_ascii_digit())
+        };
+        let Some((path, line)) = refusal.filter(|(path, _)| is_field(path)) else { return Ok(()) };
         let hint = format!("name it in the line `{line}`, and write a plain variable here");
         Err(path.place.error("a call cannot name a field", hint))
     }

@@ -22,7 +22,7 @@ fn assert_scenes(pack: &str, built: &Path, scenes: &[(&str, &str)]) {
 
 /// The other thread gets in between, as in a bug, but does no harm.
 #[track_caller]
-fn assert_harmless(pack: &str, built: &Path, scene: &str, clause: &str) {
+pub(crate) fn assert_harmless(pack: &str, built: &Path, scene: &str, clause: &str) {
     let outcome = watch(pack, built, scene, "bug");
     assert!(outcome.status == 0 && outcome.findings().is_empty(), "{scene}: {outcome:#?}");
     assert_ne!(tally(&outcome, clause), 0, "{scene}: {clause} never ran: {outcome:#?}");

@@ -16,6 +16,7 @@ mod noise;
 mod packs;
 mod reference;
 mod scene;
+mod sqlite_pack;
 mod synchronisation;
 mod traces;
 mod waiters;

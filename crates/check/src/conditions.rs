@@ -2,7 +2,7 @@
 //! that is not known leaves it possible.
 
 use contractmon_core::{
-    contract::{self, CallPattern, Filter, Known, Leaf, Truth, Values, VariableSet},
+    contract::{self, CallPattern, Filter, Known, Leaf, Truth, Values, VariableSet, sql},
     value::Value,
 };
 
@@ -28,6 +28,14 @@ impl Fact {
         let constant = match term.base {
             Base::Number => Some(Value::Int(leaf.narrow(i64::from(term.offset).cast_unsigned()))),
             _ if leaf == Leaf::CString && graph.is_constant(term) => graph.program.text_at(term),
+            _ if leaf == Leaf::Sql && graph.is_constant(term) => {
+                match graph.program.text_at(term) {
+                    Some(Value::Text(text)) => {
+                        Some(sql::verbs(text.as_bytes(), sql::Extent::Whole))
+                    }
+                    _ => None,
+                }
+            }
             _ => None,
         };
         Self { variable, term, leaf, constant }

@@ -1,7 +1,10 @@
 //! Reads the records that the ring buffer holds.
 
 use contract_common::{Head, MAX_TEXT_BYTES, MAX_VALUES, Stack, Text, TextSpec, Top};
-use contractmon_core::value::Value;
+use contractmon_core::{
+    contract::sql::{self, Extent},
+    value::Value,
+};
 use contractmon_elf::Module;
 
 use crate::plan::Reading;
@@ -48,8 +51,40 @@ impl<'a> Record<'a> {
             Reading::Array { text, spec, bytes } => {
                 self.text(text, spec, Some(bytes as usize), modules)
             }
+            Reading::Sql { text, address, is_script } => {
+                self.sql(text, address, is_script, modules)
+            }
         };
         value.unwrap_or(Value::Unreadable)
+    }
+
+    fn copied(&self, index: usize) -> Option<&Text> {
+        let start = MAX_VALUES * size_of::<u64>() + index * size_of::<Text>();
+        bytemuck::try_from_bytes(self.body.get(start..start + size_of::<Text>())?).ok()
+    }
+
+    /// Of a long text, the probe has the start. A constant one is all in the file.
+    fn sql(
+        &self,
+        index: usize,
+        address: usize,
+        is_script: bool,
+        modules: &[Module],
+    ) -> Option<Value> {
+        const MAX_CONSTANT_BYTES: u64 = 64 * 1024;
+        let (address, text) = (self.value(address)?, self.copied(index)?);
+        if text.length <= MAX_TEXT_BYTES as u64 {
+            return Some(sql::verbs(&text.bytes[..text.length as usize], Extent::Whole));
+        }
+        let extent = if is_script { Extent::StartOfScript } else { Extent::StartOfStatement };
+        match constant_bytes(modules, address, MAX_CONSTANT_BYTES) {
+            Some(bytes) => Some(match memchr::memchr(0, &bytes) {
+                Some(end) => sql::verbs(&bytes[..end], Extent::Whole),
+                None => sql::verbs(&bytes, extent),
+            }),
+            None => (text.length == Text::TOO_LONG)
+                .then(|| sql::verbs(&text.bytes[..MAX_TEXT_BYTES], extent)),
+        }
     }
 
     /// `array` is the size of the array that the string lies in.
@@ -69,9 +104,7 @@ impl<'a> Record<'a> {
         if address == 0 && length.is_none() {
             return Some(Value::Int(0));
         }
-        let start = MAX_VALUES * size_of::<u64>() + index * size_of::<Text>();
-        let text: &Text =
-            bytemuck::try_from_bytes(self.body.get(start..start + size_of::<Text>())?).ok()?;
+        let text = self.copied(index)?;
         let from_file;
         let bytes = match text.length {
             Text::NOT_RESIDENT => {
@@ -97,13 +130,18 @@ fn literal(
     length: Option<u64>,
     array: Option<usize>,
 ) -> Option<Vec<u8>> {
-    let (module, own) = Module::find(modules, address)?;
-    let binary = &modules[module].binary;
-    binary.segment_at(own).filter(|segment| !segment.is_writable)?;
-    let bytes = binary.read(own, MAX_TEXT_BYTES as u64 + 1);
+    let bytes = constant_bytes(modules, address, MAX_TEXT_BYTES as u64 + 1)?;
     let length = length.map_or_else(
         || memchr::memchr(0, &bytes).or(array),
         |length| usize::try_from(length).ok(),
     )?;
     bytes.get(..length).map(<[u8]>::to_vec)
+}
+
+/// Up to `count` bytes of read-only memory, from its file.
+fn constant_bytes(modules: &[Module], address: u64, count: u64) -> Option<Vec<u8>> {
+    let (module, own) = Module::find(modules, address)?;
+    let binary = &modules[module].binary;
+    binary.segment_at(own).filter(|segment| !segment.is_writable)?;
+    Some(binary.read(own, count).to_vec())
 }

@@ -17,6 +17,7 @@ mod parser;
 mod parts;
 mod rules;
 mod source;
+pub mod sql;
 mod suppression;
 mod syntax;
 mod types;

@@ -43,6 +43,10 @@ pub enum Leaf {
     Slice,
     /// A pointer to libstdc++'s `std::string`.
     StdString,
+    /// `sql`: NUL-terminated SQL, read as its [verbs](super::sql::verbs).
+    Sql,
+    /// `sqlite3_sql`: no argument, but the SQL of the prepared statement that is the first.
+    StatementSql,
 }
 
 const fn int(bytes: u8, signed: bool) -> Leaf {
@@ -53,7 +57,7 @@ impl Leaf {
     /// `ptr`.
     pub const POINTER: Self = int(8, false);
 
-    pub(super) const SPELLINGS: [(&str, Self); 18] = [
+    pub(super) const SPELLINGS: [(&str, Self); 20] = [
         ("_", Self::Unknown),
         ("ptr", Self::POINTER),
         ("bool", Self::Bool),
@@ -72,11 +76,18 @@ impl Leaf {
         ("str", Self::CString),
         ("slice", Self::Slice),
         ("std::string", Self::StdString),
+        ("sql", Self::Sql),
+        ("sqlite3_sql", Self::StatementSql),
     ];
 
     /// Whether it is a string of any kind.
     pub fn is_text(self) -> bool {
-        matches!(self, Self::CString | Self::Slice | Self::StdString)
+        matches!(self, Self::CString | Self::Slice | Self::StdString) || self.is_sql()
+    }
+
+    /// Whether it is SQL, of which only the verbs are kept.
+    pub fn is_sql(self) -> bool {
+        matches!(self, Self::Sql | Self::StatementSql)
     }
 
     /// How many bytes of its register count.

@@ -40,6 +40,12 @@ pub(super) fn enter(
             .iter_mut()
             .zip(&callee.argument_types)
             .for_each(|(value, leaf)| leaf.narrow_value(value));
+        // Version 1 traces may lack the SQL that a pack now reads, and must keep their findings.
+        if !arguments.is_empty()
+            && callee.argument_types.get(arguments.len()).is_some_and(|leaf| leaf.is_sql())
+        {
+            arguments.push(Value::text(crate::contract::sql::UNRECORDED));
+        }
         Rc::new(Call {
             text_bytes: arguments.iter().map(Value::heap_bytes).sum(),
             thread: step.thread.label.clone(),

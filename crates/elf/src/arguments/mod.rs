@@ -3,6 +3,7 @@
 //! [`place`] is the one way in. It knows nothing of probes, and it does not guess: a value whose
 //! place is not certain comes back with the [`Obstacle`] to reading it.
 
+mod accessor;
 pub(crate) mod mangled;
 mod obstacle;
 
@@ -164,5 +165,7 @@ impl Placed {
 
 /// Places the values of the function that starts at `address`. The only error is malformed DWARF.
 pub fn place(binary: &Binary, address: u64, request: &Request) -> Result<Placement, BinaryError> {
-    Native::place(binary, address, request)
+    let mut placement = Native::place(binary, address, request)?;
+    accessor::place_statement_text(binary, request, &mut placement);
+    Ok(placement)
 }

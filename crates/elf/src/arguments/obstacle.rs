@@ -32,6 +32,8 @@ pub enum Obstacle {
     Field(FieldError),
     /// It is part of a structure that is passed by value, in a way that does not show where that part is.
     InRegisters,
+    /// The value is a member that this function returns, but its code does not show which.
+    NoAccessor(&'static str),
 }
 
 impl Obstacle {
@@ -76,6 +78,10 @@ impl Obstacle {
             Self::InRegisters => "since its structure is passed by value, and it is unclear which \
                 register holds that part; name a function that takes the structure by pointer"
                 .to_owned(),
+            Self::NoAccessor(accessor) => format!(
+                "since `{accessor}`, whose code shows where it is, is missing or does more than \
+                 return it; link that function in, and build it without instrumentation"
+            ),
             Self::NoResult => "since the function returns nothing".to_owned(),
             Self::ResultDropped => {
                 "since no caller is seen to use it, and the compiler may have dropped it".to_owned()
@@ -100,6 +106,8 @@ pub(super) fn spelling(value_type: &Type) -> String {
         Leaf::CString => "str".to_owned(),
         Leaf::Slice => "slice".to_owned(),
         Leaf::StdString => "std::string".to_owned(),
+        Leaf::Sql => "sql".to_owned(),
+        Leaf::StatementSql => "sqlite3_sql".to_owned(),
     };
     value_type.loads.iter().rev().fold(leaf, |inner, offset| match offset {
         0 => format!("*{inner}"),

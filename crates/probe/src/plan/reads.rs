@@ -54,6 +54,15 @@ pub enum Reading {
         /// The size of the array.
         bytes: u32,
     },
+    /// The verbs of some SQL.
+    Sql {
+        /// Its index among the record's texts.
+        text: usize,
+        /// The index of the value that holds its address.
+        address: usize,
+        /// Whether it may hold several statements.
+        is_script: bool,
+    },
 }
 
 /// No register has this number, and the kernel's side reads it as 0.
@@ -243,6 +252,9 @@ fn add(probe: &mut ProbeSpec, specs: &[ValueSpec], read: &Read) -> Option<Readin
     let length = if specs.len() == 2 { value as u8 + 1 } else { TextSpec::UNTIL_NUL };
     probe.texts[text] = TextSpec { address: value as u8, length };
     probe.text_count += 1;
+    if leaf.is_sql() {
+        return Some(Reading::Sql { text, address: value, is_script: leaf == Leaf::Sql });
+    }
     let spec = probe.texts[text];
     Some(match read.detail.extent {
         Extent::Characters(bytes) | Extent::Bytes(bytes) => Reading::Array { text, spec, bytes },

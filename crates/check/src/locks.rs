@@ -116,6 +116,11 @@ impl<'a> Locks<'a> {
         !self.functions[function as usize].effect.is_empty()
     }
 
+    /// Whether the call leaves its caller holding `lock`.
+    pub(crate) fn acquires(&self, call: &Call, lock: Lock) -> bool {
+        self.effect(call).acquires.iter().any(|acquire| acquire.lock == lock)
+    }
+
     /// The locks that `callee` takes inside, in the caller's terms.
     pub(crate) fn taken_inside(&self, call: &Call, callee: FunctionIndex) -> Vec<Lock> {
         self.summarised(call, callee).takes

@@ -117,4 +117,11 @@ API void gate_leave(long *word) { __sync_lock_release(word); }
 MODULE(gated)
 API void gated(void) { gate_enter(&gate); gated_set(&box, gated_get(&box) + 1); gate_leave(&gate); }
 
+/* With no -c, the shipped pack shows that this is one. */
+API void g_mutex_lock(long *word) { while (__sync_lock_test_and_set(word, 1)) {} }
+API void g_mutex_unlock(long *word) { __sync_lock_release(word); }
+/* proposed: packed_get(X) packed_set(X) <- packed_set(X) */
+MODULE(packed)
+API void packed(void) { g_mutex_lock(&gate); packed_set(&box, packed_get(&box) + 1); g_mutex_unlock(&gate); }
+
 int main(void) {}

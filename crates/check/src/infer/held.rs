@@ -72,11 +72,8 @@ impl<'a> Held<'a> {
         if !by_address.contains('?') {
             return Some(by_address);
         }
-        let function = graph.function(index);
-        let is_held = |&at: &u32| self.resolve(index, locks.before(index, at)).contains(&lock);
-        let takes =
-            |at: &u32| !is_held(at) && function.nodes[*at as usize].next.iter().any(is_held);
-        let call = (0..node).rev().filter(takes).find_map(|at| function.call_at(at))?;
+        let mut earlier = (0..node).rev().filter_map(|at| graph.function(index).call_at(at));
+        let call = earlier.find(|call| locks.acquires(call, lock))?;
         let taker = short_name(&graph.name(call.only_callee()?));
         Some(format!("taken by {taker} at {}", describe::locate(self.facts, call.site)))
     }

@@ -1,7 +1,7 @@
 //! Runs the engine on small programs that are built by hand, with no file behind them.
 
 use contractmon_core::{
-    contract::{CallPattern, Clause, ContractError, Contracts, LockAddress, Type},
+    contract::{CallPattern, Clause, ContractError, Contracts, LockAddress},
     report::Verdict,
     trace::Location,
 };

@@ -30,7 +30,9 @@ pub const PACKS: &[(&str, &str)] = &[
 
 /// The files that a pack includes, each named `PACK/PART`.
 pub const PARTS: &[(&str, &str)] = &[
+    ("libc/descriptors", include_str!("../../contracts/libc/descriptors.contract")),
     ("libc/lookups", include_str!("../../contracts/libc/lookups.contract")),
+    ("libc/paths", include_str!("../../contracts/libc/paths.contract")),
     ("libc/statics", include_str!("../../contracts/libc/statics.contract")),
 ];
 

@@ -9,6 +9,7 @@ mod conditions;
 mod discipline;
 mod fields;
 mod libc;
+mod libc_files;
 mod library_packs;
 mod lint;
 mod misreadings;

@@ -84,6 +84,7 @@ pub(crate) fn check(
                         false => own.status = Status::Absent,
                     }
                 }
+                _ if clause.waits_for_failure() => own.status = Status::LiveOnly,
                 Rule::Contract { target, spoiler } => {
                     let frames = frames.insert(Frames::new(facts, &clause.calls()));
                     found = atomicity::check(frames, clause, [target, spoiler], &mut own);

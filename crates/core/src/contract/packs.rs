@@ -1,6 +1,7 @@
 //! Which pack a clause comes from, and whether the user asked for it.
 
-use super::{Clause, Contracts, FunctionId, Source};
+use super::{Clause, Contracts, FunctionId, Rule, Source, Term};
+use crate::value::Value;
 
 impl Source {
     /// The shipped pack that this is, or is a part of. A part's identity is `PACK/PART`.
@@ -18,6 +19,14 @@ impl Clause {
     /// The shipped pack that it comes from.
     pub fn pack(&self) -> Option<&str> {
         self.place.source.pack()
+    }
+
+    /// Whether it is a pack's, and takes a negative result as its proof of a bug. Any call might
+    /// fail, so only a run can judge it.
+    pub fn waits_for_failure(&self) -> bool {
+        let is_failure = |result: &Term| matches!(*result, Term::Literal(Value::Int(own)) if own.cast_signed() < 0);
+        let Rule::Contract { target, .. } = &self.rule else { return false };
+        self.pack().is_some() && target.calls.iter().any(|call| is_failure(&call.result))
     }
 }
 

@@ -114,6 +114,8 @@ impl Lowering<'_> {
                 Operand::Int(number) => Need::Compared(comparison, *number),
                 Operand::Text(_) if is_equality => Need::Text,
                 Operand::Variable { index, .. } if is_equality => match self.types(*index).next() {
+                    // A string may be null. The other turn of this loop judges any other number.
+                    Some(leaf) if leaf.is_text() && matches!(own, Operand::Int(_)) => continue,
                     Some(leaf) if leaf.is_text() => Need::Text,
                     Some(_) if !matches!(own, Operand::Text(_)) => Need::Number,
                     _ => continue,

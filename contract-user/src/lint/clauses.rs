@@ -194,12 +194,13 @@ fn use_after_drop(clause: &Clause, contracts: &Contracts) -> Option<Mismatch> {
     // Under a `where`, only some calls end a life.
     let drops: Vec<_> =
         drops.flat_map(Clause::calls).filter(|drop| drop.filter.is_none()).collect();
+    let droppable = contracts.droppable(clause);
     let drops_a_variable = |call: &CallPattern| {
         drops.iter().filter(|drop| drop.function == call.function).any(|drop| {
             drop.arguments.iter().enumerate().all(|(position, term)| match term {
                 Term::Any => true,
                 Term::Variable(_) => {
-                    matches!(call.arguments.get(position), Some(Term::Variable(_)))
+                    matches!(call.arguments.get(position), Some(Term::Variable(own)) if droppable >> own & 1 != 0)
                 }
                 literal => call.arguments.get(position) == Some(literal),
             })

@@ -32,8 +32,9 @@ static void write_count(void) { put('a', seen + 1), CHECK(get('a') < 10 || !is_b
 static void overwrite(void) { put('a', 10); }
 static void erase(void) { DB(delete)(db, writing, "a", 1, &error); }
 static void write_other_key(void) { put('b', 10); }
-static void serve_later_requests(void) { get('c'), put('a', 1); }
-static void read_and_write(void) { read_count(), write_count(), read_count(); }
+static void serve_later_requests(void) { get('c'), LOCKED(put('a', 1)); }
+static void read_and_write(void) { LOCKED((read_count(), write_count())), read_count(); }
+static void overwrite_locked(void) { LOCKED(overwrite()); }
 
 static void add(void) { DB(writebatch_put)(batch, "a", 1, "1", 1); }
 static void add_and_renew(void) {
@@ -49,7 +50,7 @@ int main(int, char **argv) {
         {"update", read_count, write_count, overwrite, lock, unlock},
         {"delete", read_count, write_count, erase, lock, unlock},
         {"other-key", read_count, write_count, write_other_key, NULL, NULL},
-        {"requests", read_and_write, serve_later_requests, overwrite, NULL, NULL},
+        {"requests", read_and_write, serve_later_requests, overwrite_locked, NULL, NULL},
         {"batch", add, NULL, add, lock, unlock},
         {"renewed", add_and_renew, NULL, add_and_renew, NULL, NULL},
         {"iterator", seek, NULL, seek, lock, unlock},

@@ -188,6 +188,35 @@ fn calls_on_different_records_meet_in_their_fields() {
 }
 
 #[test]
+fn the_fields_of_a_library_are_those_of_its_own_debug_information() {
+    let scratch = Scratch::new();
+    let contract = scratch.write("a.contract", format!("{BY_NAME}{CLAUSES}"));
+    let library = program("registry.c").flags("-DLIBRARY -shared -fPIC").named("libregistry.so");
+    let flags = format!("-DCLIENT -g0 {}", library.build().display());
+    let client = program("registry.c").flags(&flags).build();
+    assert_eq!(watch(&contract, &client, "", "").verdicts().len(), 2);
+    assert_eq!(check(&contract, &client).verdicts(), ["seed static", "sending static"]);
+}
+
+#[test]
+fn check_follows_pointers_and_reads_constant_arrays() {
+    let scratch = Scratch::new();
+    for (line, flags, values) in [
+        ("_.name", "", &["\"abcd\""][..]),
+        ("_.name", "-DAPART", &[]),
+        ("_.conn.label", "", &["*(*(rec+8)+16)"]),
+        ("*(*(str + 16) + 8)", "", &["*(*(rec+8)+16)"]),
+    ] {
+        let text = format!("fn use({line}); contract c: use(K) use(K) <- spoil(K); fn spoil(str);");
+        let binary = program("constants.c").flags(flags).build();
+        let outcome = check(&scratch.write("a.contract", text), &binary);
+        let found: Vec<_> =
+            outcome.findings().iter().map(|own| own["values"]["K"].clone()).collect();
+        assert_eq!(found, values, "{line} {flags}: {outcome:#?}");
+    }
+}
+
+#[test]
 fn lint_shows_what_a_field_is() {
     let scratch = Scratch::new();
     let contract = scratch.write("a.contract", format!("{BY_NAME}{CLAUSES}"));
@@ -228,10 +257,16 @@ fn a_field_that_cannot_be_read_is_refused_by_every_command() {
         let contract =
             scratch.write("a.contract", format!("fn name({kind});\ncontract c: {clause};"));
         let words = [words, &["a.contract:1:9"]].concat();
-        let mut run = contractmon();
-        run.args(["run", "-c"]).arg(&contract).arg("--").arg(binary);
-        Outcome::of(&mut run).assert_says(125, &words);
+        // `lint` plans as `run` does, and does not take a second to load the eBPF programs.
+        let mut lint = contractmon();
+        lint.arg("lint").arg(&contract).arg("--binary").arg(binary);
+        Outcome::of(&mut lint).assert_says(1, &words);
         check(&contract, binary).assert_says(2, &words);
+        if binary == &stripped {
+            let mut run = contractmon();
+            run.args(["run", "-c"]).arg(&contract).arg("--").arg(binary);
+            Outcome::of(&mut run).assert_says(125, &words);
+        }
     }
 }
 

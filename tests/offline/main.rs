@@ -8,6 +8,7 @@ mod contracts;
 mod daemon;
 mod display;
 mod findings;
+mod large_traces;
 mod links;
 mod misreadings;
 mod refusals;

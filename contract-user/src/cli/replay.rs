@@ -1,12 +1,14 @@
 //! `contractmon replay`.
 
+mod input;
+
 use std::{
     fs::File,
-    io::{self, BufReader, Read},
+    io::{self, Read},
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use contractmon_core::{
     analysis::Analysis,
     contract::demangle,
@@ -14,6 +16,7 @@ use contractmon_core::{
     trace::{Event, Reader},
 };
 
+use self::input::Input;
 use super::{
     CLEAN, FINDINGS,
     flags::{BaselineFlag, ContractFlags, DetectorFlags, ReportFlags, StrictFlag, source_paths},
@@ -42,7 +45,7 @@ pub struct Args {
     /// Name the code of a stripped program from the debug files or unstripped copies here; may be repeated
     #[arg(long, value_name = "DIR")]
     debug_dir: Vec<PathBuf>,
-    /// The trace, or `-` for standard input
+    /// The trace, which may be packed with gzip or zstd, or `-` for standard input
     trace: PathBuf,
 }
 
@@ -63,23 +66,28 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     args.baseline.apply_to(&mut analysis.findings)?;
     let report = args.report.open(io::stdout(), &inputs)?;
 
+    let mut input = Input::new(input).with_context(|| format!("cannot read {name}"))?;
     let mut reader = Reader::default();
     let mut renamer = crate::symbols::Renamer::new(&args.debug_dir);
     let mut stranger = None;
-    let outcome = reader.read(BufReader::with_capacity(1 << 18, input), &mut |event| {
+    let outcome = reader.read(&mut input.text, &mut |event| {
         if let Event::Callee(_, function) = &event
             && args.contracts.contracts.is_empty()
             && contracts.functions_matching(&demangle(function)).is_empty()
         {
             stranger.get_or_insert_with(|| printable(function).into_owned());
         }
-        renamer.pass(event, &mut |event| analysis.apply(event))
+        renamer.pass(event, &mut |event| analysis.apply_bounded(event))
     });
     renamer.finish();
     for warning in &reader.warnings {
         log::warn!("{name}: {warning}");
     }
-    outcome.map_err(|error| anyhow!("{name}: {error}"))?;
+    if let Err(error) = outcome {
+        let fault = (!error.is_from_input()).then(|| input.later_fault()).flatten();
+        let cause = fault.map_or_else(String::new, |fault| format!("; {fault}"));
+        bail!("{name}: {error}{cause}");
+    }
     // The packs would say nothing of what the recording was made for, and that would look clean.
     if let Some(function) = stranger {
         bail!("{name} has calls of `{function}`, which no pack names; give its contracts with -c");

@@ -1,9 +1,12 @@
 //! One watch from events to findings and verdicts: a detector for each process, and one report for all.
 
+mod forgetting;
+
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use self::forgetting::{Forgotten, Weight};
 use crate::{
     contract::Contracts,
     detect::{Callees, Detector, Options, Output},
@@ -62,6 +65,7 @@ pub struct Analysis {
     /// That of `pid`, kept out of the map to spare each event a lookup.
     process: Option<Box<Process>>,
     other_processes: FxHashMap<u32, Box<Process>>,
+    forgotten: Forgotten,
     output: Output,
     events: u64,
     lost: u64,
@@ -78,6 +82,7 @@ struct Process {
     detector: Detector,
     /// For each clause, whether its violations here could be false.
     is_withheld: Vec<bool>,
+    weight: Weight,
 }
 
 #[derive(Clone, Default)]
@@ -100,6 +105,7 @@ impl Analysis {
             pid: 0,
             process: None,
             other_processes: FxHashMap::default(),
+            forgotten: Forgotten::default(),
             output: Output::new(contracts.clauses.len()),
             events: 0,
             lost: 0,
@@ -146,10 +152,13 @@ impl Analysis {
     /// The current process, which is new if it has had no event yet.
     fn take_process(&mut self) -> Box<Process> {
         self.process.take().unwrap_or_else(|| {
-            Box::new(Process {
+            let mut process = Box::new(Process {
                 detector: Detector::new(self.contracts.clone(), self.options),
                 is_withheld: vec![false; self.contracts.clauses.len()],
-            })
+                weight: Weight::default(),
+            });
+            self.forgotten.resume(self.pid, &mut process);
+            process
         })
     }
 
@@ -170,6 +179,7 @@ impl Analysis {
     }
 
     fn end_process(&mut self) {
+        self.forgotten.end(self.pid, self.process.as_deref());
         if let Some(process) = &mut self.process {
             process.detector.note_end(&self.callees, &mut self.output);
             process.detector.finish(&mut self.output);
@@ -249,7 +259,7 @@ impl Analysis {
             events: self.events,
             lost: self.lost,
             gaps: self.gaps,
-            evictions: tally.evictions + self.findings.evictions(),
+            evictions: tally.evictions + self.findings.evictions() + self.forgotten.count,
             doubts: tally.doubts,
             unreadable: tally
                 .unreadable
@@ -283,6 +293,7 @@ impl Analysis {
         let switch = self.contracts.switched_off_by(clause);
         let pending = pending.iter().filter(|unchecked| concerns(unchecked, &clause.name));
         let stated = notes.reasons.iter().chain(pending.map(|unchecked| &unchecked.reason));
+        let evicted = self.forgotten.reason().filter(|_| blind.clauses[index].was_called);
         let grounds = Grounds {
             blind,
             callees: &self.callees,
@@ -297,7 +308,7 @@ impl Analysis {
             instances,
             violations: predicted + observed,
             switched_off_because: switch.map(|line| line.because.as_str()),
-            stated: stated.map(String::as_str).collect(),
+            stated: stated.chain(&evicted).map(String::as_str).collect(),
         });
         ContractSummary {
             name: clause.name.clone(),

@@ -14,7 +14,7 @@ use super::{
     matcher::{Matcher, Unsure},
     nested::NestedCalls,
     runs::{Partials, PatternId},
-    table::Table,
+    table::{Table, Weigh},
     timeline::{Timeline, share},
 };
 use crate::contract::{Automaton, Clause, Filter, Truth, VariableSet};
@@ -24,6 +24,12 @@ use crate::contract::{Automaton, Clause, Filter, Truth, VariableSet};
 pub(super) struct Store {
     partials: Partials,
     kept: Table<Key, KeptInstances>,
+}
+
+impl Weigh for Store {
+    fn weight(&self) -> usize {
+        self.partials.weight() + self.kept.bytes()
+    }
 }
 
 impl Store {

@@ -106,6 +106,13 @@ pub(super) struct Causality {
     is_out_of_epochs: bool,
 }
 
+impl Weigh for Causality {
+    fn weight(&self) -> usize {
+        let clocks = self.slots.iter().map(|owner| owner.now.others.bytes());
+        self.slots.capacity() * size_of::<Owner>() + clocks.sum::<usize>() + self.channels.bytes()
+    }
+}
+
 pub(super) struct Grant {
     pub(super) slot: Slot,
     pub(super) previous_owner: Option<Tid>,

@@ -14,6 +14,7 @@ use super::{
     invariant::InvariantClauses,
     locking::{self, Handled, Locks},
     serial::SerialClauses,
+    table::Weigh,
     thread::Description,
     timeline::{Step, Timeline, share},
 };
@@ -34,6 +35,15 @@ pub(super) struct Clauses {
     sync: SyncClauses,
     locks: Locks,
     invariants: InvariantClauses,
+}
+
+impl Weigh for Clauses {
+    fn weight(&self) -> usize {
+        self.atomicity.weight()
+            + self.serial.weight()
+            + self.locks.weight()
+            + self.invariants.weight()
+    }
 }
 
 impl Clauses {

@@ -9,6 +9,7 @@ use super::{
     call::{Binding, Call, Fit, Instance},
     callees::Callee,
     clock::Slot,
+    table::Weigh,
     timeline::{Step, Timeline},
 };
 use crate::contract::{Contracts, Rule};
@@ -18,6 +19,14 @@ pub(super) struct ContractClauses {
     store: Store,
     /// The last number given to a segment. None is ever given twice.
     last_segment: u64,
+}
+
+impl Weigh for ContractClauses {
+    fn weight(&self) -> usize {
+        // Each checker has its own copy of what it needs of the clause.
+        const CHECKER_BYTES: usize = 2048;
+        self.checkers.len() * CHECKER_BYTES + self.store.weight()
+    }
 }
 
 impl ContractClauses {

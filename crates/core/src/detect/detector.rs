@@ -12,6 +12,7 @@ use super::{
     clauses::Clauses,
     clock::Slot,
     frames, gaps, guarded, locking,
+    table::Weigh,
     thread::Thread,
     timeline::{Step, Timeline},
 };
@@ -60,6 +61,28 @@ impl Detector {
     /// Whether any thread has had an event.
     pub(crate) fn has_begun(&self) -> bool {
         self.timeline.position() > 0
+    }
+
+    /// Whether synchronisation is being seen, and was asked for.
+    pub(crate) fn predicts(&self) -> bool {
+        self.timeline.predicts()
+    }
+
+    /// Whether a thread is inside a call, or may be since a gap hid which.
+    pub(crate) fn may_be_in_calls(&self) -> bool {
+        self.timeline.provisional.since().is_some()
+            || self.threads.values().any(|thread| !thread.frames.is_empty())
+    }
+
+    /// Roughly the memory that it keeps alive. It walks all its tables.
+    pub(crate) fn bytes(&self) -> usize {
+        let Timeline { causality, lifetimes, provisional, .. } = &self.timeline;
+        self.threads.capacity() * size_of::<(Tid, Thread)>()
+            + self.threads.values().map(Thread::weight).sum::<usize>()
+            + causality.weight()
+            + lifetimes.weight()
+            + provisional.weight()
+            + self.clauses.weight()
     }
 
     /// Notes what a gap will cut through. Call it before [`gap`](Self::gap).

@@ -33,6 +33,12 @@ pub(super) struct History {
     doubts: u64,
 }
 
+impl Weigh for History {
+    fn weight(&self) -> usize {
+        self.calls.bytes()
+    }
+}
+
 impl History {
     pub(super) fn note(&mut self, key: Key, position: u64) {
         let calls = self.calls.entry(key, || Calls {

@@ -37,6 +37,12 @@ pub(super) struct InvariantClauses {
     objects: Table<Key, Object>,
 }
 
+impl Weigh for InvariantClauses {
+    fn weight(&self) -> usize {
+        self.objects.bytes()
+    }
+}
+
 impl InvariantClauses {
     pub(super) fn trim(&mut self, budget: usize) -> u64 {
         self.objects.trim(budget, drop)

@@ -157,6 +157,12 @@ pub(super) struct Lifetimes {
     pub(super) hand_overs: HandOvers,
 }
 
+impl Weigh for Lifetimes {
+    fn weight(&self) -> usize {
+        self.drops.bytes()
+    }
+}
+
 impl Lifetimes {
     pub(super) fn new(contracts: &Contracts, hand_overs: HandOvers) -> Self {
         let stakes = contracts.clauses.iter().map(|clause| Stakes {

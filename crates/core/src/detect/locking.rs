@@ -68,6 +68,12 @@ pub(super) struct Locks {
     takers: Option<Table<Value, Takers>>,
 }
 
+impl Weigh for Locks {
+    fn weight(&self) -> usize {
+        self.takers.as_ref().map_or(0, Table::bytes)
+    }
+}
+
 impl Locks {
     pub(super) fn new(contracts: &Contracts) -> Self {
         let is_needed = contracts.clauses.iter().any(|clause| clause.rule.needs_locks());

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Instance, Violation};
+use super::{Instance, Violation, table::Weigh};
 use crate::trace::Tid;
 
 const MAX_HELD: usize = 4096;
@@ -16,6 +16,15 @@ pub(super) struct Provisional {
     held: VecDeque<Violation>,
     /// The place of the last such gap.
     since: Option<u64>,
+}
+
+impl Weigh for Provisional {
+    fn weight(&self) -> usize {
+        let each = self.held.iter().map(|held| {
+            size_of::<Violation>() + held.target.bytes() + held.spoiler().map_or(0, Instance::bytes)
+        });
+        each.sum()
+    }
 }
 
 impl Provisional {

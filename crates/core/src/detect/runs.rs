@@ -41,6 +41,12 @@ pub(super) struct Partials {
     pub(super) may_be_reborn: bool,
 }
 
+impl Weigh for Partials {
+    fn weight(&self) -> usize {
+        self.runs.bytes() + self.history.weight()
+    }
+}
+
 impl Partials {
     /// The pattern of each partial match.
     pub(super) fn patterns(&self) -> impl Iterator<Item = PatternId> {

@@ -39,6 +39,12 @@ pub(super) struct SerialClauses {
     accesses: Table<Key, Accesses>,
 }
 
+impl Weigh for SerialClauses {
+    fn weight(&self) -> usize {
+        self.accesses.bytes()
+    }
+}
+
 impl SerialClauses {
     pub(super) fn trim(&mut self, budget: usize) -> u64 {
         self.accesses.trim(budget, drop)

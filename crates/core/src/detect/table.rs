@@ -35,6 +35,13 @@ impl<K: Hash + Eq, V: Weigh> Table<K, V> {
         self.young.keys().chain(self.old.keys())
     }
 
+    /// Roughly the memory that it keeps alive. It walks all the entries.
+    pub(super) fn bytes(&self) -> usize {
+        let values = self.young.values().chain(self.old.values()).map(Weigh::weight);
+        (self.young.capacity() + self.old.capacity()) * size_of::<(K, V)>() * 8 / 7
+            + values.sum::<usize>()
+    }
+
     /// Whoever makes the value heavier must [`charge`](Self::charge) for it.
     pub(super) fn entry(&mut self, key: K, create: impl FnOnce() -> V) -> &mut V {
         match self.young.entry(key) {

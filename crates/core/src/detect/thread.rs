@@ -8,6 +8,7 @@ use super::{
     call::{Call, HeldLock, ThreadLabel},
     clock::Slot,
     guarded::GuardedCalls,
+    table::Weigh,
 };
 use crate::{
     trace::{CalleeId, Tid},
@@ -81,6 +82,23 @@ pub(super) struct Thread {
     /// Open calls that are, or may be, of either kind.
     library_calls: u32,
     pub(super) guarded: GuardedCalls,
+}
+
+impl Weigh for Thread {
+    fn weight(&self) -> usize {
+        let frames = self.frames.iter().chain(&self.stale_frames);
+        let calls = frames.filter_map(|frame| frame.call.as_ref()).map(|call| {
+            size_of::<Call>()
+                + size_of_val(&call.arguments[..])
+                + size_of_val(&call.locks[..])
+                + call.text_bytes
+        });
+        let locks = self.locks.iter().map(|held| size_of::<HeldLock>() + held.lock.heap_bytes());
+        (self.frames.capacity() + self.stale_frames.capacity()) * size_of::<Frame>()
+            + size_of_val(&self.clauses[..])
+            + self.label.name.as_ref().map_or(0, String::len)
+            + calls.chain(locks).sum::<usize>()
+    }
 }
 
 impl Thread {

@@ -1,18 +1,30 @@
 //! JSON Lines to events.
 
+mod limits;
+mod wide;
+
 use std::{
     borrow::Cow,
-    io::{self, BufRead, Read},
+    io::{self, BufRead, BufReader, Read},
 };
 
 use rustc_hash::FxHashMap;
 use serde::Deserialize;
 
-use super::{Arguments, CalleeId, Event, FORMAT, Frame, Gap, Location, Op, SiteId, Tid, VERSION};
+use self::{
+    limits::{Limits, MAX_SITE_BYTES},
+    wide::Wide,
+};
+use super::{
+    Arguments, CalleeId, Event, FORMAT, Frame, Gap, Location, MAX_SITES, Op, SiteId, Tid, VERSION,
+};
 use crate::value::Value;
 
 const MAX_LINE_BYTES: u64 = 1 << 20;
 const MAX_CALLEES: usize = 1 << 20;
+/// Of all their names together.
+const MAX_CALLEE_BYTES: usize = 128 << 20;
+const CANNOT_READ: &str = "cannot read: ";
 
 /// Why a trace could not be read.
 #[derive(Debug, thiserror::Error)]
@@ -24,12 +36,21 @@ pub struct TraceError {
     pub reason: String,
 }
 
+impl TraceError {
+    /// Whether the input failed, rather than gave a bad line.
+    pub fn is_from_input(&self) -> bool {
+        self.reason.starts_with(CANNOT_READ)
+    }
+}
+
 /// Hands a trace's events, in order, to a sink.
 #[derive(Default)]
 pub struct Reader {
     line: u64,
     has_header: bool,
     callees: FxHashMap<String, CalleeId>,
+    callee_bytes: usize,
+    limits: Limits,
     /// Problems that did not stop the reading.
     pub warnings: Vec<String>,
 }
@@ -109,22 +130,17 @@ impl Reader {
         mut input: impl BufRead,
         sink: &mut impl FnMut(Event),
     ) -> Result<(), TraceError> {
-        let start = input.fill_buf().map_err(|error| self.io_error(&error))?;
+        let mut start = Vec::new();
+        (&mut input).take(4).read_to_end(&mut start).map_err(|error| self.io_error(&error))?;
         // Shells on Windows save redirected output as UTF-16.
-        if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [b'{', 0, ..] | [0, b'{', ..] = start {
-            let mut bytes = Vec::new();
-            input.read_to_end(&mut bytes).map_err(|error| self.io_error(&error))?;
-            let text = crate::text::decode(&bytes).map_err(|error| TraceError {
-                line: error.line as u64,
-                reason: format!("not valid {}", error.encoding),
-            })?;
-            return self.read_lines(text.as_bytes(), sink);
+        match Wide::new(&start, start.as_slice().chain(input)) {
+            Ok(wide) => self.read_lines(BufReader::new(wide), sink),
+            Err(plain) => self.read_lines(plain, sink),
         }
-        self.read_lines(input, sink)
     }
 
     fn io_error(&self, error: &io::Error) -> TraceError {
-        TraceError { line: self.line + 1, reason: format!("cannot read: {error}") }
+        TraceError { line: self.line + 1, reason: format!("{CANNOT_READ}{error}") }
     }
 
     fn read_lines(
@@ -187,8 +203,15 @@ impl Reader {
         if fields.op.is_none() && check_header(bytes).is_ok() {
             return Err("a second header; replay one trace at a time".to_owned());
         }
-        if let Some(event) = self.event(text, fields, sink)? {
+        let Some(mut event) = self.event(text, fields, sink)? else { return Ok(()) };
+        if self.limits.admit(&mut event) {
             sink(event);
+        } else {
+            self.warn(&format!(
+                "sites beyond {MAX_SITES}, or beyond {} MiB with their stacks, are ignored; their \
+                 calls are checked, but have no place in reports",
+                MAX_SITE_BYTES >> 20
+            ));
         }
         Ok(())
     }
@@ -255,10 +278,13 @@ impl Reader {
 
     /// Later versions may add kinds, but a misspelt one should not pass in silence.
     fn note_unknown_kind(&mut self, kind: &str) {
+        self.warn(&format!("events of the unknown kind {kind:?} are ignored"));
+    }
+
+    fn warn(&mut self, words: &str) {
         const MAX_WARNINGS: usize = 8;
-        let words = format!("events of the unknown kind {kind:?} are ignored");
         if self.warnings.len() < MAX_WARNINGS
-            && !self.warnings.iter().any(|warning| warning.ends_with(&words))
+            && !self.warnings.iter().any(|warning| warning.ends_with(words))
         {
             self.warnings.push(format!("line {}: {words}", self.line));
         }
@@ -270,6 +296,11 @@ impl Reader {
         }
         if self.callees.len() == MAX_CALLEES {
             return Err(format!("a trace is limited to {MAX_CALLEES} different functions"));
+        }
+        self.callee_bytes += name.len();
+        if self.callee_bytes > MAX_CALLEE_BYTES {
+            let limit = MAX_CALLEE_BYTES >> 20;
+            return Err(format!("the names of a trace's functions are limited to {limit} MiB"));
         }
         let id = self.callees.len() as CalleeId;
         self.callees.insert(name.to_owned(), id);

@@ -3,6 +3,7 @@
 mod brute_force;
 mod brute_force_rules;
 mod described;
+mod evicted;
 mod generate;
 mod generate_rules;
 mod lives;

@@ -68,6 +68,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
     }
     let items = reader.files.iter().flatten();
     contracts.misreadings = super::Misreadings::find(&reader.texts, items, &contracts);
+    exceptions::retire_unused(&mut contracts);
     if contracts.clauses.is_empty() {
         let cure = match contracts.suppressions.is_empty() {
             true => "add one like `contract NAME: a b <- c;`",

@@ -1,8 +1,8 @@
 //! `except`: a glob with names left out is a name of its own, so other clauses keep the whole glob.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use super::{Clause, Function, FunctionId, NamePattern, clause::Checked, syntax::Named};
+use super::{Clause, Contracts, Function, FunctionId, NamePattern, clause::Checked, syntax::Named};
 
 /// Leaves the names in `except` out of every glob of `clause`.
 pub(super) fn apply(
@@ -19,6 +19,17 @@ pub(super) fn apply(
         call.function = replaced.get(&call.function).copied().unwrap_or(call.function);
     }
     Ok(())
+}
+
+/// Empties each glob that is now used only with exceptions, unless it has a `fn` line. Otherwise
+/// `check` would still take the functions left out for named ones, and not look into them.
+pub(super) fn retire_unused(contracts: &mut Contracts) {
+    let used: HashSet<_> = contracts.calls().map(|call| call.function).collect();
+    for (id, function) in contracts.functions.iter_mut().enumerate() {
+        if function.signature.is_none() && !used.contains(&id) {
+            function.name = function.name.without(vec![function.name.clone()]);
+        }
+    }
 }
 
 /// The replacement for each of `named` that changes. It has the glob's `fn` line and libraries.

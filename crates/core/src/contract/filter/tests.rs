@@ -222,6 +222,12 @@ fn except_narrows_the_globs_of_its_own_clause() {
     let narrowed = &contracts.functions[contracts.clauses[0].calls()[0].function];
     assert!(narrowed.signature.is_some() && narrowed.libraries == ["libh.so"]);
 
+    let only = Contracts::from_text("serial s: writes \"h_*\" { except h_name; }").unwrap();
+    assert_eq!(
+        [only.functions_matching("h_name"), only.functions_matching("h_set")],
+        [&[][..], &[1]]
+    );
+
     let variants = |text| Contracts::from_text(text).unwrap().variants();
     let is_large = |variant: &crate::contract::Variant| variant.symbol == "lseek64";
     assert!(variants("serial s: writes \"lsee*\";").iter().any(is_large));
@@ -238,7 +244,7 @@ fn mistakes_are_errors_that_name_the_cause() {
     let chain: String = (0..99).map(|index| format!("const C{index} = C{};", index + 1)).collect();
     for (text, words) in [
         (with("where Q == 1"), "neither a variable"),
-        (with("where N & O_CREAT"), "const O_CREAT = VALUE;"),
+        (with("where N & O_CREAT"), "add `const O_CREAT = "),
         (with("where P != NULL"), "is `null`"),
         (with("where N-A > 0"), "spaces around"),
         (with("where N = 1"), "equality is `==`"),

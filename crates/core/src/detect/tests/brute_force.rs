@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{
     Evidence, Pairs, brute_force_rules,
     described::Described,
-    generate::{Atom, Case, Pattern, Term, UNUSED_VALUE},
+    generate::{Atom, Case, FUNCTIONS, Pattern, Term, UNUSED_VALUE},
     lives::Lives,
 };
 use crate::{
@@ -50,6 +50,7 @@ pub(super) fn violations_with(case: &Case, predict: bool) -> Pairs {
 fn atomicity(case: &Case, described: &Described, lives: &Lives, before: &[Vec<bool>]) -> Pairs {
     let calls = counted_calls(case, described);
     let mut pairs = Pairs::new();
+    let narrowing = case.target.atoms()[0].narrowing;
     let choices = UNUSED_VALUE + 1;
     for values in (0..choices.pow(3))
         .map(|all| [all % choices, all / choices % choices, all / choices / choices])
@@ -60,7 +61,10 @@ fn atomicity(case: &Case, described: &Described, lives: &Lives, before: &[Vec<bo
         spoilers.retain(|spoiler| lives.allows_spoiler(spoiler));
         for target in &targets {
             for spoiler in &spoilers {
-                if target.first.tid == spoiler.first.tid {
+                let is_bound =
+                    |own| target.bound.contains_key(&own) || spoiler.bound.contains_key(&own);
+                let bound = [0, 1, 2].map(|own| is_bound(own).then_some(values[own]));
+                if target.first.tid == spoiler.first.tid || !narrowing.allows(bound) {
                     continue;
                 }
                 let places @ [start, end, spoiler_start, spoiler_end] =
@@ -138,7 +142,9 @@ pub(super) fn outermost<'a>(calls: &'a [Call], named: &[u32]) -> Vec<&'a Call> {
 /// Stretches of one thread's calls. A call inside a library's counts for nothing, and ends one.
 fn counted_calls<'a>(case: &Case, described: &'a Described) -> Vec<Vec<&'a Call>> {
     let atoms = [case.target.atoms(), case.spoiler.atoms()].concat();
-    let named: Vec<u32> = atoms.iter().map(|atom| atom.function).collect();
+    let named: Vec<u32> = (0..FUNCTIONS.len() as u32)
+        .filter(|&own| atoms.iter().any(|atom| atom.names(own)))
+        .collect();
     let mut calls = outermost(&described.calls, &named);
     calls.sort_by_key(|call| call.tid);
     let threads = calls.chunk_by(|one, next| one.tid == next.tid);
@@ -146,12 +152,13 @@ fn counted_calls<'a>(case: &Case, described: &'a Described) -> Vec<Vec<&'a Call>
 }
 
 pub(super) fn fits(atom: &Atom, call: &Call, values: [u64; 3]) -> bool {
-    atom.function == call.function
+    atom.names(call.function)
         && atom.terms.iter().zip(&call.values).all(|(term, value)| match *term {
-            Term::Any => true,
+            Term::Any | Term::Tested(_) => true,
             Term::Variable(variable) => *value == Value::Int(values[variable]),
             Term::Literal(literal) => *value == Value::Int(literal),
         })
+        && atom.admits(call)
 }
 
 /// The variables that some calls bind. One that was first bound by a result has that call's exit.

@@ -4,7 +4,10 @@ use std::fmt;
 
 use fastrand::Rng;
 
-use super::generate_rules::Rules;
+use super::{
+    conditions::{CONSTANTS, Narrowing},
+    generate_rules::Rules,
+};
 use crate::{
     trace::{Op, Tid},
     value::Value,
@@ -19,6 +22,8 @@ pub(super) const UNUSED_VALUE: u64 = 2;
 pub(super) enum Term {
     Any,
     Variable(usize),
+    /// A variable that is only there for the `where` to test.
+    Tested(usize),
     Literal(u64),
 }
 
@@ -27,9 +32,14 @@ pub(super) struct Atom {
     pub(super) function: u32,
     /// Two arguments, then the result.
     pub(super) terms: [Term; 3],
+    pub(super) narrowing: Narrowing,
 }
 
 impl Atom {
+    pub(super) fn new(function: u32, terms: [Term; 3]) -> Self {
+        Self { function, terms, narrowing: Narrowing::default() }
+    }
+
     pub(super) fn variables(&self) -> impl Iterator<Item = usize> {
         self.terms.into_iter().filter_map(|term| match term {
             Term::Variable(variable) => Some(variable),
@@ -44,6 +54,7 @@ impl Atom {
     }
 }
 
+#[allow(clippy::large_enum_variant, reason = "a test has only a few patterns at a time")]
 pub(super) enum Pattern {
     Call(Atom),
     Then(Box<Pattern>, Box<Pattern>),
@@ -70,7 +81,7 @@ impl Pattern {
                 _ => Term::Any,
             };
             let terms = [term(0), term(1), term(2)];
-            Self::Call(Atom { function: random.u32(..3), terms })
+            Self::Call(Atom::new(random.u32(..3), terms))
         } else {
             let left = random.usize(1..calls);
             let [first, second] =
@@ -106,13 +117,16 @@ impl Pattern {
 impl fmt::Display for Pattern {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Call(Atom { function, terms }) => {
+            Self::Call(Atom { function, terms, narrowing }) => {
                 let [first, second, result] = terms.map(|term| match term {
                     Term::Any => "_".to_owned(),
-                    Term::Variable(variable) => VARIABLES[variable].to_owned(),
-                    Term::Literal(literal) => literal.to_string(),
+                    Term::Variable(variable) | Term::Tested(variable) => {
+                        VARIABLES[variable].to_owned()
+                    }
+                    Term::Literal(literal) => narrowing.spelling.of(literal),
                 });
-                write!(out, "{result} = {}({first}, {second})", FUNCTIONS[*function as usize])
+                let name = if narrowing.is_glob { "\"?\"" } else { FUNCTIONS[*function as usize] };
+                write!(out, "{result} = {name}({first}, {second})")
             }
             Self::Then(first, second) => write!(out, "{first} {second}"),
             Self::Or(first, second) => write!(out, "({first} | {second})"),
@@ -137,7 +151,8 @@ impl Case {
 
     pub(super) fn text(&self) -> String {
         let rules = self.rules.as_ref().map_or_else(String::new, Rules::to_string);
-        format!("contract c: {} <- {};\n{rules}", self.target, self.spoiler)
+        let block = self.target.atoms()[0].narrowing.lines();
+        format!("contract c: {} <- {} {{ {block}}}\n{rules}{CONSTANTS}", self.target, self.spoiler)
     }
 }
 

@@ -40,7 +40,7 @@ fn atom(random: &mut Rng, function: u32, may_use_result: bool) -> Atom {
         terms[random.usize(..positions)] = Term::Literal(0);
     }
     terms[random.usize(..positions)] = Term::Variable(0);
-    Atom { function, terms }
+    Atom::new(function, terms)
 }
 
 impl fmt::Display for Rules {
@@ -48,11 +48,13 @@ impl fmt::Display for Rules {
         let [write, read, guarded, shows, sender, receiver] =
             [self.write, self.read, self.guarded, self.shows, self.sender, self.receiver]
                 .map(Pattern::Call);
+        let [serial, guard, invariant, sync] =
+            [self.write, self.guarded, self.shows, self.sender].map(|atom| atom.narrowing.lines());
         let shared = if self.accepts_shared { "shared" } else { "" };
-        writeln!(out, "serial s: writes {write} reads {read};")?;
-        writeln!(out, "guarded g: {guarded} by {shared} X;")?;
-        writeln!(out, "invariant i: {shows} by X holds 0 <= X.count;")?;
-        writeln!(out, "sync h: {sender} -> {receiver};")?;
+        writeln!(out, "serial s: writes {write} reads {read} {{ {serial}}}")?;
+        writeln!(out, "guarded g: {guarded} by {shared} X {{ {guard}}}")?;
+        writeln!(out, "invariant i: {shows} by X holds 0 <= X.count {{ {invariant}}}")?;
+        writeln!(out, "sync h: {sender} -> {receiver} {{ {sync}}}")?;
         writeln!(out, "lock w: 0 = take(X) .. give(X);")?;
         writeln!(out, "lock r: shared 0 = take_shared(X) .. give(X);")?;
         writeln!(out, "drop free(X);")

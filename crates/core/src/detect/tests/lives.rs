@@ -53,7 +53,7 @@ impl<'a> Lives<'a> {
                 .flat_map(|own| [&own.write, &own.read, &own.shows, &own.sender, &own.receiver]),
         );
         let returns = |call: &&Call| {
-            atoms.iter().any(|atom| atom.function == call.function && atom.returned().is_some())
+            atoms.iter().any(|atom| atom.names(call.function) && atom.returned().is_some())
         };
         let births = described.calls.iter().filter(returns).collect();
         Self { described, before, outlivable: case.outlivable(), births }
@@ -167,7 +167,7 @@ impl Case {
         let call = |function, position: usize| {
             let mut terms = [Term::Any; 3];
             terms[position] = Term::Variable(0);
-            Box::new(Pattern::Call(Atom { function, terms }))
+            Box::new(Pattern::Call(Atom::new(function, terms)))
         };
         let last = if random.u8(..4) == 0 { FREE } else { random.u32(..3) };
         case.target = Pattern::Then(call(random.u32(..3), 2 * random.usize(..2)), call(last, 0));

@@ -2,6 +2,7 @@
 
 mod brute_force;
 mod brute_force_rules;
+mod conditions;
 mod described;
 mod evicted;
 mod generate;

@@ -204,11 +204,12 @@ fn check_follows_pointers_and_reads_constant_arrays() {
     for (line, flags, values) in [
         ("_.name", "", &["\"abcd\""][..]),
         ("_.name", "-DAPART", &[]),
-        ("_.conn.label", "", &["*(*(rec+8)+16)"]),
-        ("*(*(str + 16) + 8)", "", &["*(*(rec+8)+16)"]),
+        ("_.conn.label", "", &["\"abcd\""]),
+        ("*(*(str + 16) + 8)", "", &["\"abcd\""]),
     ] {
         let text = format!("fn use({line}); contract c: use(K) use(K) <- spoil(K); fn spoil(str);");
-        let binary = program("constants.c").flags(flags).build();
+        // Only at a fixed address is a record that holds a pointer read-only in the file.
+        let binary = program("constants.c").flags("-fno-pie -no-pie").flags(flags).build();
         let outcome = check(&scratch.write("a.contract", text), &binary);
         let found: Vec<_> =
             outcome.findings().iter().map(|own| own["values"]["K"].clone()).collect();

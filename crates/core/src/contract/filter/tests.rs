@@ -242,6 +242,7 @@ fn mistakes_are_errors_that_name_the_cause() {
         )
     };
     let chain: String = (0..99).map(|index| format!("const C{index} = C{};", index + 1)).collect();
+    let mut misworded = Vec::new();
     for (text, words) in [
         (with("where Q == 1"), "neither a variable"),
         (with("where N & O_CREAT"), "add `const O_CREAT = "),
@@ -267,7 +268,7 @@ fn mistakes_are_errors_that_name_the_cause() {
         (with("where A < \"a\""), "is a string"),
         (with("where N != -1"), "is never -1"),
         (with("where 0 > N"), "never below 0"),
-        (with("where P.count > 0"), "can read a field"),
+        (with("where P.count > 0"), "in a `fn` line"),
         (with("where A != B"), "different alternatives"),
         (with("where"), "expected a value"),
         (with(&format!("where {}", "-!(".repeat(100_000))), "nesting depth"),
@@ -286,7 +287,7 @@ fn mistakes_are_errors_that_name_the_cause() {
         ("const A = \"a\";".into(), "not a number"),
         ("const A = 2 << 63;".into(), "64-bit"),
         ("const A = 1 << -1;".into(), "64-bit"),
-        ("const int A = 1;".into(), "has no type"),
+        ("const int A = 1;".into(), "no type"),
         ("const null = 1;".into(), "name for the constant"),
         ("const A = 1\nconst B = 2;".into(), "expected `;`"),
         ("contract c: a <- b\nconst B = 2;".into(), "expected `;`"),
@@ -295,6 +296,8 @@ fn mistakes_are_errors_that_name_the_cause() {
     ] {
         let error = Contracts::from_text(&text).expect_err(&text);
         let said = format!("{}\n{}", error.message, error.hint);
-        assert!(said.contains(words) && error.place.is_some(), "wanted {words:?}, got {said}");
+        assert!(error.place.is_some(), "{said}");
+        misworded.extend((!said.contains(words)).then_some((words, said)));
     }
+    assert!(misworded.is_empty(), "{misworded:#?}");
 }

@@ -41,12 +41,15 @@ pub(super) fn find<'a>(
     notes: &mut Vec<Note>,
 ) -> Vec<Vec<Match<'a>>> {
     let used: HashSet<FunctionId> = contracts.calls().map(|call| call.function).collect();
-    let variants = contracts.variants();
+    let (variants, packs) = (contracts.variants(), contracts.packs_of_functions());
+    let has_shared_libc = modules.iter().any(|module| runtime::is_c_library(&module.binary));
     let symbols = contracts.functions.iter().enumerate().map(|(id, function)| {
         if !used.contains(&id) {
             return Vec::new();
         }
-        let mut all = symbols_for(function, modules);
+        // The C library's pack has hundreds of names, and other files can hold only namesakes.
+        let is_libcs = has_shared_libc && packs[id].is_some() && function.libraries.is_empty();
+        let mut all = symbols_for(function, modules, |file| !is_libcs || is_part_of_libc(file));
         for variant in variants.iter().filter(|variant| variant.function == id) {
             add_variant(variant, modules, &mut all, notes);
         }
@@ -107,9 +110,14 @@ pub(super) fn may_be_home(function: &Function, binary: &Binary) -> bool {
 }
 
 /// The C library's internals are not meant, unless a `library` line names it.
-fn symbols_for<'a>(function: &Function, modules: &'a [Module]) -> Vec<Match<'a>> {
+fn symbols_for<'a>(
+    function: &Function,
+    modules: &'a [Module],
+    is_searched: impl Fn(&Binary) -> bool,
+) -> Vec<Match<'a>> {
     let mut matches = Vec::new();
-    for (module, Module { binary, .. }) in modules.iter().enumerate() {
+    let searched = modules.iter().enumerate().filter(|(_, own)| is_searched(&own.binary));
+    for (module, Module { binary, .. }) in searched {
         let hides_internals = runtime::is_c_library(binary) && !is_in_library(function, binary);
         let is_match = |symbol: &&Symbol| {
             function.name.may_match_symbol(&symbol.name)

@@ -12,4 +12,5 @@ mod infer;
 mod libraries;
 mod live_programs;
 mod programs;
+mod scopes;
 mod verdicts;

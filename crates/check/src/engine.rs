@@ -86,11 +86,11 @@ pub(crate) fn check(
                 }
                 _ if clause.waits_for_failure() => own.status = Status::LiveOnly,
                 Rule::Contract { target, spoiler } => {
-                    let frames = frames.insert(Frames::new(facts, &clause.calls()));
+                    let frames = frames.insert(Frames::new(facts, clause));
                     found = atomicity::check(frames, clause, [target, spoiler], &mut own);
                 }
                 Rule::Guarded { calls, lock, shared } => {
-                    let frames = frames.insert(Frames::new(facts, &clause.calls()));
+                    let frames = frames.insert(Frames::new(facts, clause));
                     let guard = Guard { calls, lock, accepts_shared: *shared };
                     found = match guarded::check(frames, clause, &guard, &mut own) {
                         // The lock of a clause that is switched off need not exist.

@@ -4,6 +4,7 @@ mod build;
 
 use std::cell::RefCell;
 
+use contractmon_core::contract::VariableSet;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -23,6 +24,8 @@ pub(crate) struct Frame {
     pub(crate) function: FunctionIndex,
     arguments: Arguments,
     callers_locks: LockSet,
+    /// It is a function of the clause's `within`, or runs inside one. True of all without `within`.
+    pub(crate) is_within: bool,
     actors: Actors,
     /// The calls that a sequence may return to.
     pub(crate) callers: Vec<Point>,
@@ -37,6 +40,7 @@ struct FrameKey {
     function: FunctionIndex,
     arguments: Arguments,
     held: LockSet,
+    is_within: bool,
 }
 
 /// From a call of a library to what it may run. A sequence does not go on into a callback.
@@ -60,6 +64,7 @@ struct DispatchKey {
     held: LockSet,
     /// The calling frame, if a callback's data depends on that frame's arguments.
     caller: Option<FrameIndex>,
+    is_within: bool,
 }
 
 /// A node of a frame's function.
@@ -92,6 +97,10 @@ pub(crate) struct Frames<'a> {
     max_nodes: usize,
     /// In order. Calls made inside these are the library's own business.
     pub(crate) named: Vec<FunctionIndex>,
+    /// The functions of the clause's `within`, in order, if it has one.
+    scopes: Option<Vec<FunctionIndex>>,
+    /// The clause's variables whose values a `drop` can end.
+    pub(crate) droppable: VariableSet,
     /// The arguments that matter, for each function that leads to a named one.
     relevant: FxHashMap<FunctionIndex, ArgumentSet>,
     by_key: FxHashMap<FrameKey, FrameIndex>,
@@ -104,6 +113,11 @@ pub(crate) struct Frames<'a> {
 impl<'a> Frames<'a> {
     pub(crate) fn is_named(&self, function: FunctionIndex) -> bool {
         self.named.binary_search(&function).is_ok()
+    }
+
+    /// Whether a call of the function can hold a target.
+    fn is_scope(&self, function: FunctionIndex) -> bool {
+        self.scopes.as_ref().is_none_or(|scopes| scopes.binary_search(&function).is_ok())
     }
 
     pub(crate) fn leads_to_named(&self, function: FunctionIndex) -> bool {

@@ -1,6 +1,6 @@
 //! Which of the program's functions the contracts name, and what a call of one passes and returns.
 
-use contractmon_core::contract::{self, CallPattern, FunctionId, Leaf, Type};
+use contractmon_core::contract::{self, CallPattern, Contracts, FunctionId, Leaf, Type};
 use rustc_hash::FxHashMap;
 
 use crate::{
@@ -75,9 +75,9 @@ impl Names {
         self.named.iter().filter(move |(_, named)| named.ids.contains(&id)).map(|(&index, _)| index)
     }
 
-    /// Whether any name stands for the function.
-    pub(crate) fn includes(&self, function: FunctionIndex) -> bool {
-        self.named.contains_key(&function)
+    /// Whether any name stands for the function, other than those of `within` lines.
+    pub(crate) fn includes(&self, function: FunctionIndex, contracts: &Contracts) -> bool {
+        self.named.get(&function).is_some_and(|named| !contracts.is_only_a_scope(&named.ids))
     }
 
     /// Whether the name stands for any function.

@@ -44,6 +44,13 @@ pub(crate) enum Side {
     Spoiler,
 }
 
+impl Side {
+    /// A target starts inside a function of its clause's `within`, and ends before that returns.
+    fn may_be_in(self, frames: &Frames, frame: FrameIndex) -> bool {
+        self == Self::Spoiler || frames.frame(frame).is_within
+    }
+}
+
 pub(crate) struct Instance {
     pub(crate) events: Vec<Event>,
     /// The calls of the lowest common caller that lead to the first event and to the last.
@@ -100,7 +107,8 @@ pub(crate) fn find(
         work: VecDeque::new(),
         instances: Vec::new(),
     };
-    frames.events.iter().for_each(|&event| matcher.begin(event, variables));
+    let starts = frames.events.iter().filter(|event| side.may_be_in(frames, event.point.frame));
+    starts.for_each(|&event| matcher.begin(event, variables));
     let mut steps = 0;
     while let Some(Task { run, node, token, accepted_at }) = matcher.work.pop_front() {
         match accepted_at {
@@ -249,7 +257,10 @@ impl Matcher<'_> {
                 unify::fit(frames, event, pattern, &Bindings::from_elem(None, 1))?.bindings[0]
             });
         let is_same = |left, right| facts.points_to.compare(left, right) == Likeness::Same;
-        dropped.any(|object| values.clone().any(|value| is_same(value, object.value)))
+        let bindings = self.states[token.state as usize].bindings.iter().enumerate();
+        let droppable = bindings.filter(|(variable, _)| frames.droppable >> variable & 1 != 0);
+        let droppable = droppable.filter_map(|(_, bound)| *bound);
+        dropped.any(|object| droppable.clone().any(|own| is_same(own.value, object.value)))
             || values.any(|value| value.base == made)
     }
 
@@ -355,8 +366,10 @@ impl Matcher<'_> {
         let own = &mut self.runs[run as usize];
         if let Some(Origin { first, .. }) = own.origin {
             for &caller in &self.frames.frame(own.frame).callers {
-                let search = self.search(caller, first);
-                self.go_on(search, caller.node, token);
+                if self.side.may_be_in(self.frames, caller.frame) {
+                    let search = self.search(caller, first);
+                    self.go_on(search, caller.node, token);
+                }
             }
         } else if own.returned.iter().all(|earlier| earlier.state != token.state) {
             own.returned.push(token);

@@ -53,9 +53,12 @@ impl ElfProgram<'_> {
     }
 
     pub(super) fn unseen_calls(&self, clause: &Clause) -> Vec<String> {
-        let own: Vec<_> = clause.calls().into_iter().map(|call| call.function).collect();
+        let own =
+            Vec::from_iter(clause.rule.lists().into_iter().flatten().map(|call| call.function));
+        let scopes = Vec::from_iter(clause.within.iter().map(|call| call.function));
         let doubts = [
             self.inlined_calls(&own),
+            self.inlined_calls(&scopes),
             self.disagreeing_variant(&own),
             self.unread_libraries(clause, own),
         ];

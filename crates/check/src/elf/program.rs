@@ -151,7 +151,7 @@ impl ElfProgram<'_> {
             thread_name: function.symbols.iter().find_map(|symbol| roles::thread_name(symbol)),
             is_exported: function.is_exported,
             is_address_taken: function.is_address_taken,
-            is_named: self.resolved.names.includes(index),
+            is_named: self.resolved.names.includes(index, self.contracts),
             is_runtime_internal: has_symbol(roles::is_libc_machinery),
             // libc++ makes a deferred twin of every `std::async`.
             is_spare: has_symbol(|symbol| symbol.contains("__deferred_assoc_state")),

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use contractmon_core::contract::{CallPattern, short_name};
+use contractmon_core::contract::{CallPattern, Clause, short_name};
 use rustc_hash::FxHashMap;
 
 use super::{
@@ -28,7 +28,9 @@ const COPIES_PER_NODE: usize = 2;
 const MAX_CALLERS_LOCKS: usize = 4;
 
 impl<'a> Frames<'a> {
-    pub(crate) fn new(facts: &'a Facts<'a>, patterns: &[&CallPattern]) -> Self {
+    pub(crate) fn new(facts: &'a Facts<'a>, clause: &Clause) -> Self {
+        let patterns: &[_] = &Vec::from_iter(clause.rule.lists().into_iter().flatten());
+        let scopes = Vec::from_iter(&clause.within);
         let mut frames = Self {
             facts,
             all: Vec::new(),
@@ -36,6 +38,8 @@ impl<'a> Frames<'a> {
             nodes: 0,
             max_nodes: 0,
             named: facts.names.functions(patterns),
+            scopes: (!scopes.is_empty()).then(|| facts.names.functions(&scopes)),
+            droppable: facts.contracts.droppable(clause),
             relevant: FxHashMap::default(),
             by_key: FxHashMap::default(),
             dispatches: Vec::new(),
@@ -49,7 +53,7 @@ impl<'a> Frames<'a> {
         if facts.scope == Scope::Program {
             for (index, thread) in facts.threads.all.iter().enumerate() {
                 if let Some(root) =
-                    frames.enter(thread.entry, thread.arguments(facts.graph), LockSet::new())
+                    frames.enter(thread.entry, thread.arguments(facts.graph), LockSet::new(), false)
                 {
                     frames.all[root as usize].actors.add(&Actors::of(index));
                 }
@@ -60,7 +64,7 @@ impl<'a> Frames<'a> {
                 if facts.points_to.has_unseen_callers(function)
                     || facts.points_to.is_thread_entry(function)
                 {
-                    frames.enter(function, Arguments::default(), LockSet::new());
+                    frames.enter(function, Arguments::default(), LockSet::new(), false);
                 }
             }
         }
@@ -84,7 +88,7 @@ impl<'a> Frames<'a> {
             .iter()
             .map(|handler| (handler.function, handler.arguments(graph), &after));
         for (function, arguments, actors) in first.chain(last) {
-            if let Some(root) = self.enter(function, arguments, LockSet::new()) {
+            if let Some(root) = self.enter(function, arguments, LockSet::new(), false) {
                 self.all[root as usize].actors.add(actors);
             }
         }
@@ -95,7 +99,10 @@ impl<'a> Frames<'a> {
         let Facts { graph, callbacks, .. } = *self.facts;
         let function = self.frame(point.frame).function;
         let is_own = callbacks.arguments_used(group, function) != ArgumentSet::NONE;
+        let mut callees = self.call(point).into_iter().flat_map(|call| &call.callees);
         let key = DispatchKey {
+            is_within: self.frame(point.frame).is_within
+                || callees.any(|&callee| self.is_scope(callee)),
             group,
             held: self.held_before(point),
             caller: is_own.then_some(point.frame),
@@ -114,7 +121,7 @@ impl<'a> Frames<'a> {
                 ..Lock::default()
             }));
             let arguments = callback.arguments(graph).map(|term| self.restate(point.frame, term));
-            frames.extend(self.enter(callback.function, arguments, held));
+            frames.extend(self.enter(callback.function, arguments, held, key.is_within));
         }
         self.dispatch_ids.insert(key, to);
         self.dispatches.push(Dispatch { frames, actors: Actors::default() });
@@ -166,6 +173,7 @@ impl<'a> Frames<'a> {
         function: FunctionIndex,
         arguments: Arguments,
         mut held: LockSet,
+        is_caller_within: bool,
     ) -> Option<FrameIndex> {
         let used = *self.relevant.get(&function)?;
         let arguments = arguments.only(used);
@@ -174,7 +182,8 @@ impl<'a> Frames<'a> {
         if held.len() > MAX_CALLERS_LOCKS {
             held = any_lock();
         }
-        let mut key = FrameKey { function, arguments, held };
+        let is_within = is_caller_within || self.is_scope(function);
+        let mut key = FrameKey { function, arguments, held, is_within };
         let count = self.counts.entry(function).or_default();
         let size = self.facts.graph.function(function).nodes.len();
         let limit =
@@ -192,6 +201,7 @@ impl<'a> Frames<'a> {
                 function,
                 arguments: arguments.clone(),
                 callers_locks: held.clone(),
+                is_within,
                 actors: Actors::default(),
                 callers: Vec::new(),
                 edges: Vec::new(),
@@ -202,7 +212,7 @@ impl<'a> Frames<'a> {
     }
 
     fn expand(&mut self, frame: FrameIndex) {
-        let function = self.frame(frame).function;
+        let &Frame { function, is_within, .. } = self.frame(frame);
         for (node, call) in self.facts.graph.function(function).call_nodes() {
             let point = Point { frame, node };
             let groups = self.facts.callbacks.inside.get(&call.site).into_iter().flatten();
@@ -216,7 +226,9 @@ impl<'a> Frames<'a> {
                         true => call.arguments.map(|term| self.restate(frame, term)),
                         false => Arguments::default(),
                     };
-                    let Some(to) = self.enter(callee, arguments, self.held_before(point)) else {
+                    let Some(to) =
+                        self.enter(callee, arguments, self.held_before(point), is_within)
+                    else {
                         continue;
                     };
                     self.all[frame as usize].edges.push(Edge { node, to, is_in_scope });

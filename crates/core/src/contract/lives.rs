@@ -65,3 +65,31 @@ impl Contracts {
         target.variables() & !parting & self.droppable(clause)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::contract::{Contracts, Source, Sources};
+
+    /// The file `pack` drops descriptors, and any other name is the text of the user's file.
+    struct Files;
+
+    impl Sources for Files {
+        fn open(&self, name: &str, _: Option<&Source>) -> Result<Source, String> {
+            let is_pack = name == "pack";
+            let text = if is_pack { "drop close(Fd);" } else { name }.to_owned();
+            Ok(Source { identity: name.to_owned(), path: name.to_owned(), text, is_pack })
+        }
+    }
+
+    #[test]
+    fn a_packs_drop_spares_numbers_of_other_names() {
+        let own = "fn f(i32, i32, ptr); serial s: writes f(Fd, Index, List);";
+        let droppable = |other: &str| {
+            let contracts =
+                Contracts::compile(&[own.to_owned(), other.to_owned()], &Files).unwrap();
+            contracts.droppable(&contracts.clauses[0])
+        };
+        assert_eq!(droppable("pack"), 0b101);
+        assert_eq!(droppable("drop close(Fd);"), 0b111);
+    }
+}

@@ -1,10 +1,20 @@
 //! Checks a clause's `within` line, which names the functions that its targets lie in.
 
 use super::{
-    CallPattern, MAX_CALLS_PER_SIDE, Term,
+    CallPattern, Contracts, FunctionId, MAX_CALLS_PER_SIDE, Term,
     clause::{Checked, Scope},
     syntax::{self, Body},
 };
+
+impl Contracts {
+    /// Whether a `within` line names `functions`, and nothing else does. To every clause the calls
+    /// inside such a function are the program's own.
+    pub fn is_only_a_scope(&self, functions: &[FunctionId]) -> bool {
+        let is_own = |call: &CallPattern| functions.contains(&call.function);
+        let mut others = self.clauses.iter().flat_map(|clause| clause.rule.lists()).flatten();
+        self.clauses.iter().any(|clause| clause.within.iter().any(is_own)) && !others.any(is_own)
+    }
+}
 
 /// A call with any arguments for each name of the line.
 pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Vec<CallPattern>> {

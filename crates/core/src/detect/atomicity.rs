@@ -11,10 +11,11 @@ use super::{
     discarding::{KeptInstances, RunningSpoilers},
     history::History,
     lifetimes::Lifetimes,
-    matcher::{Matcher, Unsure},
+    matcher::{Matcher, Stretch, Unsure},
     nested::NestedCalls,
     runs::{Partials, PatternId},
     table::{Table, Weigh},
+    scopes::Bounds,
     timeline::{Timeline, share},
 };
 use crate::contract::{Automaton, Clause, Filter, Truth, VariableSet};
@@ -72,6 +73,8 @@ pub(super) struct Finished<'a> {
     pub(super) call: &'a Rc<Call>,
     pub(super) now: &'a Stamp,
     pub(super) segment: u64,
+    /// `None` if it lies outside the clause's scopes, and so in no target.
+    pub(super) bounds: Option<Bounds>,
     pub(super) predict: bool,
     pub(super) lifetimes: &'a Lifetimes,
     pub(super) nested: &'a NestedCalls,
@@ -169,22 +172,29 @@ impl Atomicity {
         output: &mut Output,
     ) -> Result<(), Unsure> {
         let &Finished { call, segment, lifetimes, .. } = finished;
-        let matcher = if role == Role::Target { &self.target } else { &self.spoiler };
+        let (matcher, bounds) = match (role, finished.bounds) {
+            (Role::Target, None) => return Ok(()),
+            (Role::Target, Some(bounds)) => (&self.target, bounds),
+            (Role::Spoiler, _) => (&self.spoiler, Bounds::default()),
+        };
+        let stretch = Stretch { segment, after: bounds.after };
         let partials = &mut store.partials;
         if matcher.is_simple(candidates, lifetimes) {
-            let completed = matcher.feed_one(pattern, candidates[0], call, segment, partials)?;
-            let Some(instance) = completed else { return Ok(()) };
+            let completed = matcher.feed_one(pattern, candidates[0], call, stretch, partials)?;
+            let Some(mut instance) = completed else { return Ok(()) };
+            bounds.mark(&mut instance);
             self.pair(role, &instance, finished, store, output);
         } else {
             let mut completed =
-                matcher.feed(pattern, candidates, call, segment, lifetimes, partials)?;
+                matcher.feed(pattern, candidates, call, stretch, lifetimes, partials)?;
             completed.retain(|instance| self.meets_ties(&[instance], output));
             if completed.is_empty() {
                 return Ok(());
             }
-            completed
-                .iter()
-                .for_each(|instance| self.pair(role, instance, finished, store, output));
+            for instance in &mut completed {
+                bounds.mark(instance);
+                self.pair(role, instance, finished, store, output);
+            }
         }
         output.tally.instances[self.clause][role as usize] += 1;
         Ok(())
@@ -227,6 +237,9 @@ impl Atomicity {
                     evidence = Some(Evidence::Predicted);
                 }
                 match evidence {
+                    Some(_) if target.is_scope_unseen => {
+                        output.doubt(self.clause, Doubt::UnseenScope)
+                    }
                     Some(evidence) => output.violations.push(Violation {
                         clause: self.clause,
                         evidence,

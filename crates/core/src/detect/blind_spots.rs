@@ -18,6 +18,8 @@ pub(crate) enum Doubt {
     UnseenLock,
     /// Another thread had dropped its object, but its value may have stood for a new one by then.
     Reborn,
+    /// The call of a `within` function that it may lie in was not seen to begin.
+    UnseenScope,
     /// It needs a lock, and lock probes were off.
     LocksOff,
 }
@@ -37,6 +39,9 @@ pub(crate) struct Overlap {
 pub(crate) struct ClauseSpots {
     /// Whether any function that the clause names was seen to run.
     pub(crate) was_called: bool,
+    /// Whether a function of its `within` was, and whether a target's call lay outside those.
+    pub(crate) was_scope_called: bool,
+    pub(crate) was_out_of_scope: bool,
     /// Indexed by [`Doubt`].
     doubts: [u64; Doubt::KINDS],
     /// The functions behind [`Doubt::Unreadable`], where they are known.

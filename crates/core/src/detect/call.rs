@@ -296,13 +296,21 @@ pub struct Instance {
     /// The [segment](super::thread::ClauseState::segment) of its thread that it lies in.
     pub(super) segment: u64,
     pub(super) lives: Lives,
+    /// The [scope](super::scopes) that it may lie in was not seen to begin.
+    pub(super) is_scope_unseen: bool,
 }
 
 impl Instance {
     const MAX_CALLS: usize = 16;
 
     pub(super) fn of(call: Rc<Call>, binding: Binding) -> Self {
-        Self { calls: smallvec![call], binding, segment: 0, lives: Lives::default() }
+        Self {
+            calls: smallvec![call],
+            binding,
+            segment: 0,
+            lives: Lives::default(),
+            is_scope_unseen: false,
+        }
     }
 
     /// The call that it starts with.
@@ -318,7 +326,7 @@ impl Instance {
     pub(super) fn new(call: &Rc<Call>, binding: Binding, segment: u64) -> Rc<Self> {
         let mut calls = SmallVec::new();
         calls.push(call.clone());
-        Rc::new(Self { calls, binding, segment, lives: Lives::default() })
+        Rc::new(Self { calls, binding, segment, lives: Lives::default(), is_scope_unseen: false })
     }
 
     pub(super) fn extend(&mut self, call: &Rc<Call>, binding: &Binding) {

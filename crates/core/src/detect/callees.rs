@@ -19,6 +19,8 @@ pub(super) struct Callee {
     pub(super) name: String,
     pub(super) uses: Vec<ClauseUse>,
     pub(super) rules: Vec<RuleUse>,
+    /// The clauses whose `within` names it, and whose sides do not.
+    pub(super) scope_of: Vec<usize>,
     pub(super) argument_types: Vec<Leaf>,
     pub(super) result_type: Leaf,
     /// Some clause gives its result to a variable, so it may return a new object.
@@ -34,6 +36,8 @@ pub(super) struct ClauseUse {
     pub(super) in_target: Vec<usize>,
     pub(super) in_spoiler: Vec<usize>,
     pub(super) opens_spoiler: bool,
+    /// It may be in a target, and the clause has `within`.
+    pub(super) needs_scope: bool,
 }
 
 /// How a clause of another kind names a function.
@@ -110,7 +114,9 @@ impl Callees {
             (0..calls.len()).filter(|&at| functions.contains(&calls[at].function)).collect()
         };
         let (mut uses, mut rules, mut checkers) = (Vec::new(), Vec::new(), 0);
-        for (clause, Clause { rule, .. }) in contracts.clauses.iter().enumerate() {
+        let mut scope_of = Vec::new();
+        for (clause, Clause { rule, within, .. }) in contracts.clauses.iter().enumerate() {
+            let is_scope = !positions(within).is_empty() && !self.ignored.contains(&clause);
             let positions = rule.lists().map(positions);
             let is_named =
                 positions.iter().any(|side| !side.is_empty()) && !self.ignored.contains(&clause);
@@ -120,7 +126,17 @@ impl Callees {
                 let checker = checkers;
                 checkers += 1;
                 if is_named {
-                    uses.push(ClauseUse { clause, checker, in_target, in_spoiler, opens_spoiler });
+                    let needs_scope = !within.is_empty() && !in_target.is_empty();
+                    uses.push(ClauseUse {
+                        clause,
+                        checker,
+                        in_target,
+                        in_spoiler,
+                        opens_spoiler,
+                        needs_scope,
+                    });
+                } else if is_scope {
+                    scope_of.push(clause);
                 }
             } else if is_named && !matches!(rule, Rule::Task { .. }) {
                 // An event source applies `task` clauses, by giving each task a `tid`.
@@ -132,6 +148,7 @@ impl Callees {
             name: name.to_owned(),
             uses,
             rules,
+            scope_of,
             argument_types: signature
                 .iter()
                 .flat_map(|line| &line.parameters)
@@ -152,6 +169,7 @@ impl Callees {
             for callee in &mut self.all {
                 callee.uses.retain(|uses| uses.clause != clause);
                 callee.rules.retain(|uses| uses.clause != clause);
+                callee.scope_of.retain(|&other| other != clause);
             }
         }
     }
@@ -163,8 +181,8 @@ impl Callees {
 
     /// `None` if no clause names it.
     pub(super) fn named(&self, callee: CalleeId) -> Option<&Callee> {
-        self.all
-            .get(callee as usize)
-            .filter(|callee| !callee.uses.is_empty() || !callee.rules.is_empty())
+        self.all.get(callee as usize).filter(|callee| {
+            !callee.uses.is_empty() || !callee.rules.is_empty() || !callee.scope_of.is_empty()
+        })
     }
 }

@@ -10,6 +10,7 @@ use super::{
     callees::Callee,
     clock::Slot,
     table::Weigh,
+    scopes::Bounds,
     timeline::{Step, Timeline},
 };
 use crate::contract::{Contracts, Rule};
@@ -85,11 +86,22 @@ impl ContractClauses {
             let Rule::Contract { target, spoiler } = &contracts.clauses[uses.clause].rule else {
                 continue;
             };
+            let bounds = match uses.needs_scope {
+                true => own.scope.admit(timeline.hides_calls),
+                false => Some(Bounds::default()),
+            };
+            if bounds.is_none() {
+                output.blind.clauses[uses.clause].was_out_of_scope = true;
+                if uses.in_spoiler.is_empty() {
+                    continue;
+                }
+            }
             let counted = call.is_ok_and(|call| {
                 let finished = Finished {
                     call,
                     now: timeline.causality.now(*slot, position),
                     segment: own.segment,
+                    bounds,
                     predict,
                     lifetimes: &timeline.lifetimes,
                     nested: &timeline.nested,

@@ -55,6 +55,8 @@ impl Detector {
     /// Events are missing here, so nothing before this is compared with anything after it.
     pub fn gap(&mut self, gap: Gap) {
         self.start_afresh(if gap.stacks { OpenCalls::Drop } else { OpenCalls::Doubt });
+        self.timeline.restates_calls = gap.stacks;
+        self.timeline.hides_calls &= !gap.stacks;
         self.timeline.set_predicts(self.options.predict && gap.locks);
     }
 
@@ -107,7 +109,7 @@ impl Detector {
     /// The trace is over, so calls still open will never be checked. Their threads' ends may be
     /// missing: a thread can be joined, and its process exit, before the kernel reports its end.
     pub fn finish(&mut self, output: &mut Output) {
-        let unfinished = self.threads.drain().filter(|(_, thread)| !thread.frames.is_empty());
+        let unfinished = self.threads.drain().filter(|(_, thread)| thread.is_in_checked_call());
         output.tally.doubts += unfinished.count() as u64;
         self.timeline.provisional.release(&mut output.violations);
     }
@@ -172,6 +174,7 @@ impl Detector {
         }
         if open_calls == OpenCalls::Doubt {
             self.timeline.provisional.begin(position);
+            self.timeline.hides_calls = true;
         }
     }
 

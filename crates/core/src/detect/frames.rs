@@ -11,6 +11,7 @@ use super::{
     clauses::Clauses,
     clock::Moment,
     gaps::{doubt_open_calls, leave_unseen, note_cut},
+    scopes,
     thread::{Description, Frame, MAX_FRAMES},
     timeline::Step,
 };
@@ -34,6 +35,9 @@ pub(super) fn enter(
     }
     let position = step.timeline.position();
     let is_restated = step.timeline.is_after_gap() && arguments.is_empty() && site.is_none();
+    if !callee.scope_of.is_empty() {
+        scopes::enter(step, callee, is_restated && step.timeline.restates_calls);
+    }
     let counts = clauses.enter_contracts(step, callee) || !callee.rules.is_empty();
     let call = counts.then(|| {
         arguments
@@ -116,6 +120,9 @@ pub(super) fn leave(
         if frame.is_restated && call.is_none() {
             note_cut(callee, step.output);
         }
+        if !callee.scope_of.is_empty() {
+            scopes::leave(step, callee, frame.position);
+        }
         if !callee.rules.is_empty() {
             clauses.close_rules(step, callee, call.as_ref());
         }
@@ -144,7 +151,7 @@ fn note_return(step: &mut Step, callee: &Callee, result: Option<&Value>) {
 
 /// The thread is over, so its open calls will never return.
 pub(super) fn end_calls(step: &mut Step, clauses: &mut Clauses) {
-    if !step.thread.frames.is_empty() {
+    if step.thread.is_in_checked_call() {
         step.output.tally.doubts += 1;
         doubt_open_calls(step.thread, step.output);
         clauses.abandon_calls(step);

@@ -23,6 +23,7 @@ use super::{
     blind_spots::Doubt,
     callees::{Callee, Callees},
     clauses::Clauses,
+    scopes,
     thread::Thread,
     timeline::{Step, Timeline},
 };
@@ -65,6 +66,7 @@ pub(super) fn cut_calls(
 /// An exit with no entry: all that the thread did since the gap was inside this call.
 #[cold]
 pub(super) fn leave_unseen(step: &mut Step, clauses: &mut Clauses, id: CalleeId, callee: &Callee) {
+    scopes::leave_unseen(step, callee);
     let Step { thread, slot, timeline, .. } = step;
     let stale = thread.stale_frames.iter().rposition(|frame| frame.callee == id);
     let entered = stale

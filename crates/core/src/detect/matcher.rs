@@ -59,6 +59,14 @@ pub(super) struct Matcher {
     pub(super) has_sequences: bool,
 }
 
+/// The calls of its thread that a call can be in one instance with.
+#[derive(Clone, Copy)]
+pub(super) struct Stretch {
+    pub(super) segment: u64,
+    /// Runs that began before this place lie in an earlier scope.
+    pub(super) after: u64,
+}
+
 /// The call turns on a value that could not be read.
 pub(super) struct Unsure;
 
@@ -123,7 +131,7 @@ impl Matcher {
         pattern: &Automaton,
         position: usize,
         call: &Rc<Call>,
-        segment: u64,
+        Stretch { segment, after }: Stretch,
         partials: &mut Partials,
     ) -> Result<Option<Rc<Instance>>, Unsure> {
         let (mut binding, wanted) = (Binding::empty(self.variable_count), &pattern.calls[position]);
@@ -143,6 +151,7 @@ impl Matcher {
                 let is_longer =
                     |best: &Rc<Instance>| instance.first().position() < best.first().position();
                 if pattern.follow[last].contains(&position)
+                    && (after == 0 || instance.first().position() > after)
                     && best
                         .as_ref()
                         .is_none_or(|best| is_longer(best) == (self.role == Role::Target))
@@ -173,7 +182,7 @@ impl Matcher {
         pattern: &Automaton,
         candidates: &[usize],
         call: &Rc<Call>,
-        segment: u64,
+        stretch @ Stretch { segment, .. }: Stretch,
         lifetimes: &Lifetimes,
         partials: &mut Partials,
     ) -> Result<Completed, Unsure> {
@@ -185,7 +194,7 @@ impl Matcher {
                 Fit::Unknown => return Err(Unsure),
             }
         }
-        let mut next = self.continue_runs(pattern, &fits, call, segment, lifetimes, partials);
+        let mut next = self.continue_runs(pattern, &fits, call, stretch, lifetimes, partials);
         for Fitted { position, binding } in fits {
             if !self.is_uniform && self.has_sequences {
                 let key = self.key(segment, position, &binding, binding.bound);
@@ -214,7 +223,7 @@ impl Matcher {
         pattern: &Automaton,
         fits: &[Fitted],
         call: &Rc<Call>,
-        segment: u64,
+        Stretch { segment, after }: Stretch,
         lifetimes: &Lifetimes,
         partials: &mut Partials,
     ) -> SmallVec<[Run; 2]> {
@@ -226,7 +235,10 @@ impl Matcher {
             for &shared in finds_by {
                 let key = self.key(segment, shared.into(), binding, shared);
                 let index = taken.iter().position(|(earlier, _)| *earlier == key).or_else(|| {
-                    let bucket = partials.take(&key)?;
+                    let mut bucket = partials.take(&key)?;
+                    if after > 0 {
+                        bucket.0.retain(|run| run.instance.first().position() > after);
+                    }
                     taken.push((key, bucket));
                     Some(taken.len() - 1)
                 });

@@ -10,6 +10,7 @@
 //! | `timeline`, `clock`, `causality` | What all clauses share: above all, what happens before what. |
 //! | `clauses` | Hands each call to the kinds of clause below, each of which has its own state. |
 //! | `contract_clauses`, `atomicity` | `contract`. `matcher` finds [`Instance`]s, and `discarding` pairs them. |
+//! | `scopes` | `within`, which bounds a `contract` clause's targets. |
 //! | `serial`, `guarded`, `invariant` | The other clauses that can be violated. |
 //! | `handoff`, `locking`, `lifetimes` | `sync`, `lock` and `drop`, which describe the program. |
 //! | `gaps`, `blind_spots` | What happens when events are missing, and what could not be judged. |
@@ -36,6 +37,7 @@ mod matcher;
 mod nested;
 mod provisional;
 mod runs;
+mod scopes;
 mod serial;
 mod table;
 mod thread;

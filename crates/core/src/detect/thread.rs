@@ -9,6 +9,7 @@ use super::{
     clock::Slot,
     guarded::GuardedCalls,
     table::Weigh,
+    scopes::Scope,
 };
 use crate::{
     trace::{CalleeId, Tid},
@@ -45,6 +46,7 @@ pub(super) struct ClauseState {
     /// Doubt cuts a thread's calls into segments, and an instance lies within one. Partial matches
     /// are filed under the segment's number, so a new number forgets them all. 0 until first needed.
     pub(super) segment: u64,
+    pub(super) scope: Scope,
 }
 
 impl ClauseState {
@@ -136,6 +138,11 @@ impl Thread {
         self.clauses.fill(ClauseState::default());
         (self.untracked_frames, self.library_calls) = (0, 0);
         (self.described_calls, self.dropping_calls) = (0, 0);
+    }
+
+    /// Whether it is inside a call that some clause checks. A scope alone is not one.
+    pub(super) fn is_in_checked_call(&self) -> bool {
+        self.clauses.iter().any(|clause| clause.depth > 0)
     }
 
     /// Whether it is inside a call that a `sync` or `lock` clause describes.

@@ -30,6 +30,10 @@ pub(super) struct Timeline {
     pub(super) lifetimes: Lifetimes,
     pub(super) nested: NestedCalls,
     pub(super) provisional: Provisional,
+    /// The last gap is followed by entries of the calls that each thread was already inside.
+    pub(super) restates_calls: bool,
+    /// Threads may be inside calls whose entries the trace will never give.
+    pub(super) hides_calls: bool,
     position: u64,
     predicts: bool,
     is_after_gap: bool,
@@ -47,6 +51,8 @@ impl Timeline {
             lifetimes: Lifetimes::new(contracts, hand_overs),
             nested: NestedCalls::default(),
             provisional: Provisional::default(),
+            restates_calls: false,
+            hides_calls: false,
             position: 0,
             predicts: options.predict,
             is_after_gap: false,

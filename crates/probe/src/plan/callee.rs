@@ -94,6 +94,7 @@ impl Plan {
         self.probes
             .splice(..0, callers.into_iter().flat_map(|at| entries_at(at, callee, &arguments)));
         self.callees.push(Callee {
+            is_scope: contracts.is_only_a_scope(&definition.functions),
             drops: tasks::dropped_argument(contracts, &definition),
             definition,
             code,

@@ -24,6 +24,7 @@ mod partial;
 mod primitives;
 mod reads;
 mod resolve;
+mod scopes;
 mod tasks;
 #[cfg(test)]
 mod tests;
@@ -137,6 +138,8 @@ pub struct Callee {
     has_backstop: bool,
     /// Its calls are no events, but say which task the thread is running.
     pub runs_tasks: bool,
+    /// Whether only `within` lines name it.
+    pub is_scope: bool,
     /// The argument whose life a call ends.
     pub drops: Option<usize>,
     /// Its return may order the thread, so it matters even if the call began unseen.
@@ -337,6 +340,7 @@ impl Plan {
             .filter(|&module| module == 0 || !runtime::is_c_library(&modules[module].binary))
         {
             let copies = resolve::inlined_copies(contracts, &modules[module].binary)?;
+            self.note_inlined_scopes(contracts, &copies);
             for callee in
                 self.callees.iter_mut().filter(|callee| callee.definition.module == module)
             {

@@ -29,6 +29,7 @@ pub(super) struct Callee {
     pub(super) is_open_ended: bool,
     pub(super) may_wait: bool,
     pub(super) runs_tasks: bool,
+    pub(super) is_scope: bool,
     pub(super) drops: Option<usize>,
     /// Its probes miss no return, and never have.
     pub(super) sees_all_returns: bool,
@@ -45,6 +46,7 @@ impl Callee {
             is_open_ended: callee.is_open_ended,
             may_wait: callee.may_wait,
             runs_tasks: callee.runs_tasks,
+            is_scope: callee.is_scope,
             drops: callee.drops,
             sees_all_returns: callee.sees_all_returns,
             return_sites: FxHashMap::default(),

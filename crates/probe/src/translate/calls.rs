@@ -27,6 +27,8 @@ struct Frame {
     origin: Origin,
     /// The callee's backstop has reported this call a second time.
     was_repeated: bool,
+    /// Its exit has been reported, but waits for that of the call that it jumped to.
+    has_returned: bool,
 }
 
 /// The calls that a task is inside, while its thread runs something else.
@@ -103,6 +105,7 @@ impl Thread {
             return_address: head.return_address,
             origin: Origin::Entered,
             was_repeated: false,
+            has_returned: false,
         };
         context.learn_return_site(callee, head.return_address);
         let preamble = memory::before_entry(callee, &arguments, record, context);
@@ -173,8 +176,10 @@ impl Thread {
         }
         let enclosing = callers.iter().rev().filter_map(|caller| {
             // Code that a callee tail-calls may also be called directly, so it counts only in doubt.
+            // A scope never stands for it, since that may be a function that a clause checks.
             let is_inside = |callee: &super::Callee| {
-                let parts = if has_history { callee.own_parts } else { callee.code.len() };
+                let is_own_only = has_history || callee.is_scope;
+                let parts = if is_own_only { callee.own_parts } else { callee.code.len() };
                 !callee.runs_tasks
                     && callee.code[..parts].iter().any(|range| range.contains(&caller.code))
             };
@@ -182,7 +187,14 @@ impl Thread {
             let return_address =
                 caller.return_address.or_else(|| process::read_word(context.tid, caller.frame))?;
             let (address, origin) = (caller.frame, Origin::Inherited);
-            Some(Frame { callee, address, return_address, origin, was_repeated: false })
+            Some(Frame {
+                callee,
+                address,
+                return_address,
+                origin,
+                was_repeated: false,
+                has_returned: false,
+            })
         });
         let enclosing: Vec<Frame> = enclosing.collect();
         let is_among = |frames: &[Frame], frame: &Frame| {
@@ -224,7 +236,7 @@ impl Thread {
                 && frame.callee == callee
                 && returns_to.is_none_or(|address| address == frame.return_address)
         };
-        let Some(index) = calls.frames.iter().rposition(is_returning) else {
+        let Some(mut index) = calls.frames.iter().rposition(is_returning) else {
             if !calls.has_history && context.view.callees[callee].may_wait {
                 self.sync.settle(None, context);
                 context.emit(Op::CatchUp { locks: true });
@@ -232,6 +244,15 @@ impl Thread {
             return;
         };
         let frame = calls.frames[index];
+        // Only the probe of the function that a scope jumped to can read that function's result.
+        let is_jumped_to = |inner: &Frame| {
+            inner.address == frame.address && !context.view.callees[inner.callee].is_scope
+        };
+        if context.view.callees[callee].is_scope && calls.frames[index..].iter().any(is_jumped_to) {
+            return calls.frames[index].has_returned = true;
+        }
+        let has_waited = |outer: &Frame| outer.has_returned && outer.address == frame.address;
+        index = calls.frames[..index].iter().position(has_waited).unwrap_or(index);
         // A uretprobe leaves its own address there, and an unchecked exit 0. Neither is in a file.
         let is_replaced = head.return_address != frame.return_address
             && context.call_site(head.return_address).is_some();

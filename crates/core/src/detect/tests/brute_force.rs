@@ -8,6 +8,7 @@ use super::{
     described::Described,
     generate::{Atom, Case, FUNCTIONS, Pattern, Term, UNUSED_VALUE},
     lives::Lives,
+    scopes::is_within,
 };
 use crate::{
     trace::{Op, Tid},
@@ -51,6 +52,7 @@ fn atomicity(case: &Case, described: &Described, lives: &Lives, before: &[Vec<bo
     let calls = counted_calls(case, described);
     let mut pairs = Pairs::new();
     let narrowing = case.target.atoms()[0].narrowing;
+    let has_scopes = case.has_scopes();
     let choices = UNUSED_VALUE + 1;
     for values in (0..choices.pow(3))
         .map(|all| [all % choices, all / choices % choices, all / choices / choices])
@@ -58,6 +60,7 @@ fn atomicity(case: &Case, described: &Described, lives: &Lives, before: &[Vec<bo
         let [mut targets, mut spoilers] =
             [&case.target, &case.spoiler].map(|pattern| instances(pattern, &calls, values));
         targets.retain(|target| lives.allows_target(target));
+        targets.retain(|target| !has_scopes || is_within(target, &described.calls));
         spoilers.retain(|spoiler| lives.allows_spoiler(spoiler));
         for target in &targets {
             for spoiler in &spoilers {

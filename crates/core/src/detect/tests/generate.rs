@@ -13,7 +13,8 @@ use crate::{
     value::Value,
 };
 
-pub(super) const FUNCTIONS: [&str; 8] = ["a", "b", "c", "d", "take", "take_shared", "give", "free"];
+pub(super) const FUNCTIONS: [&str; 9] =
+    ["a", "b", "c", "d", "take", "take_shared", "give", "free", "serve"];
 pub(super) const VARIABLES: [&str; 3] = ["X", "Y", "Z"];
 /// Traces use the values below this, which leaves it for a variable that matches no call.
 pub(super) const UNUSED_VALUE: u64 = 2;
@@ -151,7 +152,8 @@ impl Case {
 
     pub(super) fn text(&self) -> String {
         let rules = self.rules.as_ref().map_or_else(String::new, Rules::to_string);
-        let block = self.target.atoms()[0].narrowing.lines();
+        let within = if self.has_scopes() { "within serve; " } else { "" };
+        let block = format!("{within}{}", self.target.atoms()[0].narrowing.lines());
         format!("contract c: {} <- {} {{ {block}}}\n{rules}{CONSTANTS}", self.target, self.spoiler)
     }
 }

@@ -8,6 +8,7 @@ mod evicted;
 mod generate;
 mod generate_rules;
 mod lives;
+mod scopes;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -154,6 +155,7 @@ fn either_case(random: &mut Rng) -> Case {
     match random.u8(..16) {
         ..3 => Case::with_rules(random),
         3 => Case::with_use_after_free(random),
+        4..8 => Case::random(random).with_scopes(random),
         _ => Case::random(random),
     }
 }

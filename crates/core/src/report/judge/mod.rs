@@ -97,6 +97,13 @@ impl Grounds<'_> {
         if clause.rule.needs_locks() && (!self.predicts || was_never_checked) {
             reasons.push(Unchecked::LOCKS_OFF.to_owned());
         }
+        if spots.was_out_of_scope && !spots.was_scope_called {
+            reasons.push(
+                "its calls were seen, but no call of a function that its `within` names; check the \
+                 name, and record a trace with `within` already in the clause"
+                    .to_owned(),
+            );
+        }
         let cut_side = match spots.was_cut {
             [true, _] if targets == 0 => Some("target"),
             [_, true] if targets > 0 && spoilers == 0 => Some("spoiler"),
@@ -136,6 +143,11 @@ impl Grounds<'_> {
                 spots.doubts(Doubt::Reborn),
                 "its object had been dropped by another thread, but the value may have been handed \
                  back for a new one; watch with `--evidence predicted` and `--budget off`",
+            ),
+            (
+                spots.doubts(Doubt::UnseenScope),
+                "the function of `within` may have been running since before it was watched; start \
+                 the program with `run` and `--budget off`, or name a function that returns sooner",
             ),
             (
                 spots.doubts(Doubt::UnseenLock),

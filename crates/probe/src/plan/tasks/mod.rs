@@ -223,6 +223,7 @@ fn task_callee(definition: Definition, walk: Walk, is_open_ended: bool) -> Calle
         has_backstop: is_open_ended,
         may_wait: false,
         runs_tasks: true,
+        is_scope: false,
         drops: None,
         inlined: Vec::new(),
         result: Reads::default(),

@@ -20,3 +20,9 @@ fn a_scope_that_the_file_lacks_leaves_the_clause_inconclusive() {
         check(&scratch.write("c.contract", text), &program(SOURCE, BUILDS[0]).build(), &[]);
     outcome.assert_says(0, &["inconclusive", "no function `serve_lokup`"]);
 }
+
+#[test]
+fn a_second_drop_can_spoil_another_threads_new_object() {
+    let contract = fixture("check/programs/closed_twice.contract");
+    assert_marked_bugs_only("check/programs/closed_twice.c", &contract, &BUILDS);
+}

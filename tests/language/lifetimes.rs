@@ -37,6 +37,8 @@ fn a_target_outlives_only_another_threads_drop() {
         ("1open=3 1close:3 2open=3 2close:3 1write:3", NO_TARGET),
     ];
     assert_results(MINE, &[], &expected);
+    let long_wait = format!("1open=3 {} 1write:3", "2close:3 2open=3 ".repeat(100));
+    assert_results(MINE, &[], &[(&long_wait, "observed")]);
     let twice = "drop close(Fd); contract c: Fd = open() -1 = close(Fd) <- 0 = close(Fd);";
     assert_results(twice, OBSERVED, &[("1open=3 2close:3 1close:3=-1", "observed")]);
     let inner = "drop free(P); contract c: P = get(M) use(P) <- remove(M);";

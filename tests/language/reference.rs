@@ -7,7 +7,7 @@ const HEADER: &str = "{\"format\":\"contractmon-trace\",\"version\":1}\n";
 
 #[test]
 fn every_contract_is_clean_and_every_trace_gives_its_report() {
-    assert_eq!(run_examples(REFERENCE), 7, "one for each kind of clause");
+    assert_eq!(run_examples(REFERENCE), 8, "one for each kind of clause, and a use after free");
 }
 
 /// Lints each contract on a page of the manual and replays each trace. Returns how many it replayed.

@@ -77,10 +77,12 @@ pub(crate) fn check(
         summary.status = Status::NoRival;
         return Vec::new();
     }
-    let spoilers =
+    let mut spoilers =
         sequences::find(frames, spoiler, clause.variables.len(), Side::Spoiler, Wanted::All);
     summary.spoilers = Some(places(&spoilers.instances));
-    summary.cut_short = targets.was_cut_short || spoilers.was_cut_short;
+    let stale = sequences::stale_spoilers(frames, clause, [target, spoiler]);
+    spoilers.instances.extend(stale.instances);
+    summary.cut_short = targets.was_cut_short || spoilers.was_cut_short || stale.was_cut_short;
 
     // Instances that differ only in where they are get the same verdict.
     let mut kinds = FxHashSet::default();

@@ -6,6 +6,7 @@
 //! caller. Each state meets each node of a summary or search once, which bounds loops and recursion.
 
 mod runs;
+mod stale;
 
 use std::collections::VecDeque;
 
@@ -13,6 +14,7 @@ use contractmon_core::contract::{Automaton, Rule};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::runs::{Accepted, Origin, Run, State, Task, Token, Trail, Visit, Waiting};
+pub(crate) use self::stale::stale_spoilers;
 use crate::{
     frames::{Event, FrameIndex, Frames, Point},
     graph::Step,
@@ -71,6 +73,8 @@ struct Matcher<'a> {
     frames: &'a Frames<'a>,
     automaton: &'a Automaton,
     side: Side,
+    /// An instance goes on after its own thread has dropped its object.
+    passes_drops: bool,
     states: Vec<State>,
     state_ids: FxHashMap<State, u32>,
     trails: Vec<Trail>,
@@ -92,10 +96,22 @@ pub(crate) fn find(
     side: Side,
     wanted: Wanted,
 ) -> Found {
+    search_for(frames, automaton, variables, side, wanted, false)
+}
+
+fn search_for(
+    frames: &Frames,
+    automaton: &Automaton,
+    variables: usize,
+    side: Side,
+    wanted: Wanted,
+    passes_drops: bool,
+) -> Found {
     let mut matcher = Matcher {
         frames,
         automaton,
         side,
+        passes_drops,
         states: Vec::new(),
         state_ids: FxHashMap::default(),
         trails: vec![Trail::Empty],
@@ -246,6 +262,10 @@ impl Matcher<'_> {
         let mut values =
             self.states[token.state as usize].bindings.iter().flatten().map(|bound| bound.value);
         let made = Base::Made(frames.site(event.point));
+        if self.passes_drops {
+            let returned = Base::Result(frames.site(event.point));
+            return values.any(|value| value.base == made || value.base == returned);
+        }
         let clauses =
             facts.contracts.clauses.iter().filter(|_| facts.graph.function(event.callee).is_named);
         let mut dropped = clauses

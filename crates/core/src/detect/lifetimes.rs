@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use super::{
     Role,
     call::{Binding, Call, Instance},
-    clock::Moment,
+    clock::{Moment, Slot},
     runs::PatternId,
     table::{Table, Weigh},
 };
@@ -22,8 +22,8 @@ use crate::{
     value::Value,
 };
 
-/// For each value. A target that has missed more is in doubt.
-const MAX_CHANGES: usize = 8;
+/// For each value. A target is in doubt if more threads have dropped or got its value meanwhile.
+const MAX_USERS: usize = 8;
 
 /// What an instance knows of the lives of its values.
 #[derive(Clone, Debug, Default)]
@@ -84,10 +84,23 @@ struct Stakes {
     outlivable: VariableSet,
 }
 
-/// A drop of a value, or a return of it.
-struct Change {
-    moment: Moment,
-    is_drop: bool,
+/// What one thread last did with one value. However long a target waits, this is enough to judge it.
+#[derive(Default)]
+struct User {
+    slot: Slot,
+    /// The places of its last two drops, the later first.
+    drops: [u64; 2],
+    /// The first return of the value to it since the drop, by any thread, at `follows`.
+    birth: Moment,
+    follows: u64,
+    /// The place of the return that `birth` replaced.
+    earlier_birth: u64,
+}
+
+impl User {
+    fn last_seen(&self) -> u64 {
+        self.drops[0].max(self.birth.position)
+    }
 }
 
 #[derive(Default)]
@@ -95,29 +108,30 @@ struct Drops {
     /// The places of the last two drops. The last may be the very call that is being judged.
     last: u64,
     before: u64,
-    /// Oldest first, and kept only if some target can outlive an object.
-    changes: Vec<Change>,
-    /// Drops up to here may be missing from `changes`.
-    changes_from: u64,
+    /// Kept only if some target can outlive an object.
+    users: Vec<User>,
+    /// What threads did up to here may be missing from `users`.
+    users_from: u64,
 }
 
 impl Weigh for Drops {
     fn weight(&self) -> usize {
-        self.changes.capacity() * size_of::<Change>()
+        self.users.capacity() * size_of::<User>()
     }
 }
 
 impl Drops {
-    /// Returns the bytes that this took.
-    fn note(&mut self, change: Change) -> usize {
+    /// Changes what is known of one thread. Returns the bytes that this took.
+    fn note(&mut self, slot: Slot, change: impl FnOnce(&mut User)) -> usize {
         let weight = self.weight();
-        if self.changes.len() == MAX_CHANGES {
-            let oldest = self.changes.remove(0);
-            if oldest.is_drop {
-                self.changes_from = oldest.moment.position;
-            }
+        let known = self.users.iter().position(|user| user.slot == slot);
+        let mut user = known.map_or(User { slot, ..User::default() }, |at| self.users.remove(at));
+        change(&mut user);
+        if self.users.len() == MAX_USERS {
+            self.users_from = self.users_from.max(self.users.remove(0).last_seen());
         }
-        self.changes.push(change);
+        self.users.reserve_exact(1);
+        self.users.push(user);
         self.weight() - weight
     }
 }
@@ -153,7 +167,7 @@ pub(super) struct Lifetimes {
     unknown_birth: u64,
     /// For each clause.
     stakes: Vec<Stakes>,
-    keeps_changes: bool,
+    keeps_users: bool,
     pub(super) hand_overs: HandOvers,
 }
 
@@ -170,13 +184,13 @@ impl Lifetimes {
             outlivable: contracts.outlivable(clause),
         });
         let stakes: Vec<_> = stakes.collect();
-        let keeps_changes = stakes.iter().any(|own| own.outlivable != 0);
-        Self { stakes, keeps_changes, hand_overs, ..Self::default() }
+        let keeps_users = stakes.iter().any(|own| own.outlivable != 0);
+        Self { stakes, keeps_users, hand_overs, ..Self::default() }
     }
 
     pub(super) fn forget(&mut self) {
-        let Self { stakes, keeps_changes, hand_overs, .. } = std::mem::take(self);
-        *self = Self { stakes, keeps_changes, hand_overs, ..Self::default() };
+        let Self { stakes, keeps_users, hand_overs, .. } = std::mem::take(self);
+        *self = Self { stakes, keeps_users, hand_overs, ..Self::default() };
     }
 
     /// Without `object`, it may have been any.
@@ -187,8 +201,8 @@ impl Lifetimes {
         let drops = self.drops.entry(object, Drops::default);
         if drops.last != position {
             (drops.last, drops.before) = (position, drops.last);
-            if self.keeps_changes {
-                let bytes = drops.note(Change { moment, is_drop: true });
+            if self.keeps_users {
+                let bytes = drops.note(moment.slot, |user| user.drops = [position, user.drops[0]]);
                 self.drops.charge(bytes);
             }
         }
@@ -196,16 +210,20 @@ impl Lifetimes {
 
     /// Whether a return can matter to any target, and so has to be [noted](Self::begin).
     pub(super) fn wants_births(&self) -> bool {
-        self.keeps_changes && self.has_drops()
+        self.keeps_users && self.has_drops()
     }
 
     /// A call has returned `value`. If that is unreadable, it may have been any.
     pub(super) fn begin(&mut self, value: Value, moment: Moment) {
         if value == Value::Unreadable {
             self.unknown_birth = moment.position;
-        } else if self.drops.peek(&value).is_some() {
-            let change = Change { moment, is_drop: false };
-            let bytes = self.drops.entry(value, Drops::default).note(change);
+        } else if let Some(follows) = self.drops.peek(&value).map(|drops| drops.last) {
+            let bytes = self.drops.entry(value, Drops::default).note(moment.slot, |user| {
+                if user.follows != follows {
+                    user.earlier_birth = user.birth.position;
+                    (user.birth, user.follows) = (moment, follows);
+                }
+            });
             self.drops.charge(bytes);
         }
     }
@@ -249,26 +267,25 @@ impl Lifetimes {
     /// Whether the target's last call still means the object that it had at `since`, which is gone.
     fn is_stale(&self, drops: &Drops, target: &Instance, since: u64) -> Option<bool> {
         let now = &target.last().start;
-        let mut is_unsure = drops.changes_from >= since;
-        let mut first_drop = is_unsure.then_some(since);
-        for &Change { moment, is_drop } in &drops.changes {
-            if moment.position < since || moment.position == now.moment.position {
-                continue;
-            }
-            let is_own = moment.slot == now.moment.slot;
-            let may_be_handed = first_drop.is_some() && moment.position < now.moment.position;
-            match (is_drop, self.hand_overs) {
-                (true, _) if is_own => return Some(false),
-                (true, _) => first_drop = first_drop.or(Some(moment.position)),
-                (false, _) if is_own && first_drop.is_some() => return Some(false),
-                (false, HandOvers::Seen) if may_be_handed && now.knows(moment) => {
+        let entry = now.moment.position;
+        let mut is_unsure = drops.users_from >= since || self.unknown_birth > since;
+        for user in &drops.users {
+            let has_got_anew = user.follows >= since;
+            if user.slot == now.moment.slot {
+                if has_got_anew || user.drops.iter().any(|&drop| drop >= since && drop != entry) {
                     return Some(false);
                 }
-                (false, HandOvers::Unseen) => is_unsure |= may_be_handed,
-                (false, _) => {}
+            } else if has_got_anew && self.hand_overs != HandOvers::Ignored {
+                if user.birth.position > entry {
+                    // The return that it replaced may be the one that was handed over.
+                    is_unsure |= user.earlier_birth > since;
+                } else if self.hand_overs == HandOvers::Unseen {
+                    is_unsure = true;
+                } else if now.knows(user.birth) {
+                    return Some(false);
+                }
             }
         }
-        is_unsure |= first_drop.is_some_and(|drop| drop < self.unknown_birth);
         (!is_unsure).then_some(true)
     }
 

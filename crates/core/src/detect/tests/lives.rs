@@ -83,7 +83,12 @@ impl<'a> Lives<'a> {
         let last = target.last;
         let is_known = |birth: &Call| match birth.tid == last.tid {
             true => birth.exit <= last.exit,
-            false => self.before.is_some_and(|before| before[last.entry][birth.exit]),
+            // What it was handed must not have been dropped in turn.
+            false => {
+                let Value::Int(value) = birth.values[2] else { return false };
+                self.before.is_some_and(|before| before[last.entry][birth.exit])
+                    && self.drops(value, birth.exit, last.entry, Some(last.entry)).is_empty()
+            }
         };
         target.bound.keys().all(|&variable| {
             let value = Value::Int(target.values[variable]);
@@ -194,6 +199,6 @@ fn a_use_after_free_follows_its_definition() {
             missed += u64::from(is_observed(&truth) && !is_observed(&found));
         }
     }
-    // A target is given up if its value was dropped or returned too often meanwhile.
+    // The detector gives a target up at any hand-over, even of an object that is gone again.
     assert!(violated > cases / 10 && missed <= violated / 20, "missed {missed} of {violated}");
 }

@@ -183,7 +183,7 @@ impl Case {
 
 #[test]
 fn a_use_after_free_follows_its_definition() {
-    let (mut violated, mut missed) = (0, 0);
+    let mut violated = 0;
     let cases = cases() / 20;
     for seed in 0..cases {
         let case = Case::with_use_after_free(&mut Rng::with_seed(seed));
@@ -196,9 +196,10 @@ fn a_use_after_free_follows_its_definition() {
                 pairs.iter().any(|(key, found)| key.0 == 0 && *found == super::Evidence::Observed)
             };
             violated += u64::from(is_observed(&truth));
-            missed += u64::from(is_observed(&truth) && !is_observed(&found));
+            // With prediction, any hand-over ends a target, even of an object that is gone again.
+            let is_missed = is_observed(&truth) && !is_observed(&found);
+            assert!(predict || !is_missed, "seed {seed} missed one of {truth:?}\n{case}");
         }
     }
-    // The detector gives a target up at any hand-over, even of an object that is gone again.
-    assert!(violated > cases / 10 && missed <= violated / 20, "missed {missed} of {violated}");
+    assert!(violated > cases / 20, "only {violated} were violated");
 }

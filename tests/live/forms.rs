@@ -126,10 +126,15 @@ fn every_allowed_form_does_the_same_with_a_probe_on_it() {
 fn the_comparison_catches_forms_that_the_kernel_gets_wrong() {
     // A stepped `pushf` stores the trap flag, and an `xchg` with r8 is taken for a nop.
     let cases = [&[0x9c][..], &[0x41, 0x90], &[0x49, 0x90]].map(Case::of);
-    for (case, States { alone, probed }) in cases.iter().zip(run_both_ways(&cases)) {
+    for case in &cases {
         assert_eq!(step_of(&case.instruction()), None);
-        assert_ne!(alone, probed, "this kernel runs {:02x?} rightly", case.bytes);
     }
+    // Later kernels have mended some of them.
+    let mut states = run_both_ways(&cases).into_iter();
+    assert!(
+        states.any(|States { alone, probed }| alone != probed),
+        "this kernel runs them all rightly"
+    );
 }
 
 #[test]

@@ -211,8 +211,8 @@ fn a_loop_is_one_finding_with_or_without_stacks_and_names() {
                 .fold(trace, |trace, line| trace.call(tid, "next", &stack(line)))
         };
         let finding = run(run(trace(), 1), 2).only_finding(TOKENS);
-        if finding.function.is_some() {
-            assert_eq!(finding.function.unwrap(), "split");
+        if let Some(function) = finding.function {
+            assert_eq!(function, "split");
             let lines = "from next at shop.c:10 to next at shop.c:13";
             assert!(finding.advice.contains(lines), "{}", finding.advice);
         }

@@ -64,6 +64,44 @@ fn contracts_keep_every_clause_and_a_function_called_task() {
     assert!(contracts.signature_of(&task).is_some());
 }
 
+/// Compiles `text` beside the libc pack. Returns the names of the clauses, and the warnings.
+fn beside_libc(text: &str) -> (Vec<String>, Vec<String>) {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("own.contract"), text).unwrap();
+    let names = ["libc".to_owned(), "own.contract".to_owned()];
+    let contracts = load::contracts(&names, folder.path()).unwrap();
+    let warnings = contracts.misreadings.all(&[]).into_iter().map(|warning| warning.message);
+    (contracts.clauses.iter().map(|clause| clause.name.clone()).collect(), warnings.collect())
+}
+
+#[test]
+fn a_file_still_compiles_beside_a_pack_that_has_grown() {
+    let (all, _) = beside_libc("contract own: a b <- c;");
+    for agreeing in [
+        "fn close(i32); contract own: dup(Fd) close(Fd) <- close(Fd);",
+        "fn accept(i32, ptr, ptr) -> i32; contract own: accept(S, To) close(S) <- accept(S, To);",
+        "contract own: accept(S, To) close(S) <- accept(S, To);",
+        // The pack reads nothing of the buffer.
+        "fn write(i32, str, usize); contract own: write(Fd, Text) close(Fd) <- write(Fd, Text);",
+    ] {
+        assert_eq!(beside_libc(agreeing), (all.clone(), Vec::new()), "{agreeing}");
+    }
+
+    let lost = |text| {
+        let (kept, warnings) = beside_libc(text);
+        assert_eq!(warnings.len(), 1, "{warnings:?}");
+        let lost: Vec<String> = all.iter().filter(|name| !kept.contains(name)).cloned().collect();
+        assert!(lost.iter().all(|name| warnings[0].contains(name)), "{warnings:?}");
+        lost
+    };
+    assert_eq!(lost("fn lseek(ptr); contract own: lseek(F) b(F) <- c(F);"), ["libc_seek"]);
+    assert_eq!(lost("contract own: a b <- c; contract libc_seek: a b <- d;"), [""; 0]);
+    // The clauses about descriptors are not to be trusted without their `drop`.
+    let without_drop = lost("fn close(ptr); contract own: a(F) close(F) <- c(F);");
+    assert!(without_drop.iter().any(|name| name == "libc_seek"), "{without_drop:?}");
+    assert!(!without_drop.iter().any(|name| name == "libc_strtok"), "{without_drop:?}");
+}
+
 #[test]
 fn a_configuration_keeps_every_watch() {
     let outcome = run_beside_them(&["serve", "--check", "--config", "contractmon.toml"]);

@@ -6,7 +6,7 @@ use super::{
     ContractError, Contracts, Function, FunctionId, MAX_CLAUSES, MAX_INCLUDE_DEPTH, NamePattern,
     Parts, Place, Signature, Sources, clause,
     constants::Constants,
-    exceptions, parser, rules,
+    exceptions, parser, precedence, rules,
     syntax::{Body, Item, Named},
 };
 
@@ -22,6 +22,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
     for name in names {
         reader.read(name, None)?;
     }
+    let overrides = precedence::settle(&mut reader.files);
     // All `fn` lines first, so that their order among the clauses does not matter.
     let mut table = FunctionTable::default();
     let named: Vec<_> =
@@ -68,6 +69,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
     }
     let items = reader.files.iter().flatten();
     contracts.misreadings = super::Misreadings::find(&reader.texts, items, &contracts);
+    contracts.misreadings.of_text.extend(overrides);
     exceptions::retire_unused(&mut contracts);
     if contracts.clauses.is_empty() {
         let cure = match contracts.suppressions.is_empty() {

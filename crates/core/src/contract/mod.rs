@@ -15,6 +15,7 @@ mod name;
 mod packs;
 mod parser;
 mod parts;
+mod precedence;
 mod rules;
 mod source;
 pub mod sql;

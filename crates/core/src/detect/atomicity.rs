@@ -14,8 +14,8 @@ use super::{
     matcher::{Matcher, Stretch, Unsure},
     nested::NestedCalls,
     runs::{Partials, PatternId},
-    table::{Table, Weigh},
     scopes::Bounds,
+    table::{Table, Weigh},
     timeline::{Timeline, share},
 };
 use crate::contract::{Automaton, Clause, Filter, Truth, VariableSet};

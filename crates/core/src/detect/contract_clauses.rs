@@ -9,8 +9,8 @@ use super::{
     call::{Binding, Call, Fit, Instance},
     callees::Callee,
     clock::Slot,
-    table::Weigh,
     scopes::Bounds,
+    table::Weigh,
     timeline::{Step, Timeline},
 };
 use crate::contract::{Contracts, Rule};

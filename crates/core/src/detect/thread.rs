@@ -8,8 +8,8 @@ use super::{
     call::{Call, HeldLock, ThreadLabel},
     clock::Slot,
     guarded::GuardedCalls,
-    table::Weigh,
     scopes::Scope,
+    table::Weigh,
 };
 use crate::{
     trace::{CalleeId, Tid},

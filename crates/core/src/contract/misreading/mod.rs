@@ -46,7 +46,7 @@ impl fmt::Display for Misreading {
 /// What is likely to be misread in a set of contracts. Shipped packs are not looked at.
 #[derive(Clone, Debug, Default)]
 pub struct Misreadings {
-    of_text: Vec<Misreading>,
+    pub(super) of_text: Vec<Misreading>,
     /// Every variable of every clause, to be looked up among a program's constants.
     pub variables: Vec<Variable>,
 }

@@ -61,6 +61,8 @@ pub mod spec_flag {
     pub const AT_CALL: u8 = 32;
     /// Only a real return can get here, which spares reading the return address: the dearest step.
     pub const UNCHECKED: u8 = 64;
+    /// The call may be inside one that has no probes, so it always brings its stack.
+    pub const WITH_STACK: u8 = 128;
 }
 
 /// What one probe reads, and what its firing means.

@@ -227,7 +227,7 @@ fn track_frame(current: Current, spec: &ProbeSpec, head: &mut Head, wants_caller
     if has(spec, spec_flag::CLOSES) {
         thread.close(head.frame);
     }
-    if in_doubt {
+    if in_doubt || has(spec, spec_flag::WITH_STACK) {
         kind::STACK
     } else if wants_callers && thread.allowance.grants_copy(head) {
         kind::CALLERS

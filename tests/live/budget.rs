@@ -27,7 +27,7 @@ fn start(case: &Case, mood: &str) -> (Process, Process) {
     (program, monitor)
 }
 
-fn gauge(monitor: &Process, name: &str) -> f64 {
+pub(crate) fn gauge(monitor: &Process, name: &str) -> f64 {
     let metrics = http_get(&monitor.wait_for("listening on "), "/metrics");
     metrics
         .lines()

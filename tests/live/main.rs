@@ -23,6 +23,7 @@ mod real_software;
 mod runtimes;
 mod soak;
 mod stacks;
+mod strikes;
 mod symbols;
 mod synchronisation;
 mod tasks;

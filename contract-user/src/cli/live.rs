@@ -12,10 +12,12 @@ use std::{
 use anyhow::Context;
 use contractmon_core::{
     analysis::Analysis,
-    budget::Budget,
+    budget::{Budget, Spending},
     contract::Contracts,
     report::{Probing, Summary, metrics::Metrics},
-    source::{EventSource, Note, Notice, Sink, SourceError, Unresolved, WatchId, WatchSpec},
+    source::{
+        EventSource, Note, Notice, Period, Sink, SourceError, Unresolved, WatchId, WatchSpec,
+    },
     text::printable,
     trace::Event,
 };
@@ -230,7 +232,8 @@ impl Live {
         }
         if self.published.0.elapsed() >= PUBLISH_PAUSE {
             self.sink.record(Recording::save);
-            let summary = self.summary(self.source.status(self.watch).probing);
+            let spending = self.source.spending(self.watch, Period::LastMinute);
+            let summary = self.summary(self.source.status(self.watch).probing, spending);
             if let Some(metrics) = &self.metrics {
                 metrics.update(&self.process, &self.published.1, &summary);
             }
@@ -245,17 +248,20 @@ impl Live {
         self.source.set_paused(false, &mut self.sink);
     }
 
-    fn summary(&self, probing: Probing) -> Summary {
+    fn summary(&self, probing: Probing, spending: Spending) -> Summary {
         let pending = self.source.status(self.watch).never_watched;
-        Summary { probing: Some(probing), ..self.sink.analysis.summary_with(&pending) }
+        self.sink.analysis.summary_with(&pending).of_live_run(probing, spending)
     }
 
     /// Takes the probes out and writes the report. Returns whether there were findings.
     pub(super) fn finish(mut self) -> anyhow::Result<bool> {
+        // The accounts are settled when the processes are let go.
+        self.source.release(&self.source.status(self.watch).pids, &mut self.sink);
+        let spending = self.source.spending(self.watch, Period::WholeWatch);
         let probing = self.source.remove_watch(self.watch, &mut self.sink);
         self.sink.analysis.finish();
         self.sink.record(if self.sink.has_resolved { Recording::begin } else { Recording::save });
-        let summary = self.summary(probing);
+        let summary = self.summary(probing, spending);
         let LiveSink {
             analysis, recording_error, has_resolved, unresolved, failure, warnings, ..
         } = self.sink;

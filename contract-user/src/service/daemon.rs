@@ -10,7 +10,9 @@ use std::{
 
 use anyhow::Context;
 use contractmon_core::{
+    budget::Spending,
     report::{Probing, metrics::Metrics},
+    source::Period,
     source::{EventSource, Notice, Sink, WatchId},
     trace::Event,
 };
@@ -216,7 +218,13 @@ impl Daemon {
         let (mut views, mut findings) = (Vec::new(), Vec::new());
         for watch in &mut self.watches.all {
             let status = self.source.status(watch.id);
-            views.push(watch.publish(status.probing, &status.never_watched, &self.metrics));
+            let spending = self.source.spending(watch.id, Period::LastMinute);
+            views.push(watch.publish(
+                status.probing,
+                spending,
+                &status.never_watched,
+                &self.metrics,
+            ));
             findings.extend(watch.finding_views());
             watch.ledger.log();
         }
@@ -344,7 +352,7 @@ impl Daemon {
         let mut watch = self.watches.all.remove(index);
         watch.analysis.finish();
         watch.announce(self.watches.recorder.as_mut());
-        watch.publish(Probing::default(), &[], &self.metrics);
+        watch.publish(Probing::default(), Spending::default(), &[], &self.metrics);
         watch
     }
 }

@@ -9,6 +9,7 @@ use std::{
 
 use contractmon_core::{
     analysis::Analysis,
+    budget::Spending,
     report::{Probing, Summary, metrics::Metrics},
     source::{Note, Notice, SourceError, WatchId},
     trace::{Event, Unchecked},
@@ -301,11 +302,12 @@ impl Watch {
     pub(super) fn publish(
         &mut self,
         probing: Probing,
+        spending: Spending,
         pending: &[Unchecked],
         metrics: &Metrics,
     ) -> WatchView {
         let WatchConfig { name, contract_names, probing: config, .. } = &self.config;
-        let mut summary = Summary { probing: Some(probing), ..self.analysis.summary_with(pending) };
+        let mut summary = self.analysis.summary_with(pending).of_live_run(probing, spending);
         if !self.config.shows_strings {
             redact::hash_overlaps(&mut summary);
         }

@@ -140,6 +140,12 @@ impl Analysis {
                 self.apply(event);
             }
             Event::Gap(gap) => self.gap(gap),
+            Event::Watching(watching) => {
+                let mut process = self.take_process();
+                self.gaps +=
+                    u64::from(process.detector.watch(&watching, &self.callees, &mut self.output));
+                self.process = Some(process);
+            }
             Event::Process(pid) => self.switch_to(pid),
             Event::ProcessEnd => self.end_process(),
             Event::Callee(_, name) => self.callees.declare(&name, &self.contracts),
@@ -270,6 +276,7 @@ impl Analysis {
             suppressed: self.findings.suppressed().iter().sum(),
             contracts: clauses.map(|index| self.summarise_clause(index, pending)).collect(),
             probing: None,
+            dearest: Vec::new(),
         }
     }
 
@@ -323,6 +330,7 @@ impl Analysis {
             is_suppressed: switch.is_some(),
             verdict,
             reason,
+            spending: None,
             overlaps: blind.clauses[index].overlaps,
             overlap: notes.overlap.as_ref().filter(|_| verdict != Verdict::Violated).cloned(),
         }

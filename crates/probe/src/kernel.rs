@@ -260,6 +260,12 @@ impl Kernel {
         Ok(id)
     }
 
+    /// Changes a spec that is in use, and that a probe may be reading.
+    pub(crate) fn set_spec(&mut self, id: u32, spec: ProbeSpec) {
+        // Setting an element of an array, within its bounds, cannot fail.
+        let _ = self.specs.set(id, Plain(spec), 0);
+    }
+
     pub(crate) fn set_hint(&mut self, index: u32, hint: Hint) {
         // Setting an element of an array, within its bounds, cannot fail.
         let _ = self.hints.set(index, Plain(hint), 0);
@@ -268,8 +274,7 @@ impl Kernel {
     /// Silences a probe at once; taking it out may be slow.
     pub(crate) fn retire_spec(&mut self, id: u32) {
         let silent = ProbeSpec { tier: contract_common::tier::RETIRED, ..ProbeSpec::default() };
-        // Setting an element of an array, within its bounds, cannot fail.
-        let _ = self.specs.set(id, Plain(silent), 0);
+        self.set_spec(id, silent);
         self.free_spec_ids.push_back(id);
     }
 }

@@ -29,7 +29,7 @@ use super::{
     process::{Binaries, Process},
     record::Record,
     translate::{Catalog, Output},
-    watched::{Plans, WatchedProcess},
+    watched::{Ledgers, Plans, WatchedProcess},
 };
 
 pub use family::ProcessTree;
@@ -48,6 +48,7 @@ struct Watch {
     follows_descendants: bool,
     catalog: Catalog,
     plans: Plans,
+    ledgers: Ledgers,
     recent: Usage,
     overall: Usage,
     most_probes: usize,
@@ -145,6 +146,7 @@ impl Monitor {
             spec,
             catalog: Catalog::default(),
             plans: Plans::default(),
+            ledgers: Ledgers::default(),
             recent: Usage::default(),
             overall: Usage::default(),
             most_probes: 0,

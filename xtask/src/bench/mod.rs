@@ -6,6 +6,7 @@ mod memcached;
 mod offline;
 mod peers;
 mod probes;
+mod strikes;
 mod tools;
 
 use anyhow::Result;
@@ -25,6 +26,8 @@ enum Section {
     Drain,
     /// Throughput lost at the default budget
     Budget,
+    /// The share of a bug's strikes that are seen at the default budget
+    Strikes,
     /// memcached under load
     Memcached,
     /// The same workloads and bugs under other tools
@@ -67,6 +70,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             Section::Stacks => probes::stacks(&tools),
             Section::Drain => probes::drain(&tools),
             Section::Budget => budget::run(&tools, args.seconds),
+            Section::Strikes => strikes::run(&tools, args.seconds),
             Section::Memcached => memcached::run(&tools, args.seconds),
             Section::Peers => peers::run(&tools),
             Section::Cheap => offline::cheap(&tools),

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use contractmon_core::trace::{Event, Unchecked};
+use contractmon_core::trace::{Event, Unchecked, Watching};
 use rustc_hash::FxHashMap;
 
 use super::excerpt::Excerpt;
@@ -18,6 +18,8 @@ pub(in crate::service) struct History {
     events: VecDeque<Recorded>,
     /// Whether each process's locks were being recorded just before the oldest event.
     had_locks: FxHashMap<u32, bool>,
+    /// What each process's source had last said that it was watching by then.
+    watching: FxHashMap<u32, Watching>,
     /// For each process, the clauses whose violations were withheld before the oldest event.
     withheld: FxHashMap<u32, Vec<Unchecked>>,
 }
@@ -59,6 +61,10 @@ impl History {
     fn forget(&mut self, process: u32, event: &Event) {
         match event {
             Event::Gap(gap) => drop(self.had_locks.insert(process, gap.locks)),
+            Event::Watching(watching) => {
+                self.had_locks.insert(process, watching.locks);
+                self.watching.insert(process, Watching::clone(watching));
+            }
             Event::Unchecked(unchecked) if unchecked.withholds => {
                 let withheld = self.withheld.entry(process).or_default();
                 if withheld.iter().all(|earlier| earlier.clause != unchecked.clause) {
@@ -67,6 +73,7 @@ impl History {
             }
             Event::ProcessEnd => {
                 self.had_locks.remove(&process);
+                self.watching.remove(&process);
                 self.withheld.remove(&process);
             }
             _ => {}
@@ -79,6 +86,7 @@ impl History {
             pid,
             declarations: self.declarations.clone(),
             had_locks: self.had_locks.get(&pid).copied().unwrap_or(true),
+            watching: self.watching.get(&pid).cloned(),
             withheld: self.withheld.get(&pid).cloned().unwrap_or_default(),
             events: own.map(|recorded| recorded.event.clone()).collect(),
         }

@@ -172,6 +172,7 @@ impl Redact for ContractSummary {
             verdict: _,
             overlaps: _,
             pack: _,
+            spending: _,
         } = self;
         if let Some(overlap) = overlap {
             overlap.redact(secrets);
@@ -192,6 +193,7 @@ impl Redact for Summary {
             findings: _,
             suppressed: _,
             probing: _,
+            dearest: _,
         } = self;
         contracts.redact(secrets);
     }

@@ -34,7 +34,7 @@ impl Contracts {
         (0..clause.variables.len()).filter(is_ended).fold(0, |all, variable| all | 1 << variable)
     }
 
-    fn is_declared_a_number(&self, clause: &Clause, variable: usize) -> bool {
+    pub(super) fn is_declared_a_number(&self, clause: &Clause, variable: usize) -> bool {
         clause.calls().into_iter().any(|call| {
             let Some(line) = &self.functions[call.function].signature else { return false };
             let arguments = call.arguments.iter().zip(&line.parameters);

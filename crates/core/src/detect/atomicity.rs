@@ -38,6 +38,11 @@ impl Store {
         self.partials.patterns()
     }
 
+    pub(super) fn remove_clauses(&mut self, is_meant: &[bool]) {
+        self.partials.remove_clauses(is_meant);
+        self.kept.remove_where(|key| is_meant[(key.index >> 32) as usize]);
+    }
+
     /// Returns the number of evictions.
     #[inline]
     pub(super) fn trim(&mut self, timeline: &Timeline) -> u64 {

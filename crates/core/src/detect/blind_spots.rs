@@ -20,6 +20,8 @@ pub(crate) enum Doubt {
     Reborn,
     /// The call of a `within` function that it may lie in was not seen to begin.
     UnseenScope,
+    /// A call at a site that was not watched may have come between it and the one before.
+    Hidden,
     /// It needs a lock, and lock probes were off.
     LocksOff,
 }

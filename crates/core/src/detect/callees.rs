@@ -2,7 +2,7 @@
 
 use super::call::{Binding, Call, Fit};
 use crate::{
-    contract::{CallPattern, Clause, Contracts, Leaf, Rule},
+    contract::{CallPattern, Clause, Contracts, FunctionId, Leaf, Rule},
     trace::CalleeId,
 };
 
@@ -17,6 +17,8 @@ pub struct Callees {
 #[derive(Default)]
 pub(super) struct Callee {
     pub(super) name: String,
+    /// The contracts' names that stand for it.
+    pub(super) functions: Vec<FunctionId>,
     pub(super) uses: Vec<ClauseUse>,
     pub(super) rules: Vec<RuleUse>,
     /// The clauses whose `within` names it, and whose sides do not.
@@ -38,6 +40,10 @@ pub(super) struct ClauseUse {
     pub(super) opens_spoiler: bool,
     /// It may be in a target, and the clause has `within`.
     pub(super) needs_scope: bool,
+    pub(super) opens_target: bool,
+    /// Whether a call of it can have another of its instance after it, and another before it.
+    pub(super) may_be_followed: bool,
+    pub(super) may_follow: bool,
 }
 
 /// How a clause of another kind names a function.
@@ -120,9 +126,18 @@ impl Callees {
             let positions = rule.lists().map(positions);
             let is_named =
                 positions.iter().any(|side| !side.is_empty()) && !self.ignored.contains(&clause);
-            if let Rule::Contract { spoiler, .. } = rule {
+            if let Rule::Contract { target, spoiler } = rule {
                 let [in_target, in_spoiler] = positions;
                 let opens_spoiler = in_spoiler.iter().any(|at| spoiler.first.contains(at));
+                let opens_target = in_target.iter().any(|at| target.first.contains(at));
+                let places = || {
+                    [(target, &in_target), (spoiler, &in_spoiler)]
+                        .into_iter()
+                        .flat_map(|(side, all)| all.iter().map(move |&at| (side, at)))
+                };
+                let may_be_followed = places().any(|(side, at)| !side.follow[at].is_empty());
+                let may_follow =
+                    places().any(|(side, at)| side.follow.iter().any(|next| next.contains(&at)));
                 let checker = checkers;
                 checkers += 1;
                 if is_named {
@@ -134,6 +149,9 @@ impl Callees {
                         in_spoiler,
                         opens_spoiler,
                         needs_scope,
+                        opens_target,
+                        may_be_followed,
+                        may_follow,
                     });
                 } else if is_scope {
                     scope_of.push(clause);
@@ -146,6 +164,7 @@ impl Callees {
         let signature = contracts.signature_of(&functions);
         self.all.push(Callee {
             name: name.to_owned(),
+            functions: functions.clone(),
             uses,
             rules,
             scope_of,

@@ -65,6 +65,17 @@ impl Clauses {
     pub(super) fn forget(&mut self) {
         self.atomicity.forget();
         self.serial = SerialClauses::default();
+        self.forget_synchronisation();
+    }
+
+    /// Forgets the clauses that have a gap of their own here.
+    pub(super) fn cut(&mut self, has_gap: &[bool], output: &mut Output) {
+        self.atomicity.cut(has_gap, output);
+        self.serial.cut(has_gap);
+    }
+
+    /// Forgets all that rests on having seen every lock operation.
+    pub(super) fn forget_synchronisation(&mut self) {
         self.sync = SyncClauses::default();
         self.locks.forget();
         self.invariants = InvariantClauses::default();
@@ -110,6 +121,7 @@ impl Clauses {
                 description.synchronises |= all_fits().any(|fit| matches!(fit, Fit::Yes(_)));
             }
             match (rule, call) {
+                _ if step.timeline.horizons.is_paused(mention.index) => {}
                 (Rule::Drop { .. }, _) => {
                     for fit in fits(Side::Left) {
                         description.drops = true;
@@ -134,7 +146,7 @@ impl Clauses {
             }
         }
         step.thread.guarded.clear_stated();
-        step.hold_provisionally(first_new);
+        step.screen_violations(first_new);
         self.trim_rules(step);
         description
     }
@@ -180,6 +192,11 @@ impl Clauses {
         for mention in callee.mentions(&self.contracts) {
             let is_outermost = step.thread.clauses[mention.index].depth == 0;
             match (&mention.clause.rule, call) {
+                _ if step.timeline.horizons.is_paused(mention.index) => {
+                    step.thread.guarded.forget_call_of(mention.index);
+                    step.output.blind.clauses[mention.index].was_cut[0] |=
+                        mention.patterns(Side::Left).next().is_some();
+                }
                 (&Rule::Serial { key, .. }, _) if is_outermost => {
                     self.serial.finish(step, mention, key, call)
                 }
@@ -209,7 +226,7 @@ impl Clauses {
     pub(super) fn check_invariant(&mut self, step: &mut Step, snapshot: Snapshot) {
         let first_new = step.output.violations.len();
         self.invariants.check(step, &self.contracts, &self.locks, snapshot);
-        step.hold_provisionally(first_new);
+        step.screen_violations(first_new);
     }
 
     /// The thread's open calls will never return.

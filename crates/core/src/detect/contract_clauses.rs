@@ -11,6 +11,7 @@ use super::{
     clock::Slot,
     scopes::Bounds,
     table::Weigh,
+    thread::Sequel,
     timeline::{Step, Timeline},
 };
 use crate::contract::{Contracts, Rule};
@@ -79,6 +80,15 @@ impl ContractClauses {
             if !own.leave() {
                 continue;
             }
+            if timeline.horizons.is_paused(uses.clause) {
+                checker.leave_spoiler_call(*slot);
+                output.blind.clauses[uses.clause].was_cut[0] |= uses.opens_target;
+                continue;
+            }
+            let sequel = if uses.may_be_followed { Sequel::Possible } else { Sequel::Impossible };
+            if std::mem::replace(&mut own.sequel, sequel) == Sequel::InDoubt && uses.may_follow {
+                output.doubt(uses.clause, Doubt::Hidden);
+            }
             if own.segment == 0 {
                 self.last_segment += 1;
                 own.segment = self.last_segment;
@@ -134,6 +144,14 @@ impl ContractClauses {
         for pattern in self.store.partly_matched() {
             output.blind.clauses[pattern.clause].was_cut[pattern.role as usize] = true;
         }
+    }
+
+    /// Drops the instances of the clauses that have a gap here, since they can pair with nothing more.
+    pub(super) fn cut(&mut self, has_gap: &[bool], output: &mut Output) {
+        for pattern in self.store.partly_matched().filter(|pattern| has_gap[pattern.clause]) {
+            output.blind.clauses[pattern.clause].was_cut[pattern.role as usize] = true;
+        }
+        self.store.remove_clauses(has_gap);
     }
 
     /// Notes the targets that ended inside `call`, if it opens a spoiler.

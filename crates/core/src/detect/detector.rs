@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     contract::Contracts,
-    trace::{Gap, Op, Tid},
+    trace::{Gap, Op, Tid, Watching},
 };
 
 /// Finds the violations in one process's events. Most clients want
@@ -58,6 +58,34 @@ impl Detector {
         self.timeline.restates_calls = gap.stacks;
         self.timeline.hides_calls &= !gap.stacks;
         self.timeline.set_predicts(self.options.predict && gap.locks);
+    }
+
+    /// The source sees other functions from here on, or its lock probes have gone on or off. Returns
+    /// whether that is a gap for anything.
+    pub fn watch(&mut self, watching: &Watching, callees: &Callees, output: &mut Output) -> bool {
+        let Self { options, threads, timeline, clauses } = self;
+        let position = timeline.position();
+        let change = timeline.horizons.update(watching, position, clauses.contracts(), callees);
+        timeline.note_partial_gap();
+        let has_gap = change.clauses.contains(&true);
+        for thread in threads.values_mut() {
+            gaps::cut_changed_calls(thread, &change, callees, output);
+        }
+        if has_gap {
+            clauses.cut(&change.clauses, output);
+        }
+        let predicts = options.predict && change.has_locks;
+        if predicts == timeline.predicts() {
+            return has_gap;
+        }
+        timeline.set_predicts(predicts);
+        timeline.horizons.note_change_of_locks(position);
+        clauses.forget_synchronisation();
+        for thread in threads.values_mut() {
+            thread.forget_locks(position);
+            thread.is_behind = predicts && thread.slot.is_some();
+        }
+        true
     }
 
     /// Whether any thread has had an event.
@@ -122,7 +150,8 @@ impl Detector {
             self.start_afresh(OpenCalls::Keep);
         }
         if !matches!(op, Op::Name(_) | Op::Fork { .. } | Op::Join { .. })
-            && let Some(thread @ &mut Thread { slot: Some(slot), .. }) = self.threads.get_mut(&tid)
+            && let Some(thread @ &mut Thread { slot: Some(slot), is_behind: false, .. }) =
+                self.threads.get_mut(&tid)
         {
             let step = &mut Step::new(thread, slot, &mut self.timeline, output);
             return apply_in_thread(step, &mut self.clauses, op, callees);
@@ -138,8 +167,12 @@ impl Detector {
             Op::Fork { child } if child != tid => self.fork(tid, child, output),
             Op::Join { child } if child != tid => self.join(tid, child, output),
             op => {
+                // The source gives up on a call in its own time, so the thread may still be waiting.
+                let is_still_behind = matches!(op, Op::Unwind { .. })
+                    && self.threads.get(&tid).is_some_and(|thread| thread.is_behind);
                 let slot = self.slot_of(tid, output);
                 if let Some(thread) = self.threads.get_mut(&tid) {
+                    thread.is_behind = is_still_behind;
                     let step = &mut Step::new(thread, slot, &mut self.timeline, output);
                     apply_in_thread(step, &mut self.clauses, op, callees);
                 }
@@ -158,7 +191,7 @@ impl Detector {
         self.clauses.forget();
         let position = self.timeline.position();
         self.threads.retain(|_, thread| {
-            thread.slot = None;
+            (thread.slot, thread.is_behind) = (None, false);
             thread.forget_locks(position);
             thread.start_new_segments();
             thread.frames.iter_mut().for_each(|frame| frame.call = None);
@@ -200,8 +233,12 @@ impl Detector {
 
     /// The slot of a thread that has an event now.
     fn slot_of(&mut self, tid: Tid, output: &mut Output) -> Slot {
-        if let Some(slot) = self.threads.get(&tid).and_then(|thread| thread.slot) {
+        if let Some(thread @ &mut Thread { slot: Some(slot), .. }) = self.threads.get_mut(&tid) {
             self.timeline.causality.keep_alive(slot);
+            if std::mem::take(&mut thread.is_behind) {
+                self.timeline.causality.catch_up(slot);
+                thread.forget_locks(self.timeline.position());
+            }
             return slot;
         }
         self.make_room(output);
@@ -246,7 +283,10 @@ impl Detector {
         let joiner = self.slot_of(tid, output);
         let timeline = &mut self.timeline;
         match self.threads.get_mut(&child) {
-            Some(thread @ &mut Thread { slot: Some(slot), .. }) => {
+            Some(thread @ &mut Thread { slot: Some(slot), is_behind, .. }) => {
+                if is_behind {
+                    timeline.causality.catch_up(joiner);
+                }
                 frames::end_calls(
                     &mut Step::new(thread, slot, timeline, output),
                     &mut self.clauses,
@@ -278,6 +318,10 @@ fn apply_in_thread(step: &mut Step, clauses: &mut Clauses, op: Op, callees: &Cal
             return frames::leave(step, clauses, callee, Some(result), callees);
         }
         Op::Unwind { callee } => return frames::leave(step, clauses, callee, None, callees),
+        Op::MayHaveCalled { callee } => {
+            let uses = callees.named(callee).into_iter().flat_map(|callee| &callee.uses);
+            return uses.for_each(|uses| step.thread.allow_for_hidden_call(uses.clause));
+        }
         Op::Acquire { lock, shared, site } => clauses.acquire(step, lock, shared, site),
         Op::Release { lock, shared } => {
             guarded::confirm_hold(step, &lock);

@@ -135,7 +135,7 @@ pub(super) fn leave(
         clauses.close_contracts(step, callee, call);
     }
     step.output.blind.is_at_edge = false;
-    step.hold_provisionally(first_new);
+    step.screen_violations(first_new);
     clauses.trim_contracts(step);
 }
 

@@ -16,6 +16,8 @@
 //!    with no entry. Until the trace ends, violations are then [held back](super::provisional), and
 //!    such an exit retracts those that turn out to be made of [nested](super::nested) calls.
 //!
+//! A gap in only some functions, or in the locks, forgets less: see [`horizon`](super::horizon).
+//!
 //! The detector also starts afresh in this way when it runs out of slots or epochs.
 
 use super::{
@@ -23,8 +25,9 @@ use super::{
     blind_spots::Doubt,
     callees::{Callee, Callees},
     clauses::Clauses,
+    horizon::Change,
     scopes,
-    thread::Thread,
+    thread::{Sequel, Thread},
     timeline::{Step, Timeline},
 };
 use crate::trace::CalleeId;
@@ -60,6 +63,27 @@ pub(super) fn cut_calls(
         if let Some(call) = &frame.call {
             clauses.note_unfinished(timeline, callee, call, output);
         }
+    }
+}
+
+/// Some functions are seen in another way from here on, so the thread's open calls of them cannot count.
+pub(super) fn cut_changed_calls(
+    thread: &mut Thread,
+    change: &Change,
+    callees: &Callees,
+    output: &mut Output,
+) {
+    for frame in &mut thread.frames {
+        if let Some(callee) = callees.named(frame.callee)
+            && callee.functions.iter().any(|&id| change.functions[id])
+        {
+            note_cut(callee, output);
+            (frame.call, frame.is_restated) = (None, true);
+        }
+    }
+    for (own, _) in thread.clauses.iter_mut().zip(&change.clauses).filter(|(_, has_gap)| **has_gap)
+    {
+        (own.segment, own.sequel) = (0, Sequel::Impossible);
     }
 }
 

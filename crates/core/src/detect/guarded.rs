@@ -50,6 +50,11 @@ impl GuardedCalls {
         self.stated.push(guard);
     }
 
+    /// The open call of this clause will not be checked on exit.
+    pub(super) fn forget_call_of(&mut self, clause: usize) {
+        self.open.retain(|need| need.clause != clause);
+    }
+
     /// The call that they were stated for has begun.
     pub(super) fn clear_stated(&mut self) {
         self.stated.clear();

@@ -73,6 +73,11 @@ impl History {
         std::mem::take(&mut self.doubts)
     }
 
+    /// For patterns that have no run left to ask about these calls.
+    pub(super) fn remove_where(&mut self, is_meant: impl Fn(&Key) -> bool) {
+        self.calls.remove_where(is_meant);
+    }
+
     pub(super) fn trim(&mut self, budget: usize) -> u64 {
         self.calls.trim(budget, |calls| {
             self.forgotten_until =

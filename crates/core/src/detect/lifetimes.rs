@@ -49,6 +49,10 @@ impl Instance {
         self.lives.births.push((variable, self.last().end.position));
     }
 
+    pub(super) fn has_outlived(&self) -> bool {
+        self.lives.outlived != 0
+    }
+
     fn birth(&self, variable: VariableSet) -> Option<u64> {
         self.lives.births.iter().find(|(own, _)| *own == variable).map(|(_, position)| *position)
     }

@@ -13,7 +13,7 @@
 //! | `scopes` | `within`, which bounds a `contract` clause's targets. |
 //! | `serial`, `guarded`, `invariant` | The other clauses that can be violated. |
 //! | `handoff`, `locking`, `lifetimes` | `sync`, `lock` and `drop`, which describe the program. |
-//! | `gaps`, `blind_spots` | What happens when events are missing, and what could not be judged. |
+//! | `gaps`, `horizon`, `blind_spots` | What happens when events are missing, and what could not be judged. |
 
 mod atomicity;
 pub(crate) mod blind_spots;
@@ -30,6 +30,7 @@ mod gaps;
 mod guarded;
 mod handoff;
 mod history;
+mod horizon;
 mod invariant;
 mod lifetimes;
 mod locking;

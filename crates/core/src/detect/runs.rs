@@ -53,6 +53,12 @@ impl Partials {
         self.runs.keys().map(|key| PatternId::unpack(key.index >> 32))
     }
 
+    pub(super) fn remove_clauses(&mut self, is_meant: &[bool]) {
+        let is_meant = |key: &Key| is_meant[PatternId::unpack(key.index >> 32).clause];
+        self.runs.remove_where(is_meant);
+        self.history.remove_where(is_meant);
+    }
+
     #[inline]
     pub(super) fn take(&mut self, key: &Key) -> Option<Bucket> {
         self.runs.remove(key)

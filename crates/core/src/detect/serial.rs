@@ -50,6 +50,11 @@ impl SerialClauses {
         self.accesses.trim(budget, drop)
     }
 
+    /// Drops the calls of the clauses that have a gap here.
+    pub(super) fn cut(&mut self, has_gap: &[bool]) {
+        self.accesses.remove_where(|key| has_gap[key.index as usize]);
+    }
+
     /// Judges a call that ends now against those that ended before it. Without `call`, it did not
     /// return, or its entry was forgotten.
     pub(super) fn finish(

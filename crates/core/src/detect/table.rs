@@ -64,6 +64,12 @@ impl<K: Hash + Eq, V: Weigh> Table<K, V> {
         Some(value)
     }
 
+    /// This is no eviction. The charges are refunded when the table next ages.
+    pub(super) fn remove_where(&mut self, is_meant: impl Fn(&K) -> bool) {
+        self.young.retain(|key, _| !is_meant(key));
+        self.old.retain(|key, _| !is_meant(key));
+    }
+
     pub(super) fn charge(&mut self, bytes: usize) {
         self.young_bytes += bytes;
     }

@@ -39,6 +39,16 @@ pub(super) struct Description {
     pub(super) is_library: bool,
 }
 
+/// Whether a thread's next call of a clause may continue an instance.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Sequel {
+    #[default]
+    Impossible,
+    Possible,
+    /// It might have, but a hidden call may have come in between.
+    InDoubt,
+}
+
 #[derive(Clone, Copy, Default)]
 pub(super) struct ClauseState {
     /// Open calls that the clause names. Only the outermost counts.
@@ -47,6 +57,7 @@ pub(super) struct ClauseState {
     /// are filed under the segment's number, so a new number forgets them all. 0 until first needed.
     pub(super) segment: u64,
     pub(super) scope: Scope,
+    pub(super) sequel: Sequel,
 }
 
 impl ClauseState {
@@ -68,6 +79,8 @@ pub(super) struct Thread {
     pub(super) label: Rc<ThreadLabel>,
     /// `None` until its first event since the last gap.
     pub(super) slot: Option<Slot>,
+    /// It has had no event since lock probes went on, and may have synchronised unseen.
+    pub(super) is_behind: bool,
     pub(super) frames: Vec<Frame>,
     /// Calls nested too deep to keep.
     pub(super) untracked_frames: u64,
@@ -108,6 +121,7 @@ impl Thread {
         Self {
             label: Rc::new(ThreadLabel { tid, name: None }),
             slot: None,
+            is_behind: false,
             frames: Vec::new(),
             untracked_frames: 0,
             stale_frames: Vec::new(),
@@ -200,6 +214,18 @@ impl Thread {
         self.locks.clear();
         self.guarded = GuardedCalls::default();
         self.unseen_locks_until = Some(position);
+    }
+
+    /// It may have made a call that the clause names, unseen.
+    pub(super) fn allow_for_hidden_call(&mut self, clause: usize) {
+        let own = &mut self.clauses[clause];
+        // Inside another of the clause's calls, that one would not have counted.
+        if own.depth == 0 {
+            own.segment = 0;
+            if own.sequel == Sequel::Possible {
+                own.sequel = Sequel::InDoubt;
+            }
+        }
     }
 
     /// Its calls so far will be in no instance with those that follow.

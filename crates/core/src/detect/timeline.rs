@@ -1,9 +1,10 @@
 //! What every kind of clause needs to know of the trace so far, and of the event in hand.
 
 use super::{
-    Options, Output,
+    Options, Output, Violation,
     causality::Causality,
     clock::{Moment, Slot},
+    horizon::Horizons,
     lifetimes::{HandOvers, Lifetimes},
     nested::NestedCalls,
     provisional::Provisional,
@@ -27,6 +28,7 @@ pub(super) mod share {
 /// The facts about one process that belong to no one kind of clause.
 pub(super) struct Timeline {
     pub(super) causality: Causality,
+    pub(super) horizons: Horizons,
     pub(super) lifetimes: Lifetimes,
     pub(super) nested: NestedCalls,
     pub(super) provisional: Provisional,
@@ -48,6 +50,7 @@ impl Timeline {
         let hand_overs = if options.predict { HandOvers::Seen } else { HandOvers::Ignored };
         Self {
             causality: Causality::default(),
+            horizons: Horizons::default(),
             lifetimes: Lifetimes::new(contracts, hand_overs),
             nested: NestedCalls::default(),
             provisional: Provisional::default(),
@@ -84,6 +87,11 @@ impl Timeline {
     /// Whether anything has ever been forgotten.
     pub(super) fn is_after_gap(&self) -> bool {
         self.is_after_gap
+    }
+
+    /// Some events are missing from here on, though nothing has to be forgotten.
+    pub(super) fn note_partial_gap(&mut self) {
+        self.is_after_gap = true;
     }
 
     /// Violations that are held back stay, since a later exit can still retract them.
@@ -147,9 +155,15 @@ impl<'a> Step<'a> {
         }
     }
 
-    /// Holds back the violations from `first_new` on, if a later exit could still retract them.
+    /// Of the violations from `first_new` on, drops those that reach back over a horizon, and holds
+    /// back the rest if a later exit could still retract them.
     #[inline]
-    pub(super) fn hold_provisionally(&mut self, first_new: usize) {
+    pub(super) fn screen_violations(&mut self, first_new: usize) {
+        let Self { timeline, output, .. } = self;
+        if timeline.horizons.are_in_use() && output.violations.len() > first_new {
+            let is_cut = |violation: &mut Violation| !timeline.horizons.admit(violation);
+            output.violations.extract_if(first_new.., is_cut).for_each(drop);
+        }
         if self.timeline.provisional.since().is_some() {
             self.timeline.provisional.hold(&mut self.output.violations, first_new);
         }

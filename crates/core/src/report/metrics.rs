@@ -3,7 +3,7 @@
 use prometheus::{GaugeVec, IntCounterVec, IntGauge, Opts, Registry, TextEncoder, core::Collector};
 
 use super::{ContractSummary, Summary, Verdict};
-use crate::{contract::Contracts, text::printable};
+use crate::{budget::ClauseSpending, contract::Contracts, text::printable};
 
 /// Clones share their series.
 #[derive(Clone)]
@@ -14,6 +14,8 @@ pub struct Metrics {
     instances: IntCounterVec,
     verdicts: GaugeVec,
     switched_off: GaugeVec,
+    /// Coverage, that at cold sites, and cost.
+    by_clause: [GaugeVec; 3],
     events: IntCounterVec,
     lost: IntCounterVec,
     evictions: IntCounterVec,
@@ -41,7 +43,24 @@ impl Metrics {
         };
         let gauge =
             |name, help| register(&registry, GaugeVec::new(options(name, help), &["process"])?);
+        let of_clause = |name, help| {
+            register(&registry, GaugeVec::new(options(name, help), &["process", "contract"])?)
+        };
         Ok(Self {
+            by_clause: [
+                of_clause(
+                    "clause_coverage_ratio",
+                    "Recent share of time for which the clause was watched.",
+                )?,
+                of_clause(
+                    "clause_cold_coverage_ratio",
+                    "Recent share of time for which at least its cold call sites were.",
+                )?,
+                of_clause(
+                    "clause_cost_ratio",
+                    "Recent share of running time that went to the clause's probes.",
+                )?,
+            ],
             violations: counter(
                 "violations_total",
                 "Violations found; a lower bound.",
@@ -64,15 +83,9 @@ impl Metrics {
                     &["process", "contract", "verdict"],
                 )?,
             )?,
-            switched_off: register(
-                &registry,
-                GaugeVec::new(
-                    options(
-                        "switched_off",
-                        "1 if the whole clause is suppressed, and not watched.",
-                    ),
-                    &["process", "contract"],
-                )?,
+            switched_off: of_clause(
+                "switched_off",
+                "1 if the whole clause is suppressed, and not watched.",
             )?,
             events: counter("events_total", "Events checked.", &["process"])?,
             lost: counter(
@@ -91,7 +104,10 @@ impl Metrics {
                 "overhead_ratio",
                 "Recent share of a process's running time that went to probes.",
             )?,
-            coverage: gauge("coverage_ratio", "Recent share of time with contract probes on.")?,
+            coverage: gauge(
+                "coverage_ratio",
+                "Recent share of time for which every clause was watched.",
+            )?,
             prediction_coverage: gauge(
                 "prediction_coverage_ratio",
                 "Recent share of time with lock probes on.",
@@ -132,6 +148,13 @@ impl Metrics {
             self.switched_off
                 .with_label_values(&[process, &now.name])
                 .set(f64::from(now.is_suppressed));
+            if !now.only_describes() {
+                let ClauseSpending { coverage, cold_coverage, cost } =
+                    now.spending.unwrap_or_default();
+                for (gauge, share) in self.by_clause.iter().zip([coverage, cold_coverage, cost]) {
+                    gauge.with_label_values(&[process, &now.name]).set(share);
+                }
+            }
             // A clause that only describes the program must not make a blind watch look busy.
             let now = if now.only_describes() {
                 &ContractSummary { name: now.name.clone(), ..ContractSummary::default() }
@@ -157,7 +180,9 @@ impl Metrics {
         // Removing fails only for a series that is not there.
         for contract in last.contracts.iter().filter(|contract| !stays(&contract.name)) {
             let _ = self.suppressed.remove_label_values(&[process, &contract.name]);
-            let _ = self.switched_off.remove_label_values(&[process, &contract.name]);
+            for gauge in self.by_clause.iter().chain([&self.switched_off]) {
+                let _ = gauge.remove_label_values(&[process, &contract.name]);
+            }
             for verdict in Verdict::ALL.map(Verdict::as_str) {
                 let _ = self.verdicts.remove_label_values(&[process, &contract.name, verdict]);
             }

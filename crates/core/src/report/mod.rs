@@ -18,6 +18,7 @@ pub use fold::Findings;
 pub use verdict::Verdict;
 
 use crate::{
+    budget::{ClauseSpending, FunctionSpending, Spending},
     detect::Evidence,
     trace::{Frame, Location, Tid},
     value::Value,
@@ -133,6 +134,19 @@ pub struct Summary {
     /// Only a live run has this.
     #[serde(flatten)]
     pub probing: Option<Probing>,
+    /// In a live run, the functions whose probes cost most.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub dearest: Vec<FunctionSpending>,
+}
+
+impl Summary {
+    /// Adds what only a live run knows.
+    pub fn of_live_run(mut self, probing: Probing, spending: Spending) -> Self {
+        for clause in self.contracts.iter_mut().filter(|clause| !clause.only_describes()) {
+            clause.spending = Some(spending.clauses.get(&clause.name).copied().unwrap_or_default());
+        }
+        Self { probing: Some(probing), dearest: spending.dearest, ..self }
+    }
 }
 
 /// One clause's totals and verdict.
@@ -168,6 +182,9 @@ pub struct ContractSummary {
     pub overlaps: u64,
     /// The first of `overlaps`, unless there is a finding to show instead.
     pub overlap: Option<Overlap>,
+    /// Only a live run has this, and only for a clause that can be violated.
+    #[serde(flatten)]
+    pub spending: Option<ClauseSpending>,
 }
 
 /// A target and a spoiler that ran at the same time. It may or may not be a violation.

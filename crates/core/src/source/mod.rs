@@ -16,7 +16,7 @@ pub use notice::{Note, Notice, Unresolved};
 
 pub use crate::detect::Evidence;
 use crate::{
-    budget::{Budget, Probing},
+    budget::{Budget, Probing, Spending},
     contract::Contracts,
     trace::{Event, Unchecked},
 };
@@ -59,6 +59,20 @@ pub trait EventSource {
 
     /// How the watch stands now.
     fn status(&self, watch: WatchId) -> WatchStatus;
+
+    /// Each clause's coverage and cost, and the dearest functions, if the source measures those.
+    fn spending(&self, _watch: WatchId, _period: Period) -> Spending {
+        Spending::default()
+    }
+}
+
+/// The time that a figure is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Period {
+    /// Or thereabouts: earlier time fades.
+    LastMinute,
+    /// Since the watch was added.
+    WholeWatch,
 }
 
 /// Takes what an [`EventSource`] produces.

@@ -51,6 +51,31 @@ pub enum Event {
     Stack(SiteId, Box<[Frame]>),
     /// The event source cannot check a clause in full.
     Unchecked(Box<Unchecked>),
+    /// Says what is seen of the current process from here on, in place of all that was said before.
+    Watching(Box<Watching>),
+}
+
+/// How many of a function's calls are seen. More compares greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sight {
+    /// None.
+    Nothing,
+    /// Those that are made at some places in the code, which are seldom run.
+    ColdSites,
+    /// All.
+    Whole,
+}
+
+/// What an event source is leaving out to keep within its budget. A change is a gap only for the
+/// clauses that depend on the functions that it concerns.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Watching {
+    /// The functions of which no call is seen.
+    pub unseen: Vec<CalleeId>,
+    /// Those of which only some calls are. [`Op::MayHaveCalled`] marks where the others may be.
+    pub at_cold_sites: Vec<CalleeId>,
+    /// Whether synchronisation is recorded.
+    pub locks: bool,
 }
 
 /// The event source knows that it cannot check a clause in full, so the clause cannot be clean.
@@ -160,6 +185,12 @@ pub enum Op {
     End,
     /// The thread may go on with unrelated work, so its calls so far join none that follow.
     Switch,
+    /// It may have made calls of this function that were not seen, since its last call of any clause
+    /// that names the function.
+    MayHaveCalled {
+        /// A function that is seen only at its cold sites.
+        callee: CalleeId,
+    },
     /// It has this name from here on.
     Name(String),
     /// Its next call needs a lock.

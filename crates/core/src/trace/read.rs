@@ -17,6 +17,7 @@ use self::{
 };
 use super::{
     Arguments, CalleeId, Event, FORMAT, Frame, Gap, Location, MAX_SITES, Op, SiteId, Tid, VERSION,
+    Watching,
 };
 use crate::value::Value;
 
@@ -105,6 +106,14 @@ struct Fields<'a> {
     frames: Extra<Box<[Frame]>>,
 }
 
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct WatchingFields {
+    unseen: Vec<String>,
+    at_cold_sites: Vec<String>,
+    locks: Option<bool>,
+}
+
 const OPS: &[&str] = &[
     "enter",
     "exit",
@@ -118,6 +127,7 @@ const OPS: &[&str] = &[
     "join",
     "end",
     "switch",
+    "may_have_called",
     "thread_name",
     "guard",
     "snapshot",
@@ -244,6 +254,7 @@ impl Reader {
             "catch_up" => Op::CatchUp { locks: fields.locks.0.unwrap_or(false) },
             "end" => Op::End,
             "switch" => Op::Switch,
+            "may_have_called" => Op::MayHaveCalled { callee: callee()? },
             "thread_name" => Op::Name(fields.name.0.ok_or_else(|| missing("name"))?),
             "guard" => Op::Guard(serde_json::from_str(line).map_err(without_line_number)?),
             "snapshot" => Op::Snapshot(serde_json::from_str(line).map_err(without_line_number)?),
@@ -256,6 +267,7 @@ impl Reader {
                 return Ok(Some(Event::Gap(Gap { lost, locks, stacks })));
             }
             "process" => return Ok(fields.process.0.map(Event::Process)),
+            "watching" => return self.watching(line, sink).map(Some),
             "process_end" => return Ok(Some(Event::ProcessEnd)),
             "unchecked" => return Ok(serde_json::from_str(line).ok().map(Event::Unchecked)),
             "stack" => {
@@ -274,6 +286,21 @@ impl Reader {
             }
         };
         Ok(Some(Event::Thread(fields.tid.ok_or_else(|| missing("tid"))?, op)))
+    }
+
+    /// To pass over a malformed one would hide a gap, so that is an error.
+    fn watching(&mut self, line: &str, sink: &mut impl FnMut(Event)) -> Result<Event, String> {
+        let WatchingFields { unseen, at_cold_sites, locks } =
+            serde_json::from_str(line).map_err(without_line_number)?;
+        let mut ids = |names: Vec<String>| -> Result<Vec<CalleeId>, String> {
+            names.iter().map(|name| self.callee(name, sink)).collect()
+        };
+        let (unseen, at_cold_sites) = (ids(unseen)?, ids(at_cold_sites)?);
+        Ok(Event::Watching(Box::new(Watching {
+            unseen,
+            at_cold_sites,
+            locks: locks.unwrap_or(true),
+        })))
     }
 
     /// Later versions may add kinds, but a misspelt one should not pass in silence.
@@ -334,5 +361,7 @@ fn is_cut_off(bytes: &[u8]) -> bool {
 
 fn is_of_unknown_kind(line: &str) -> bool {
     let Ok(event) = serde_json::from_str::<serde_json::Value>(line) else { return false };
-    event["op"].as_str().is_some_and(|kind| kind != "gap" && !OPS.contains(&kind))
+    event["op"]
+        .as_str()
+        .is_some_and(|kind| kind != "gap" && kind != "watching" && !OPS.contains(&kind))
 }

@@ -60,6 +60,9 @@ enum Fields<'a> {
     },
     End,
     Switch,
+    MayHaveCalled {
+        r#fn: &'a str,
+    },
     ThreadName {
         name: &'a str,
     },
@@ -83,6 +86,11 @@ enum Fields<'a> {
         frames: &'a [Frame],
     },
     Unchecked(&'a Unchecked),
+    Watching {
+        unseen: Vec<&'a str>,
+        at_cold_sites: Vec<&'a str>,
+        locks: bool,
+    },
 }
 
 #[derive(Serialize)]
@@ -116,6 +124,13 @@ impl<W: Write> Writer<W> {
             Event::Site(site, location) => (None, Fields::Site { site: *site, location }),
             Event::Stack(site, frames) => (None, Fields::Stack { site: *site, frames }),
             Event::Unchecked(unchecked) => (None, Fields::Unchecked(unchecked)),
+            Event::Watching(watching) => {
+                let [unseen, at_cold_sites] =
+                    [&watching.unseen, &watching.at_cold_sites].map(|callees| {
+                        callees.iter().map(|&callee| name_of(callee, &self.callees)).collect()
+                    });
+                (None, Fields::Watching { unseen, at_cold_sites, locks: watching.locks })
+            }
         };
         serde_json::to_writer(&mut self.output, &Line { tid, fields })?;
         self.output.write_all(b"\n")
@@ -127,8 +142,12 @@ impl<W: Write> Writer<W> {
     }
 }
 
+fn name_of(callee: CalleeId, callees: &[String]) -> &str {
+    callees.get(callee as usize).map_or("", String::as_str)
+}
+
 fn fields<'a>(op: &'a Op, callees: &'a [String]) -> Fields<'a> {
-    let name = |callee: &CalleeId| callees.get(*callee as usize).map_or("", String::as_str);
+    let name = |callee: &CalleeId| name_of(*callee, callees);
     match op {
         Op::Enter { callee, arguments, site } => {
             Fields::Enter { r#fn: name(callee), args: arguments, site: *site }
@@ -146,6 +165,7 @@ fn fields<'a>(op: &'a Op, callees: &'a [String]) -> Fields<'a> {
         Op::Join { child } => Fields::Join { child: *child },
         Op::End => Fields::End,
         Op::Switch => Fields::Switch,
+        Op::MayHaveCalled { callee } => Fields::MayHaveCalled { r#fn: name(callee) },
         Op::Name(name) => Fields::ThreadName { name },
         Op::Guard(guard) => Fields::Guard(guard),
         Op::Snapshot(snapshot) => Fields::Snapshot(snapshot),

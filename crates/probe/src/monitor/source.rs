@@ -3,8 +3,8 @@
 use std::{io, pin::Pin, process::Command};
 
 use contractmon_core::{
-    budget::{self, Probing},
-    source::{EventSource, WatchStatus},
+    budget::{Probing, Spending},
+    source::{EventSource, Period, WatchStatus},
     trace::Event,
 };
 
@@ -15,12 +15,6 @@ use crate::{
     modules_of,
     plan::{Conditions, Plan},
 };
-
-// The governor's tiers go to the kernel side as they are.
-const _: () = assert!(
-    budget::tier::CALLS == contract_common::tier::CALLS
-        && budget::tier::LOCKS == contract_common::tier::LOCKS
-);
 
 /// A program that the monitor has started.
 pub(super) struct Launch {
@@ -139,6 +133,15 @@ impl EventSource for Monitor {
         self.with_launched(sink, |program, monitor, listener| {
             program.await_stop(monitor, listener)
         });
+    }
+
+    fn spending(&self, watch: WatchId, period: Period) -> Spending {
+        let Some(watch) = self.watches.get(&watch) else { return Spending::default() };
+        let ledger = match period {
+            Period::LastMinute => &watch.ledgers.recent,
+            Period::WholeWatch => &watch.ledgers.overall,
+        };
+        ledger.spending(watch.spec.contracts.clauses.iter().map(|clause| &*clause.name))
     }
 
     fn status(&self, watch: WatchId) -> WatchStatus {

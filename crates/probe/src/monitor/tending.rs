@@ -19,7 +19,7 @@ impl Monitor {
         work: impl FnOnce(&mut WatchedProcess, &mut Surroundings) -> T,
     ) -> Option<T> {
         let member = self.by_slot[slot].as_mut()?;
-        let Watch { spec, lenient_spec, catalog, plans, .. } =
+        let Watch { spec, lenient_spec, catalog, plans, ledgers, .. } =
             self.watches.get_mut(&member.watch)?;
         let spec = if member.is_followed() { lenient_spec } else { spec };
         let output = Output { watch: member.watch, catalog, sink };
@@ -30,6 +30,7 @@ impl Monitor {
                 binaries: &mut self.binaries,
                 spec,
                 plans,
+                ledgers,
                 output,
             },
         ))

@@ -11,7 +11,7 @@ use contractmon_elf::{
 
 use super::{
     Backstop, Callee, Definition, Plan, PlanError, Probe, Role,
-    callers::{Callers, CodeAddress, Pointers},
+    callers::{Branch, Callers, CodeAddress, Pointers},
     exits::{self, ExitPlan, Exiting, Needs},
     reads::{self, CalleeReads, Located, Reads},
     tasks,
@@ -105,6 +105,8 @@ impl Plan {
             may_wait,
             runs_tasks: false,
             inlined: Vec::new(),
+            calls: exiting.calls_of(function),
+            arguments,
             result,
             is_unwinding_possible: exiting.is_unwinding_possible(),
         });
@@ -141,13 +143,24 @@ fn entry_probe(
     Probe::at(module, landing, spec, Role::Entry { callee, arguments })
 }
 
+/// An entry probe on a caller's `call` instruction.
+pub(super) fn entry_at_call(
+    callee: usize,
+    arguments: &Reads,
+    module: usize,
+    at: &Landing,
+) -> Probe {
+    entry_probe(callee, arguments, module, at, -PUSHED_BY_CALL, spec_flag::AT_CALL)
+}
+
 /// Entry probes on the callers' `call` and `jmp` instructions.
 fn entries_at(callers: &Callers, callee: usize, arguments: &Reads) -> Vec<Probe> {
-    let calls = callers.calls.iter().map(|call| (call, -PUSHED_BY_CALL, spec_flag::AT_CALL));
-    let jumps = callers.jumps.iter().map(|jump| (jump, 0, 0));
-    let probes = calls.chain(jumps).map(|(branch, frame_offset, flags)| {
-        let landing = Landing::unmoved(branch.outline().address, Step::Emulated);
-        entry_probe(callee, arguments, branch.module, &landing, frame_offset, flags)
-    });
-    probes.collect()
+    let on = |branch: &Branch| Landing::unmoved(branch.outline().address, Step::Emulated);
+    let calls =
+        callers.calls.iter().map(|call| entry_at_call(callee, arguments, call.module, &on(call)));
+    let jumps = callers
+        .jumps
+        .iter()
+        .map(|jump| entry_probe(callee, arguments, jump.module, &on(jump), 0, 0));
+    calls.chain(jumps).collect()
 }

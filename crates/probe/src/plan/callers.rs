@@ -21,10 +21,10 @@ pub(super) struct CodeAddress {
 }
 
 /// A call or a jump to a watched function.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Branch {
     pub(super) module: usize,
-    instruction: Instruction,
+    pub(super) instruction: Instruction,
 }
 
 impl Branch {

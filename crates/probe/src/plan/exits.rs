@@ -172,6 +172,11 @@ impl<'a> Exiting<'a> {
         }
     }
 
+    /// The direct calls of a function.
+    pub(super) fn calls_of(&self, function: CodeAddress) -> Vec<Branch> {
+        self.callers.get(&function).map(|callers| callers.calls.clone()).unwrap_or_default()
+    }
+
     pub(super) fn is_unwinding_possible(&self) -> bool {
         self.is_unwinding_possible
     }

@@ -11,6 +11,7 @@
 mod callee;
 mod callers;
 mod conditions;
+mod demands;
 mod exits;
 mod fields;
 mod libcxx;
@@ -37,6 +38,7 @@ use contractmon_core::{contract::Contracts, source::Evidence, trace::Unchecked};
 
 pub use contractmon_core::source::{Note, PlanError, Unresolved};
 pub use contractmon_elf::clones::name_of;
+pub use demands::Demands;
 pub use loader::loader_probes;
 pub use memory::{GuardReading, Memory};
 pub use opaque::{Opaque, PredictedClause};
@@ -44,7 +46,11 @@ pub use primitives::{Layered, Primitive};
 pub use reads::Reading;
 pub use resolve::{Definition, Resolution, resolve};
 
-use self::{callers::CodeAddress, exits::Exiting, reads::Reads};
+use self::{
+    callers::{Branch, CodeAddress},
+    exits::Exiting,
+    reads::Reads,
+};
 use contractmon_elf::{BinaryError, Module, code::Step, dwarf::Inlined, runtime, slide::Landing};
 
 /// A glob that matches more than this is a mistake.
@@ -85,6 +91,8 @@ pub struct Plan {
     pub probes: Vec<Probe>,
     /// The watched functions. Probes refer to them by index.
     pub callees: Vec<Callee>,
+    /// Which of them each clause needs.
+    pub demands: Demands,
     /// Whether there are lock probes.
     pub predicts: bool,
     /// The code of the probed primitives. The primitives that they call in turn are not events.
@@ -146,6 +154,9 @@ pub struct Callee {
     pub may_wait: bool,
     /// The copies of it that no probe sees.
     pub inlined: Vec<Inlined>,
+    /// Its direct calls, which can have probes of their own if it is too hot to watch whole.
+    calls: Vec<Branch>,
+    arguments: Reads,
     result: Reads,
     is_unwinding_possible: bool,
 }
@@ -167,6 +178,8 @@ pub struct Probe {
     pub role: Role,
     /// The backstop that it is part of, if any.
     pub backstop: Option<Backstop>,
+    /// It sees only the calls of one cold caller, and is in while the function's own probes are out.
+    pub is_at_cold_site: bool,
 }
 
 /// The single-stepped probes inside a callee, given by its index, that see the calls which the cheap
@@ -179,10 +192,27 @@ pub enum Backstop {
     Returns(usize),
 }
 
+impl Backstop {
+    /// The function that it is in, as an index into [`Plan::callees`].
+    pub fn callee(self) -> usize {
+        let (Self::Entry(callee) | Self::Returns(callee)) = self;
+        callee
+    }
+}
+
 impl Probe {
     fn at(module: usize, landing: &Landing, spec: ProbeSpec, role: Role) -> Self {
         let &Landing { address, step, .. } = landing;
-        Self { module, address, on_return: false, step, site: spec, role, backstop: None }
+        Self {
+            module,
+            address,
+            on_return: false,
+            step,
+            site: spec,
+            role,
+            backstop: None,
+            is_at_cold_site: false,
+        }
     }
 }
 
@@ -241,6 +271,20 @@ pub enum Role {
     Loader,
     /// The program's first instruction: the loader is done.
     Start,
+}
+
+impl Role {
+    /// The watched function that it is about, as an index into [`Plan::callees`].
+    pub fn callee(&self) -> Option<usize> {
+        match *self {
+            Self::Entry { callee, .. }
+            | Self::Exit { callee, .. }
+            | Self::TailCall { callee, .. }
+            | Self::TaskStart { callee, .. }
+            | Self::TaskStop { callee, .. } => Some(callee),
+            _ => None,
+        }
+    }
 }
 
 impl Plan {

@@ -28,6 +28,9 @@ impl Plan {
         loop {
             let error = match Self::for_every_clause(&watched, modules, conditions) {
                 Ok(mut plan) => {
+                    let is_planned =
+                        |clause: &Clause| watched.clauses.iter().any(|own| own.name == clause.name);
+                    plan.note_demands(contracts, is_planned);
                     plan.unchecked.append(&mut left_out);
                     plan.notes.append(&mut notes);
                     return Ok(plan);

@@ -35,6 +35,8 @@ pub(super) struct Callee {
     pub(super) sees_all_returns: bool,
     /// By return address.
     return_sites: FxHashMap<u64, ReturnSite>,
+    /// Likewise.
+    pub(super) calls_by_site: FxHashMap<u64, u64>,
 }
 
 impl Callee {
@@ -50,6 +52,7 @@ impl Callee {
             drops: callee.drops,
             sees_all_returns: callee.sees_all_returns,
             return_sites: FxHashMap::default(),
+            calls_by_site: FxHashMap::default(),
         });
         let mut callees: Vec<_> = callees.collect();
         for probe in &plan.probes {
@@ -87,9 +90,12 @@ impl Callee {
 }
 
 impl Context<'_, '_> {
-    /// Asks once for a probe at the place that a call of `callee` will return to.
+    /// Counts a call of `callee`, and asks once for a probe at the place that it will return to.
     pub(super) fn learn_return_site(&mut self, callee: usize, address: u64) {
         let own = &mut self.view.callees[callee];
+        if self.view.counts_sites && own.calls_by_site.len() < MAX_RETURN_SITES {
+            *own.calls_by_site.entry(address).or_default() += 1;
+        }
         if own.is_open_ended && !own.has_site(address) {
             if own.return_sites.len() == MAX_RETURN_SITES {
                 own.return_sites.retain(|_, site| *site == ReturnSite::Probed);

@@ -7,14 +7,14 @@
 
 use contract_common::{Head, Stack, TRACKED_DEPTH, kind};
 use contractmon_core::{
-    trace::{Arguments, Op, SiteId},
+    trace::{Arguments, Op, Sight, SiteId},
     value::Value,
 };
 use contractmon_elf::unwind::StackCopy;
 
 use super::{
     Context, Thread, memory,
-    ways::{Call, Pieces, Start},
+    ways::{Call, Chain, Pieces, Start},
 };
 use crate::{plan::Reading, process, record::Record};
 
@@ -29,6 +29,8 @@ struct Frame {
     was_repeated: bool,
     /// Its exit has been reported, but waits for that of the call that it jumped to.
     has_returned: bool,
+    /// The window in which the kernel side has it among the thread's open calls. It forgets them in the next.
+    tracked_in: Option<u32>,
 }
 
 /// The calls that a task is inside, while its thread runs something else.
@@ -69,6 +71,9 @@ struct Entry {
     preamble: Vec<Op>,
     call: Call,
     site: Option<SiteId>,
+    chain: Option<Chain>,
+    /// Without this, only the stack that follows it matters.
+    is_watched: bool,
 }
 
 #[derive(Default)]
@@ -106,6 +111,7 @@ impl Thread {
             origin: Origin::Entered,
             was_repeated: false,
             has_returned: false,
+            tracked_in: Some(head.window),
         };
         context.learn_return_site(callee, head.return_address);
         let preamble = memory::before_entry(callee, &arguments, record, context);
@@ -117,8 +123,16 @@ impl Thread {
         };
         let pieces = record.top().map_or(Pieces::NONE, Pieces::of_top);
         let chain = context.unwind(call, &pieces, |slot| self.calls.return_address_at(slot));
-        let mut entry =
-            Entry { frame, parent: head.parent_frame, arguments, preamble, call, site: None };
+        let mut entry = Entry {
+            frame,
+            parent: head.parent_frame,
+            arguments,
+            preamble,
+            call,
+            site: None,
+            chain: Some(chain),
+            is_watched: true,
+        };
         let is_held = head.kind == kind::PROBE_BEFORE_STACK;
         // A copy of the stack shows more, unless a frame is too large for it.
         if !is_held || pieces.reaches_beyond_copy() {
@@ -134,7 +148,7 @@ impl Thread {
     /// Begins a call about whose enclosing calls there is no doubt.
     fn begin(&mut self, entry: Entry, context: &mut Context) {
         // Without a name the thread's stack was lost, and the call may be inside another.
-        if self.calls.name.is_some() {
+        if self.calls.name.is_some() && entry.is_watched {
             self.sync.settle_for_call(entry.frame.address, entry.frame.return_address, context);
             self.calls.drop_ended(&entry, context);
             self.calls.push(entry, context);
@@ -174,16 +188,19 @@ impl Thread {
             // Such a call may have returned by a way that has no probe yet.
             context.emit(Op::CatchUp { locks: true });
         }
+        let sights = &context.view.sights;
         let enclosing = callers.iter().rev().filter_map(|caller| {
             // Code that a callee tail-calls may also be called directly, so it counts only in doubt.
             // A scope never stands for it, since that may be a function that a clause checks.
-            let is_inside = |callee: &super::Callee| {
-                let is_own_only = has_history || callee.is_scope;
-                let parts = if is_own_only { callee.own_parts } else { callee.code.len() };
+            let is_inside = |(index, callee): (usize, &super::Callee)| {
+                let is_in_doubt =
+                    !callee.is_scope && (!has_history || sights.may_have_missed(index));
+                let parts = if is_in_doubt { callee.code.len() } else { callee.own_parts };
                 !callee.runs_tasks
+                    && sights.of(index) != Sight::Nothing
                     && callee.code[..parts].iter().any(|range| range.contains(&caller.code))
             };
-            let callee = context.view.callees.iter().position(is_inside)?;
+            let callee = context.view.callees.iter().enumerate().position(is_inside)?;
             let return_address =
                 caller.return_address.or_else(|| process::read_word(context.tid, caller.frame))?;
             let (address, origin) = (caller.frame, Origin::Inherited);
@@ -194,6 +211,7 @@ impl Thread {
                 origin,
                 was_repeated: false,
                 has_returned: false,
+                tracked_in: None,
             })
         });
         let enclosing: Vec<Frame> = enclosing.collect();
@@ -206,6 +224,7 @@ impl Thread {
                 && frame.address <= reached
                 && !is_among(&enclosing, frame)
         };
+        calls.unwind_while(is_stale, context);
         if calls.frames.iter().any(is_stale)
             || !enclosing.iter().all(|frame| is_among(&calls.frames, frame))
         {
@@ -219,7 +238,9 @@ impl Thread {
                 calls.frames.push(frame);
             }
         }
-        calls.push(entry, context);
+        if entry.is_watched {
+            calls.push(entry, context);
+        }
     }
 
     pub(super) fn exit(
@@ -237,6 +258,10 @@ impl Thread {
                 && returns_to.is_none_or(|address| address == frame.return_address)
         };
         let Some(mut index) = calls.frames.iter().rposition(is_returning) else {
+            // A second probe on one return makes the kernel side close the call that has just begun there.
+            if let Some(top) = calls.frames.last_mut().filter(|top| top.address <= head.frame) {
+                top.tracked_in = None;
+            }
             if !calls.has_history && context.view.callees[callee].may_wait {
                 self.sync.settle(None, context);
                 context.emit(Op::CatchUp { locks: true });
@@ -285,6 +310,46 @@ impl Calls {
         self.name.is_some()
     }
 
+    /// Calls that may order the thread can have begun unseen.
+    pub(super) fn forget_history(&mut self) {
+        self.has_history = false;
+    }
+
+    /// The open calls of these callees may never be seen to return.
+    pub(super) fn give_up_on(&mut self, callees: &[usize]) {
+        let is_lost =
+            |frame: &Frame| frame.origin == Origin::Entered && callees.contains(&frame.callee);
+        self.frames
+            .iter_mut()
+            .filter(|frame| is_lost(frame))
+            .for_each(|frame| frame.origin = Origin::Inherited);
+        self.held.iter_mut().for_each(|entry| entry.is_watched &= !is_lost(&entry.frame));
+    }
+
+    /// Holds a call that is not watched, for the sake of the stack that follows it.
+    pub(super) fn await_stack_only(&mut self, callee: usize, head: &Head) {
+        let &Head { frame: address, return_address, .. } = head;
+        let (origin, start) = (Origin::Inherited, Start::Callee(0));
+        self.held = Some(Entry {
+            frame: Frame {
+                callee,
+                address,
+                return_address,
+                origin,
+                was_repeated: false,
+                has_returned: false,
+                tracked_in: None,
+            },
+            parent: head.parent_frame,
+            arguments: Arguments::new(),
+            preamble: Vec::new(),
+            call: Call { frame: address, return_address, start, keeps_frame_pointer: false },
+            site: None,
+            chain: None,
+            is_watched: false,
+        });
+    }
+
     /// Whether a backstop's record is of a call that a probe at its caller has just reported.
     pub(super) fn was_seen_at_caller(&mut self, callee: usize, record: &Record) -> bool {
         self.frames.last_mut().is_some_and(|top| {
@@ -323,16 +388,19 @@ impl Calls {
     /// The entry that has waited for `stack`, with the site that it shows.
     fn release(&mut self, stack: &Stack, context: &mut Context) -> Option<Entry> {
         let mut entry = self.held.take()?;
-        if entry.site.is_none() {
+        if entry.site.is_none() && entry.is_watched {
             let pieces = Pieces::of_stack(stack);
             let chain = context.unwind(entry.call, &pieces, |slot| self.return_address_at(slot));
-            entry.site = context.site_of(entry.call, chain);
+            (entry.site, entry.chain) = (context.site_of(entry.call, chain), Some(chain));
         }
         Some(entry)
     }
 
     fn push(&mut self, entry: Entry, context: &mut Context) {
-        let Entry { frame, arguments, preamble, site, .. } = entry;
+        let Entry { frame, arguments, preamble, site, chain, .. } = entry;
+        if context.view.sights.are_divided() {
+            context.note_hidden_calls(frame.callee, chain);
+        }
         preamble.into_iter().for_each(|op| context.emit(op));
         let callee = &context.view.callees[frame.callee];
         let (id, dropped) = (callee.id, callee.drops.and_then(|position| arguments.get(position)));
@@ -347,6 +415,10 @@ impl Calls {
     /// Unwinds the calls that `entry` shows to be over.
     fn drop_ended(&mut self, entry: &Entry, context: &mut Context) {
         let Some(top) = self.frames.last() else { return };
+        // A call that is not watched may be the very one that another probe has just reported.
+        if !entry.is_watched {
+            return self.unwind_while(|frame| frame.address < entry.frame.address, context);
+        }
         let is_tail_call =
             top.address == entry.frame.address && top.callee != entry.frame.callee && {
                 let (outer, inner) =
@@ -360,6 +432,7 @@ impl Calls {
                 || frame.address == entry.frame.address && !is_tail_call
                 || frame.origin == Origin::Entered
                     && is_tracked
+                    && frame.tracked_in == entry.frame.tracked_in
                     && (entry.parent == 0 || frame.address < entry.parent)
         };
         self.unwind_while(has_ended, context);
@@ -369,6 +442,10 @@ impl Calls {
         while let Some(frame) = self.frames.pop_if(|frame| has_ended(frame)) {
             context.emit(Op::Unwind { callee: context.view.callees[frame.callee].id });
         }
+    }
+
+    pub(super) fn end_inherited(&mut self, context: &mut Context) {
+        self.unwind_while(|frame| frame.origin != Origin::Entered, context);
     }
 
     /// Call this between drains of the ring.

@@ -7,7 +7,8 @@ use contractmon_elf::Module;
 use rustc_hash::FxHashMap;
 
 use super::{
-    Callee, Output, Requests, holds, memory, opaque, sync::SharedSync, tasks::Tasks, ways::Ways,
+    Callee, Output, Requests, holds, memory, opaque, sight::Sights, sync::SharedSync, tasks::Tasks,
+    ways::Ways,
 };
 
 /// The plan, in the process's addresses.
@@ -17,6 +18,9 @@ pub(super) struct View {
     pub(super) callees: Vec<Callee>,
     pub(super) primitive_code: Vec<Range<u64>>,
     pub(super) awaits_names: bool,
+    pub(super) sights: Sights,
+    /// Whether calls are counted by their sites, for the budget.
+    pub(super) counts_sites: bool,
     pub(super) memory: memory::MemoryView,
     pub(super) opaque: opaque::OpaqueOrder,
     pub(super) holds: holds::Holds,

@@ -4,7 +4,7 @@
 //! knows what each probe stands for, and [`gaps`] decides whether the record counts. [`threads`] then
 //! hands it to [`calls`], [`sync`] or [`tasks`], which remember what the thread was doing and emit
 //! events. On the way out, [`holds`], [`opaque`] and [`tasks`] may amend each event: see [`context`].
-//! [`ways`] finds each call's callers.
+//! [`ways`] finds each call's callers, and [`sight`] knows which functions the budget has left out.
 //!
 //! Nothing here changes a probe. What should change is left in [`Requests`].
 
@@ -13,9 +13,11 @@ mod calls;
 mod context;
 mod gaps;
 mod holds;
+mod machine_code;
 mod memory;
 mod opaque;
 mod placed;
+mod sight;
 mod sync;
 mod tasks;
 #[cfg(test)]
@@ -24,6 +26,7 @@ mod threads;
 mod ways;
 
 use contract_common::kind;
+use contractmon_core::budget;
 use contractmon_elf::Module;
 use rustc_hash::FxHashMap;
 
@@ -78,8 +81,8 @@ pub(super) struct Translator {
     pub(super) anchor: u32,
     pub(super) is_traced: bool,
     pub(super) requests: Requests,
-    /// Seconds of the program's time that contract probes and lock probes have taken.
-    pub(super) spent: [f64; 2],
+    /// What the probes have taken of the program's time, since it was last asked for.
+    spent: budget::Costs,
     pub(super) records: u64,
     costs: Costs,
     /// By spec id.
@@ -97,7 +100,7 @@ impl Translator {
             anchor: pid,
             is_traced: false,
             requests: Requests::default(),
-            spent: [0.0; 2],
+            spent: budget::Costs::default(),
             records: 0,
             costs,
             placed: FxHashMap::default(),
@@ -116,7 +119,13 @@ impl Translator {
         tasks.are_followed = plan.callees.iter().any(|callee| callee.runs_tasks);
         self.view.opaque.set_plan(plan, modules, &callees);
         self.view.holds.set_plan(plan, &callees);
+        self.view.sights.set_needs(&plan.demands.clauses);
+        if self.spent.whole.len() != callees.len() {
+            self.spent = budget::Costs::new(callees.len());
+        }
         self.view = View {
+            sights: std::mem::take(&mut self.view.sights),
+            counts_sites: self.view.counts_sites,
             opaque: std::mem::take(&mut self.view.opaque),
             holds: std::mem::take(&mut self.view.holds),
             memory: memory::MemoryView::new(&plan.memory, &callees),
@@ -129,6 +138,25 @@ impl Translator {
             tasks,
             unchecked_by_switches: plan.unchecked_by_switches.clone(),
         };
+    }
+
+    /// The probes are about to be replaced. Records count for nothing until the next window.
+    pub(super) fn forget_probes(&mut self) {
+        self.suspend();
+        self.progress.forget_selections();
+        self.view.sights.forget_callees();
+        self.requests.return_sites.clear();
+        self.requests.unknown_callers.clear();
+    }
+
+    /// From now on, [`take_calls_by_site`](Self::take_calls_by_site) has something to tell.
+    pub(super) fn count_sites(&mut self) {
+        self.view.counts_sites = true;
+    }
+
+    /// Each return address of the callee's calls, and how many had it, since this was last asked.
+    pub(super) fn take_calls_by_site(&mut self, callee: usize) -> Vec<(u64, u64)> {
+        self.view.callees[callee].calls_by_site.drain().collect()
     }
 
     /// The backstop is about to come out.

@@ -95,6 +95,14 @@ impl Tasks {
         self.runners.clear();
     }
 
+    /// Lock probes have gone on or off. Which task each thread runs is still known.
+    pub(super) fn forget_locks(&mut self, are_locks_seen: bool) {
+        self.are_locks_seen = are_locks_seen;
+        for runner in self.runners.values_mut() {
+            (runner.unsignalled, runner.locks) = (None, Vec::new());
+        }
+    }
+
     /// The thread is seen from its start.
     pub(super) fn thread_started(&mut self, thread: u32) {
         if self.are_followed {

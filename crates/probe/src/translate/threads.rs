@@ -1,6 +1,6 @@
 //! Hands each record that counts to the part that understands it, with its thread's state.
 
-use contract_common::kind;
+use contract_common::{Head, kind, tier};
 use contractmon_core::trace::{Event, Op};
 use rustc_hash::FxHashMap;
 
@@ -25,8 +25,8 @@ pub(super) type Threads = FxHashMap<u32, Thread>;
 
 impl Translator {
     pub(super) fn translate_in_order(&mut self, record: &Record, output: &mut Output) {
-        let Self { pid, view, shared, requests, threads, placed, .. } = self;
-        let tid = record.head.tid;
+        let Self { pid, view, shared, requests, threads, placed, progress, .. } = self;
+        let &Head { tid, window, .. } = record.head;
         let context = &mut Context { pid: *pid, tid, view, shared, requests, output };
         match record.head.kind {
             kind::THREAD_START => start_thread(threads, record, context),
@@ -34,24 +34,50 @@ impl Translator {
             kind::STACK => threads.entry(tid).or_default().take_stack(record, context),
             kind::CALLERS => threads.entry(tid).or_default().take_callers(record, context),
             kind::PROBE | kind::PROBE_BEFORE_STACK => {
-                if let Some(placed) = placed.get(&record.head.site) {
+                let Some(placed) = placed.get(&record.head.site) else { return };
+                if !context.view.sights.admit(placed, window) {
+                    threads.entry(tid).or_default().pass_unwatched(placed, record);
+                } else if placed.tier != tier::LOCKS || progress.has_locks_in(window) {
                     threads.entry(tid).or_default().hit(placed, record, context);
                 }
             }
+            _ if !progress.has_locks_in(window) => {}
             _ => threads.entry(tid).or_default().sync.tracepoint(record, context),
         }
     }
 
     /// Ends the calls that were running before their window, and have since returned unseen.
     pub(crate) fn expire_inherited_calls(&mut self, output: &mut Output) {
+        self.for_each_thread(Calls::expire, output);
+    }
+
+    /// Ends them whether or not they have returned. Each thread's next stack shows those that have not.
+    pub(super) fn end_inherited_calls(&mut self, output: &mut Output) {
+        self.for_each_thread(Calls::end_inherited, output);
+    }
+
+    fn for_each_thread(&mut self, work: fn(&mut Calls, &mut Context), output: &mut Output) {
         let Self { pid, view, shared, requests, threads, .. } = self;
         for (&tid, thread) in threads {
-            thread.calls.expire(&mut Context { pid: *pid, tid, view, shared, requests, output });
+            work(
+                &mut thread.calls,
+                &mut Context { pid: *pid, tid, view, shared, requests, output },
+            );
         }
     }
 }
 
 impl Thread {
+    /// A probe has fired that is on its way in or out. The stack that it may bring still tells which
+    /// watched calls the thread is inside, and the kernel side will not send another.
+    fn pass_unwatched(&mut self, placed: &Placed, record: &Record) {
+        if let (Role::Entry { callee, .. }, kind::PROBE_BEFORE_STACK) =
+            (&placed.role, record.head.kind)
+        {
+            self.calls.await_stack_only(*callee, record.head);
+        }
+    }
+
     fn hit(&mut self, placed: &Placed, record: &Record, context: &mut Context) {
         let in_process = |address: u64| address.wrapping_add(placed.bias);
         match placed.role {

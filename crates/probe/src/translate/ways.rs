@@ -165,6 +165,18 @@ impl Ways {
         Some(node)
     }
 
+    /// Those of a chain's callers, innermost first.
+    pub(super) fn return_addresses(&self, chain: Chain) -> Vec<u64> {
+        let inner = |&node: &u32| Some(self.nodes[node as usize].inner).filter(|&own| own != node);
+        let nodes: Vec<u32> = std::iter::successors(Some(chain.node), inner).collect();
+        nodes
+            .iter()
+            .rev()
+            .skip(1)
+            .map(|&node| self.nodes[node as usize].code.wrapping_add(1))
+            .collect()
+    }
+
     fn frames_at(&mut self, code: u64, modules: &[Module]) -> &[Frame] {
         self.frames.entry(code).or_insert_with(|| {
             let found = Module::find(modules, code);

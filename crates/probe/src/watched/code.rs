@@ -35,6 +35,9 @@ impl WatchedProcess {
         around.output.event(self.translator.pid, Event::ProcessEnd);
         (self.plan, self.loading_since, self.translator.requests.has_started) = (None, None, false);
         self.modules.clear();
+        self.translator.forget_probes();
+        self.translator.forget_sights();
+        self.is_offered_coarsely = None;
         self.process.forget_files();
         self.has_history = false;
         Ok(())
@@ -138,7 +141,7 @@ impl WatchedProcess {
             evidence: around.spec.evidence,
             no_uretprobes: host::uretprobe_hazard(host::kernel_version(), layout.has_seccomp),
             has_generated_code: layout.has_generated_code,
-            is_thrifty: self.governor.is_some(),
+            is_thrifty: self.allocation.is_some(),
             is_sparing: !around.kernel.is_quick(self.scope),
         };
         let plan = match &around.plans.last {
@@ -171,12 +174,13 @@ impl WatchedProcess {
                 }
             }
         }
-        if ![tier::CALLS, tier::LOCKS]
-            .iter()
-            .all(|&tier| self.probes.has(tier, &plan.probes, &layout.modules))
+        if self.plan.as_ref().is_some_and(|old| old.demands != plan.demands)
+            || ![tier::CALLS, tier::LOCKS]
+                .iter()
+                .all(|&tier| self.probes.has(tier, &plan.probes, &layout.modules))
         {
             self.turn_off(tier::ALL, around.kernel)?;
-            self.translator.suspend();
+            self.translator.forget_probes();
             for tier in [tier::CALLS, tier::LOCKS] {
                 self.probes.replace(
                     tier,
@@ -188,8 +192,7 @@ impl WatchedProcess {
             }
             self.is_announced = false;
             self.learnt.clear();
-            self.translator.requests.return_sites.clear();
-            self.translator.requests.unknown_callers.clear();
+            self.is_offered_coarsely = None;
         }
         self.translator.set_plan(&plan, &layout.modules, &mut around.output);
         for unchecked in &plan.unchecked {
@@ -197,8 +200,7 @@ impl WatchedProcess {
         }
 
         (self.modules, self.plan) = (layout.modules.clone(), Some(plan));
-        let available = self.available();
-        self.governor.iter_mut().for_each(|governor| governor.offer(available));
+        self.offer_plan(around.kernel);
         Ok(())
     }
 }

@@ -2,19 +2,22 @@
 
 mod code;
 mod learning;
+mod metering;
+mod selecting;
 mod windows;
 
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use contract_common::{Counters, tier};
-use contractmon_core::budget::Governor;
+use contract_common::tier;
+use contractmon_core::budget::{Allocation, Ledger, Selection};
 use contractmon_core::trace::{Event, Unchecked};
 use contractmon_elf::Module;
 
+use self::metering::Meter;
 use super::{
     Notice, ProbeError, WatchSpec,
     kernel::Kernel,
@@ -34,7 +37,16 @@ pub(super) struct Surroundings<'a> {
     pub(super) binaries: &'a mut Binaries,
     pub(super) spec: &'a WatchSpec,
     pub(super) plans: &'a mut Plans,
+    pub(super) ledgers: &'a mut Ledgers,
     pub(super) output: Output<'a>,
+}
+
+/// Where the watch's budget has gone.
+#[derive(Default)]
+pub(super) struct Ledgers {
+    /// Over about the last minute.
+    pub(super) recent: Ledger,
+    pub(super) overall: Ledger,
 }
 
 /// The watch's last plan, which fits a forked or restarted process as it is.
@@ -62,7 +74,15 @@ pub(super) struct WatchedProcess {
     modules: Vec<Module>,
     plan: Option<Arc<Plan>>,
     probes: Probes,
-    governor: Option<Governor>,
+    /// `None` with the budget off.
+    allocation: Option<Allocation>,
+    /// Whether the allocation knows that probes come off slowly. `None` until it has the plan.
+    is_offered_coarsely: Option<bool>,
+    /// The last window that was opened, and what it has.
+    window: u32,
+    selection: Selection,
+    /// By callee.
+    callers: HashMap<usize, selecting::Callers>,
     /// The tiers that are on.
     pub(super) tiers: u8,
     is_announced: bool,
@@ -77,15 +97,6 @@ pub(super) struct WatchedProcess {
     meter: Meter,
 }
 
-/// Readings as of the last accounting.
-struct Meter {
-    time: Instant,
-    /// When tiers last went on. They do not cover the time before.
-    switched: Instant,
-    cpu_seconds: Option<f64>,
-    counters: Counters,
-}
-
 impl WatchedProcess {
     pub(super) fn new(
         process: Process,
@@ -96,14 +107,25 @@ impl WatchedProcess {
         let pid = process.pid;
         let slot = kernel.admit(pid.get())?;
         let counters = kernel.counters(slot);
+        let mut translator = Translator::new(pid.get(), counters.losses, costs);
+        if spec.budget.share().is_some() {
+            translator.count_sites();
+        }
         Ok(Self {
-            translator: Translator::new(pid.get(), counters.losses, costs),
+            translator,
             slot,
             scope: Scope { pid, anchor: pid },
             modules: Vec::new(),
             plan: None,
             probes: Probes::default(),
-            governor: spec.budget.share().map(|share| Governor::new(share, fastrand::Rng::new())),
+            allocation: spec
+                .budget
+                .share()
+                .map(|share| Allocation::new(share, fastrand::Rng::new())),
+            is_offered_coarsely: None,
+            window: 0,
+            selection: Selection::default(),
+            callers: HashMap::new(),
             tiers: 0,
             is_announced: false,
             has_history: false,
@@ -114,7 +136,8 @@ impl WatchedProcess {
             learnt: HashSet::new(),
             meter: Meter {
                 time: Instant::now(),
-                switched: Instant::now(),
+                switched: [Instant::now(); 2],
+                sights: Vec::new(),
                 cpu_seconds: process.cpu_seconds(),
                 counters,
             },
@@ -198,13 +221,18 @@ impl WatchedProcess {
 
     /// How long it can be left alone.
     pub(super) fn patience(&self, now: Instant) -> Duration {
-        let by_budget = self.governor.as_ref().filter(|_| self.available() != 0).map(|governor| {
-            if governor.tiers() == self.tiers {
-                Duration::from_secs_f64(governor.patience().clamp(0.0, 60.0))
-            } else {
-                RETRY
-            }
-        });
+        let by_budget =
+            self.allocation.as_ref().filter(|_| self.available() != 0).map(|allocation| {
+                let is_followed = match self.is_offered_coarsely {
+                    Some(false) => self.tiers != 0 && allocation.selection() == self.selection,
+                    _ => self.wanted_tiers() == self.tiers,
+                };
+                if is_followed {
+                    Duration::from_secs_f64(allocation.patience().clamp(0.0, 60.0))
+                } else {
+                    RETRY
+                }
+            });
         let timers = [self.refresh_at, self.sweep_at]
             .into_iter()
             .flatten()
@@ -253,7 +281,7 @@ impl WatchedProcess {
         kernel: &mut Kernel,
     ) -> Result<(), ProbeError> {
         if std::mem::replace(&mut self.translator.is_traced, is_traced) != is_traced {
-            kernel.set_window(self.slot, self.tiers, is_traced)?;
+            self.window = kernel.set_window(self.slot, self.tiers, is_traced)?;
         }
         Ok(())
     }

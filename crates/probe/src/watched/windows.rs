@@ -1,67 +1,51 @@
-//! Meters what a process's probes cost, and turns them on and off as its budget says.
+//! Turns whole tiers of a process's probes on and off, and opens its windows.
 
 use std::time::{Duration, Instant};
 
 use contract_common::tier;
-use contractmon_core::budget::{Governor, Usage};
+use contractmon_core::budget::{Allocation, Selection};
 
-use super::{Meter, RETRY, Surroundings, WatchedProcess};
+use super::{RETRY, Surroundings, WatchedProcess};
 use crate::{Notice, ProbeError, kernel::Kernel, plan::Note};
 
 impl WatchedProcess {
-    /// Settles the account for the time since the last call. `is_drained` says that the ring has
-    /// no record left from before now.
-    pub(crate) fn account(&mut self, is_drained: bool, around: &mut Surroundings) -> Usage {
-        let now = Meter {
-            time: Instant::now(),
-            switched: self.meter.switched,
-            cpu_seconds: self.process.cpu_seconds(),
-            counters: around.kernel.counters(self.slot),
+    /// Tells the budget what the plan's clauses need, unless it knows.
+    pub(super) fn offer_plan(&mut self, kernel: &Kernel) {
+        let is_coarse = !kernel.is_quick(self.scope);
+        if let (Some(allocation), Some(plan)) = (&mut self.allocation, &self.plan)
+            && self.is_offered_coarsely.replace(is_coarse) != Some(is_coarse)
+        {
+            let with_locks = plan.predicts.then(|| plan.demands.with_locks.clone());
+            allocation.offer(plan.callees.len(), &plan.demands.clauses, with_locks, is_coarse);
+            self.callers.clear();
+        }
+    }
+
+    /// The tiers that should be on, where they can only go on and off whole.
+    pub(super) fn wanted_tiers(&self) -> u8 {
+        let affordable = match &self.allocation {
+            Some(allocation) if !allocation.are_all_clauses_on() => 0,
+            Some(allocation) if !allocation.selection().locks => tier::CALLS,
+            _ => tier::ALL,
         };
-        let before = std::mem::replace(&mut self.meter, now);
-        let Meter { time, switched, cpu_seconds, counters } = self.meter;
-        if is_drained {
-            self.translator.note_losses(counters.losses, &mut around.output);
-            self.translator.expire_inherited_calls(&mut around.output);
-        }
-        let elapsed = (time - before.time).as_secs_f64();
-        let mut spent = std::mem::take(&mut self.translator.spent);
-        let unrecorded = counters.idle_hits - before.counters.idle_hits + counters.losses
-            - before.counters.losses;
-        if unrecorded > 0 {
-            // With contract probes on, idle hits are on lock probes.
-            spent[usize::from(self.tiers != 0)] += unrecorded as f64 * self.translator.mean_cost();
-        }
-        let cpu = cpu_seconds.zip(before.cpu_seconds).map_or(0.0, |(now, before)| now - before);
-        let covered = [tier::CALLS, tier::LOCKS].map(|tier| {
-            if self.tiers & tier != 0 {
-                (time - before.time.max(switched)).as_secs_f64()
-            } else {
-                0.0
-            }
-        });
-        let usage = Usage { elapsed, running: elapsed.max(cpu), spent, covered };
-        let has_left =
-            self.tiers == 0 && self.translator.is_suspended() && self.process.is_exiting();
-        if !self.is_announced || self.available() == 0 || has_left {
-            return Usage::default();
-        }
-        if let Some(governor) = &mut self.governor {
-            let regime = governor.regime;
-            governor.account(&usage);
-            if governor.regime != regime && around.kernel.is_quick(self.scope) {
-                let regime = governor.regime;
-                self.notice(Notice::Regime(regime), around);
-            }
-        }
-        usage
+        affordable & self.available()
+    }
+
+    pub(super) fn retry_soon(&mut self) {
+        self.refresh_at.get_or_insert_with(|| Instant::now() + RETRY);
+    }
+
+    /// Records stop, and the next window will begin with a gap. The probes stay in.
+    pub(super) fn close_window(&mut self, kernel: &mut Kernel) -> Result<(), ProbeError> {
+        self.tiers = 0;
+        kernel.set_window(self.slot, 0, self.translator.is_traced).map(drop)
     }
 
     /// The trap is the cost, so the probes really come out.
     pub(super) fn turn_off(&mut self, tiers: u8, kernel: &mut Kernel) -> Result<(), ProbeError> {
         if self.tiers & tiers != 0 {
             self.tiers &= !tiers;
-            kernel.set_window(self.slot, self.tiers, self.translator.is_traced)?;
+            self.window = kernel.set_window(self.slot, self.tiers, self.translator.is_traced)?;
         }
         for tier in [tier::LOCKS, tier::CALLS].into_iter().filter(|tier| tiers & tier != 0) {
             self.probes.detach(tier, &self.translator);
@@ -70,7 +54,11 @@ impl WatchedProcess {
     }
 
     pub(super) fn switch_tiers(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
-        let wanted = self.governor.as_ref().map_or(tier::ALL, Governor::tiers) & self.available();
+        self.offer_plan(around.kernel);
+        if self.is_offered_coarsely == Some(false) && self.available() != 0 {
+            return if self.process.has_exited() { Ok(()) } else { self.follow_selection(around) };
+        }
+        let wanted = self.wanted_tiers();
         if wanted == self.tiers && (wanted == 0 || !self.translator.is_suspended())
             || self.process.has_exited()
         {
@@ -78,11 +66,12 @@ impl WatchedProcess {
         }
         self.turn_off(self.tiers & !wanted, around.kernel)?;
         if !self.probes.is_ready(wanted & !self.tiers) {
-            self.refresh_at.get_or_insert_with(|| Instant::now() + RETRY);
+            self.retry_soon();
             return Ok(());
         }
         self.refuse_shadow_stacks()?;
-        let placed = if around.kernel.is_quick(self.scope) || self.governor.is_none() {
+        self.probes.choose(&[], &[], around.kernel);
+        let placed = if self.allocation.is_none() {
             for tier in [tier::CALLS, tier::LOCKS].into_iter().filter(|tier| wanted & tier != 0) {
                 self.probes.attach(tier, self.scope, around.kernel, |_| true)?;
             }
@@ -98,13 +87,13 @@ impl WatchedProcess {
         if !self.confirm_probes(around)? {
             return self.turn_off(tier::ALL, around.kernel);
         }
-        self.open_window(placed, around)
+        self.open_window(self.whole_selection(placed == tier::ALL), around)
     }
 
     /// Probes that go in singly take seconds to come out, so there can be no windows. A hot one is
     /// noticed while it is the last in, and so can be the first out. Returns the tiers that fit.
     fn attach_while_cool(&mut self, mut wanted: u8, kernel: &mut Kernel) -> Result<u8, ProbeError> {
-        let credit = self.governor.as_ref().map_or(f64::INFINITY, Governor::credit);
+        let credit = self.allocation.as_ref().map_or(f64::INFINITY, Allocation::credit);
         let allowed_hits = credit / self.translator.mean_cost();
         let (slot, first) = (self.slot, kernel.counters(self.slot).idle_hits);
         let is_cool = |kernel: &Kernel| {
@@ -120,18 +109,39 @@ impl WatchedProcess {
         Ok(wanted)
     }
 
-    /// The probes of `tiers` are in place.
-    fn open_window(&mut self, tiers: u8, around: &mut Surroundings) -> Result<(), ProbeError> {
-        if tiers & tier::LOCKS != 0 {
+    /// The probes of `selection` are in place.
+    pub(super) fn open_window(
+        &mut self,
+        selection: Selection,
+        around: &mut Surroundings,
+    ) -> Result<(), ProbeError> {
+        let tiers = if selection.locks { tier::ALL } else { tier::CALLS };
+        if selection.locks {
             around.kernel.watch_futexes(true)?;
         }
-        self.meter.switched = Instant::now();
+        let (now, had) =
+            (Instant::now(), if self.translator.is_suspended() { 0 } else { self.tiers });
+        for (switched, tier) in self.meter.switched.iter_mut().zip([tier::CALLS, tier::LOCKS]) {
+            if had & tier == 0 {
+                *switched = now;
+            }
+        }
         if !self.is_announced {
             // The account opens with the first window.
-            self.meter.time = self.meter.switched;
+            (self.meter.time, self.meter.sights) = (now, Vec::new());
         }
-        self.tiers = tiers;
+        let callees = self.plan.iter().flat_map(|plan| &plan.callees);
+        let mut sights = callees.zip(self.selection.functions.iter().zip(&selection.functions));
+        // What each thread runs has to be learnt afresh, and that takes a gap.
+        let keeps_tasks = sights.all(|(callee, (old, new))| !callee.runs_tasks || old == new);
+        let follows = (had != 0 && keeps_tasks).then_some(self.window);
         let window = around.kernel.set_window(self.slot, tiers, self.translator.is_traced)?;
+        self.translator.announce(window, follows, selection.clone());
+        (self.tiers, self.window, self.selection) = (tiers, window, selection);
+        self.note_sights();
+        if !self.is_announced {
+            self.meter.sights.iter_mut().for_each(|(_, since)| *since = now);
+        }
         let is_first =
             !std::mem::replace(&mut self.has_history, true) & !std::mem::take(&mut self.was_paused);
         self.translator.resume(
@@ -173,9 +183,9 @@ impl WatchedProcess {
             return Err(ProbeError::Refused { pid: self.translator.pid, reason });
         }
         if fitting != self.available()
-            && let Some(governor) = &mut self.governor
+            && let Some(allocation) = &mut self.allocation
         {
-            governor.give_up_locks();
+            allocation.give_up_locks();
             self.note_clauses(false, around);
             let note = Note::Warning(format!(
                 "lock probes do not fit the budget, and {WHY}, so only observed violations are reported"

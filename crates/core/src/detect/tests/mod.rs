@@ -7,6 +7,7 @@ mod described;
 mod evicted;
 mod generate;
 mod generate_rules;
+mod in_part;
 mod lives;
 mod scopes;
 
@@ -47,6 +48,7 @@ fn detect(case: &Case, events: &[(usize, Event)], options: Options) -> (Pairs, T
                 detector.apply(*tid, op.clone(), &callees, &mut output);
             }
             Event::Gap(gap) => detector.gap(*gap),
+            Event::Watching(watching) => drop(detector.watch(watching, &callees, &mut output)),
             _ => unreachable!(),
         }
     }

@@ -150,6 +150,11 @@ impl Grounds<'_> {
                  the program with `run` and `--budget off`, or name a function that returns sooner",
             ),
             (
+                spots.doubts(Doubt::Hidden),
+                "the busiest callers of its functions were not watched, and one may have run just \
+                 before; raise the budget, or watch a test with `run`",
+            ),
+            (
                 spots.doubts(Doubt::UnseenLock),
                 "the thread may have held the lock since before it was watched; start the program \
                  with `run`",

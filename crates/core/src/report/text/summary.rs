@@ -10,6 +10,8 @@ use super::{
     layout::{BAD, DOUBTFUL, FAINT, GOOD, Line, PLAIN, STRONG, counted},
 };
 use crate::{
+    budget::{ClauseSpending, FunctionSpending},
+    contract::short_name,
     report::{ContractSummary, Summary, Verdict},
     text::printable,
 };
@@ -54,6 +56,16 @@ pub(super) fn write(
             "  overhead {overhead:.1}%; calls watched {calls:.1}% of the time, locks {locks:.1}%"
         )?;
     }
+    if !summary.dearest.is_empty() {
+        let cost = |own: &FunctionSpending| {
+            format!("{} {:.2}%", printable(&short_name(&own.function)), own.cost * 100.0)
+        };
+        writeln!(
+            output,
+            "  dearest: {}",
+            summary.dearest.iter().map(cost).collect::<Vec<_>>().join(", ")
+        )?;
+    }
     Ok(())
 }
 
@@ -85,7 +97,7 @@ fn write_clauses(
         };
         let verdict = how.paint(style, verdict(contract) + &dismissed(contract.suppressed));
         let name = name.painted(false) + &name.padding(width);
-        writeln!(output, "  {name}  {}: {verdict}", counts.join(", "))?;
+        writeln!(output, "  {name}  {}: {verdict}{}", counts.join(", "), coverage(contract))?;
     }
     if !idle.is_empty() {
         let packs = idle
@@ -97,9 +109,24 @@ fn write_clauses(
     Ok(())
 }
 
-/// The clause's pack, if it has one and none of its targets ran.
+/// The clause's pack, if it has one and none of its targets ran while it was watched throughout.
 fn pack_if_idle(contract: &ContractSummary) -> Option<&str> {
-    contract.pack.as_deref().filter(|_| contract.verdict == Verdict::NotRun)
+    contract
+        .pack
+        .as_deref()
+        .filter(|_| contract.verdict == Verdict::NotRun && coverage(contract).is_empty())
+}
+
+/// Nothing, unless the budget had the clause watched for only part of the time.
+fn coverage(contract: &ContractSummary) -> String {
+    const THROUGHOUT: f64 = 0.9;
+    let in_part = contract.spending.filter(|own| own.cost > 0.0 && own.coverage < THROUGHOUT);
+    let Some(ClauseSpending { coverage, cold_coverage, .. }) = in_part else {
+        return String::new();
+    };
+    let cold = (cold_coverage > coverage + 0.01)
+        .then(|| format!(", its cold callers {:.1}%", cold_coverage * 100.0));
+    format!(" (watched {:.1}% of the time{})", coverage * 100.0, cold.unwrap_or_default())
 }
 
 fn dismissed(violations: u64) -> String {

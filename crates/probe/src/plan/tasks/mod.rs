@@ -226,6 +226,8 @@ fn task_callee(definition: Definition, walk: Walk, is_open_ended: bool) -> Calle
         is_scope: false,
         drops: None,
         inlined: Vec::new(),
+        calls: Vec::new(),
+        arguments: Reads::default(),
         result: Reads::default(),
         is_unwinding_possible: true,
     }

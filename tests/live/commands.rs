@@ -27,7 +27,10 @@ fn the_text_report_draws_both_threads_and_says_what_to_hold() {
         .map(|mark| format!("sqlite.c:{}", case.program.line_with(mark)));
     let outcome = case.run();
     let fix = format!("from sqlite3_exec at {first} to sqlite3_last_insert_rowid at {last}");
-    outcome.assert_says(66, &["\"first\"", "\"second\"", &fix, "1 target, 3 spoilers"]);
+    outcome.assert_says(
+        66,
+        &["\"first\"", "\"second\"", &fix, "1 target, 2 spoilers", "dearest: locks"],
+    );
     // In time order, with the spoiler in the right-hand column.
     let rows: Vec<_> = outcome.stderr.lines().filter_map(|line| line.split_once('|')).collect();
     let row_of = |left: &str, right: &str| {

@@ -101,7 +101,8 @@ fn a_cold_clause_has_no_gap_while_a_hot_one_is_in_windows() {
         assert!(account["observed"] == strikes && account["targets"] == 21, "{outcome:#?}");
         assert_eq!(outcome.status, i32::from(strikes > 0));
         let summary = outcome.summary();
-        assert!(account["coverage"].as_f64() > summary["contracts"][1]["coverage"].as_f64());
+        let coverage = |clause: &str| summary["spending"][clause]["coverage"].as_f64().unwrap();
+        assert!(coverage("account") > coverage("cache"));
         assert!(summary["dearest"][0]["function"].as_str().unwrap().starts_with("cache_"));
     }
 }

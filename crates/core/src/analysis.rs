@@ -276,6 +276,7 @@ impl Analysis {
             suppressed: self.findings.suppressed().iter().sum(),
             contracts: clauses.map(|index| self.summarise_clause(index, pending)).collect(),
             probing: None,
+            spending: Default::default(),
             dearest: Vec::new(),
         }
     }
@@ -330,7 +331,6 @@ impl Analysis {
             is_suppressed: switch.is_some(),
             verdict,
             reason,
-            spending: None,
             overlaps: blind.clauses[index].overlaps,
             overlap: notes.overlap.as_ref().filter(|_| verdict != Verdict::Violated).cloned(),
         }

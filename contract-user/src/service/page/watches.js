@@ -16,6 +16,7 @@ const COUNTED = {
 const VERDICTS = { violated: "violated", inconclusive: "inconclusive", clean: "clean", not_run: "not run" };
 // A pack has many clauses that a program never runs. More than this many are folded away.
 const MAX_IDLE_CLAUSES = 3;
+const THROUGHOUT = 0.9;
 
 const canBeViolated = ({ kind }) => !["sync", "lock", "drop", "task"].includes(kind);
 // A clause that is suppressed whole is inconclusive on purpose.
@@ -33,12 +34,19 @@ function overallBadge(watch) {
   return hasSuppressions ? badge("not_run", "clean but for suppressions") : badge("clean");
 }
 
-function clauseRow(clause) {
+// Nothing, unless the budget has the clause watched for only part of the time.
+function coverage({ coverage: whole = 1, cold_coverage: cold = 1, cost = 0 } = {}) {
+  if (cost === 0 || whole >= THROUGHOUT) return [];
+  return [`watched ${percent(whole)} of the time`, ...(cold > whole + 0.01 ? [`its cold callers ${percent(cold)}`] : [])];
+}
+
+function clauseRow(clause, spending) {
   const seen = [clause.targets, clause.spoilers];
   const counts = [
     ...(COUNTED[clause.kind] ?? []).map((words, index) => count(seen[index], ...words)),
     ...["observed", "predicted", "suppressed"].filter((name) => clause[name])
       .map((name) => count(clause[name], name, name)),
+    ...coverage(spending?.[clause.name]),
   ];
   const isInUse = !canBeViolated(clause) && clause.verdict === "clean";
   const row = element("li", "",
@@ -50,9 +58,10 @@ function clauseRow(clause) {
   return row;
 }
 
-function clauseList(clauses, isFiltered) {
+function clauseList(clauses, spending, isFiltered) {
   const rank = ({ verdict }) => Object.keys(VERDICTS).indexOf(verdict);
-  const list = (some) => element("ul", "clauses", some.toSorted((a, b) => rank(a) - rank(b)).map(clauseRow));
+  const list = (some) => element("ul", "clauses",
+    some.toSorted((a, b) => rank(a) - rank(b)).map((clause) => clauseRow(clause, spending)));
   const isIdle = (clause) => clause.verdict === "not_run" || (clause.verdict === "clean" && !canBeViolated(clause));
   const idle = clauses.filter(isIdle);
   if (isFiltered || idle.length <= MAX_IDLE_CLAUSES) return list(clauses);
@@ -88,7 +97,7 @@ function watchCard(watch, clauses) {
       failed.map((process) => element("pre", "faint", `${process.pid}: ${process.detail}`))),
     figures(watch, watched.length > 0),
     watch.unreadable.length > 0 && faint(`A value was unreadable in calls of ${watch.unreadable.join(", ")}.`),
-    clauseList(clauses, clauses.length < watch.contracts.length));
+    clauseList(clauses, watch.spending, clauses.length < watch.contracts.length));
   card.dataset.key = watch.name;
   return card;
 }

@@ -172,7 +172,6 @@ impl Redact for ContractSummary {
             verdict: _,
             overlaps: _,
             pack: _,
-            spending: _,
         } = self;
         if let Some(overlap) = overlap {
             overlap.redact(secrets);
@@ -193,6 +192,7 @@ impl Redact for Summary {
             findings: _,
             suppressed: _,
             probing: _,
+            spending: _,
             dearest: _,
         } = self;
         contracts.redact(secrets);

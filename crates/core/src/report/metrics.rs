@@ -128,7 +128,7 @@ impl Metrics {
         add(&self.evictions, &[process], before.evictions, now.evictions);
         add(&self.doubts, &[process], before.doubts, now.doubts);
         // A clause of an automatic pack joins the summary when it first fits.
-        let mut earlier = before.contracts.iter().peekable();
+        let (mut earlier, spending) = (before.contracts.iter().peekable(), &now.spending);
         for now in &now.contracts {
             let before =
                 earlier.next_if(|before| before.name == now.name).cloned().unwrap_or_default();
@@ -150,7 +150,7 @@ impl Metrics {
                 .set(f64::from(now.is_suppressed));
             if !now.only_describes() {
                 let ClauseSpending { coverage, cold_coverage, cost } =
-                    now.spending.unwrap_or_default();
+                    spending.get(&now.name).copied().unwrap_or_default();
                 for (gauge, share) in self.by_clause.iter().zip([coverage, cold_coverage, cost]) {
                     gauge.with_label_values(&[process, &now.name]).set(share);
                 }

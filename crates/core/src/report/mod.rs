@@ -134,6 +134,10 @@ pub struct Summary {
     /// Only a live run has this.
     #[serde(flatten)]
     pub probing: Option<Probing>,
+    /// In a live run, by name, each of `contracts` that can be violated. It is kept apart so that a
+    /// replay has the same `contracts`.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub spending: BTreeMap<String, ClauseSpending>,
     /// In a live run, the functions whose probes cost most.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub dearest: Vec<FunctionSpending>,
@@ -142,8 +146,9 @@ pub struct Summary {
 impl Summary {
     /// Adds what only a live run knows.
     pub fn of_live_run(mut self, probing: Probing, spending: Spending) -> Self {
-        for clause in self.contracts.iter_mut().filter(|clause| !clause.only_describes()) {
-            clause.spending = Some(spending.clauses.get(&clause.name).copied().unwrap_or_default());
+        for clause in self.contracts.iter().filter(|clause| !clause.only_describes()) {
+            let own = spending.clauses.get(&clause.name).copied().unwrap_or_default();
+            self.spending.insert(clause.name.clone(), own);
         }
         Self { probing: Some(probing), dearest: spending.dearest, ..self }
     }
@@ -182,9 +187,6 @@ pub struct ContractSummary {
     pub overlaps: u64,
     /// The first of `overlaps`, unless there is a finding to show instead.
     pub overlap: Option<Overlap>,
-    /// Only a live run has this, and only for a clause that can be violated.
-    #[serde(flatten)]
-    pub spending: Option<ClauseSpending>,
 }
 
 /// A target and a spoiler that ran at the same time. It may or may not be a violation.

@@ -10,7 +10,7 @@ use super::{
     layout::{BAD, DOUBTFUL, FAINT, GOOD, Line, PLAIN, STRONG, counted},
 };
 use crate::{
-    budget::{ClauseSpending, FunctionSpending},
+    budget::{ClauseSpending, FunctionSpending, Ledger},
     contract::short_name,
     report::{ContractSummary, Summary, Verdict},
     text::printable,
@@ -33,7 +33,7 @@ pub(super) fn write(
     let (findings, events) = (counted(findings as u64, "findings"), counted(events, "events"));
     let totals = format!("{findings} in {events}, {lost} lost{}{open}", dismissed(suppressed));
     writeln!(output, "{}", how.paint(STRONG, format!("summary: {totals}")))?;
-    write_clauses(output, &summary.contracts, how)?;
+    write_clauses(output, summary, how)?;
     if gaps > 0 || evictions > 0 || doubts > 0 {
         let doubts = [(gaps, "gaps"), (evictions, "evictions"), (doubts, "calls in doubt")];
         let doubts = doubts.map(|(count, things)| counted(count, things)).join(", ");
@@ -58,7 +58,11 @@ pub(super) fn write(
     }
     if !summary.dearest.is_empty() {
         let cost = |own: &FunctionSpending| {
-            format!("{} {:.2}%", printable(&short_name(&own.function)), own.cost * 100.0)
+            let name = match own.function.as_str() {
+                Ledger::LOCKS => "locks".to_owned(),
+                function => short_name(function),
+            };
+            format!("{} {:.2}%", printable(&name), own.cost * 100.0)
         };
         writeln!(
             output,
@@ -69,18 +73,16 @@ pub(super) fn write(
     Ok(())
 }
 
-fn write_clauses(
-    output: &mut dyn Write,
-    contracts: &[ContractSummary],
-    how: Presentation,
-) -> io::Result<()> {
+fn write_clauses(output: &mut dyn Write, summary: &Summary, how: Presentation) -> io::Result<()> {
+    let contracts = &summary.contracts;
     let mut idle: BTreeMap<&str, usize> = BTreeMap::new();
-    contracts.iter().filter_map(pack_if_idle).for_each(|pack| *idle.entry(pack).or_default() += 1);
+    let idle_packs = contracts.iter().filter_map(|contract| pack_if_idle(contract, summary));
+    idle_packs.for_each(|pack| *idle.entry(pack).or_default() += 1);
     if idle.values().sum::<usize>() <= MAX_IDLE_CLAUSES {
         idle.clear();
     }
     let has_own_line =
-        |contract: &&ContractSummary| idle.is_empty() || pack_if_idle(contract).is_none();
+        |contract: &&ContractSummary| idle.is_empty() || pack_if_idle(contract, summary).is_none();
     let contracts = Vec::from_iter(contracts.iter().filter(has_own_line));
     let names = Vec::from_iter(contracts.iter().map(|contract| Line::new(PLAIN, &contract.name)));
     let width = names.iter().map(Line::width).max().unwrap_or(0);
@@ -97,7 +99,12 @@ fn write_clauses(
         };
         let verdict = how.paint(style, verdict(contract) + &dismissed(contract.suppressed));
         let name = name.painted(false) + &name.padding(width);
-        writeln!(output, "  {name}  {}: {verdict}{}", counts.join(", "), coverage(contract))?;
+        writeln!(
+            output,
+            "  {name}  {}: {verdict}{}",
+            counts.join(", "),
+            coverage(contract, summary)
+        )?;
     }
     if !idle.is_empty() {
         let packs = idle
@@ -110,17 +117,18 @@ fn write_clauses(
 }
 
 /// The clause's pack, if it has one and none of its targets ran while it was watched throughout.
-fn pack_if_idle(contract: &ContractSummary) -> Option<&str> {
+fn pack_if_idle<'a>(contract: &'a ContractSummary, summary: &Summary) -> Option<&'a str> {
     contract
         .pack
         .as_deref()
-        .filter(|_| contract.verdict == Verdict::NotRun && coverage(contract).is_empty())
+        .filter(|_| contract.verdict == Verdict::NotRun && coverage(contract, summary).is_empty())
 }
 
 /// Nothing, unless the budget had the clause watched for only part of the time.
-fn coverage(contract: &ContractSummary) -> String {
+fn coverage(contract: &ContractSummary, summary: &Summary) -> String {
     const THROUGHOUT: f64 = 0.9;
-    let in_part = contract.spending.filter(|own| own.cost > 0.0 && own.coverage < THROUGHOUT);
+    let own = summary.spending.get(&contract.name).copied();
+    let in_part = own.filter(|own| own.cost > 0.0 && own.coverage < THROUGHOUT);
     let Some(ClauseSpending { coverage, cold_coverage, .. }) = in_part else {
         return String::new();
     };

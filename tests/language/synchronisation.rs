@@ -14,9 +14,11 @@ const RULES: &str = "
 fn assert_explained_by(clauses: &str, scene: &str, verdicts: &[&str]) {
     let (scratch, program) = (Scratch::new(), program("atomics").build());
     let unexplained = watch(scratch.write("without.contract", RULES), &program, scene, "twin");
-    assert_eq!(unexplained.verdicts(), verdicts, "{unexplained:#?}");
+    assert_eq!(unexplained.unfolded_verdicts(), verdicts, "{unexplained:#?}");
     let contract = scratch.write("with.contract", format!("{RULES}{clauses}"));
-    assert_twins(contract, &program, scene, verdicts);
+    // The clauses are about one state, so they share a finding.
+    let bug = assert_twins(contract, &program, scene, &verdicts[..1]);
+    assert_eq!(bug.unfolded_verdicts(), verdicts, "{bug:#?}");
 }
 
 const BOTH: &[&str] = &["increment predicted", "job predicted"];

@@ -52,7 +52,7 @@ fn a_contract_may_name_two_aliases_and_its_recording_replays() {
     let case = Case::new("offset.c").contract(scratch.write("a.contract", text));
     let trace = scratch.path("trace");
     let live = case.flag(format!("--record={}", trace.display())).run();
-    assert_eq!(live.verdicts(), ["either observed", "large observed", "small observed"]);
+    assert_eq!(live.unfolded_verdicts(), ["either observed", "large observed", "small observed"]);
     assert_eq!(Outcome::of(case.monitor("replay").arg(&trace)).verdicts(), live.verdicts());
     case.fixed().run().assert_clean();
 

@@ -52,10 +52,11 @@ fn every_way_of_passing_a_key() {
             r#""slice" "k1""#,
             r#""cold" "cold key""#,
             r#""generic" 1"#,
-            r#""generic" 1"#,
             r#""string" "a key too long for the inline buffer""#,
         ];
         assert_eq!(keys, expected, "{compiler} {level}: {outcome:#?}");
+        // One function calls both instances of the template, so they share a finding.
+        assert_eq!(outcome.summary()["contracts"][0]["observed"], 2, "{outcome:#?}");
         case.fixed().run().assert_clean();
     }
 }

@@ -52,6 +52,8 @@ static void *spoil(void *unused) {
         bump(&play.arrived);
         HOLD();
         set_balance(&account, -1); // spoiler
+        // A caller's return takes no probe if a locked instruction comes straight after the call.
+        usleep(1);
         LET_GO();
         bump(&play.finished);
     }

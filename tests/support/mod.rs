@@ -101,6 +101,19 @@ impl Outcome {
         verdicts
     }
 
+    /// Likewise, with every clause that was folded into a finding.
+    pub(crate) fn unfolded_verdicts(&self) -> Vec<String> {
+        let mut verdicts = self.verdicts();
+        for finding in self.findings() {
+            let evidence = finding["evidence"].as_str().unwrap();
+            let others = finding["also"].as_array().unwrap().iter();
+            verdicts.extend(others.map(|name| format!("{} {evidence}", name.as_str().unwrap())));
+        }
+        verdicts.sort();
+        verdicts.dedup();
+        verdicts
+    }
+
     /// Silent, and not because nothing ran.
     #[track_caller]
     pub(crate) fn assert_clean(&self) {

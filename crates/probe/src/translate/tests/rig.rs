@@ -232,6 +232,7 @@ impl Rig {
             bias: 0,
             address: 0,
             is_backstop,
+            is_at_cold_site: false,
             keeps_frame_pointer: true,
             tier,
             seconds: 1.0,

@@ -46,7 +46,7 @@ impl EventSource for Playback {
         self.pids.retain(|pid| !pids.contains(pid));
     }
 
-    fn rehearse(&self, _: &WatchSpec, _: u32) -> Result<(), SourceError> {
+    fn rehearse(&mut self, _: &WatchSpec, _: u32, _: &mut dyn Sink) -> Result<(), SourceError> {
         Ok(())
     }
 

@@ -66,6 +66,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         args.live.wanted(&live).fetch_for_process(args.pid, !args.no_follow)?;
         live.sink.first_pid = args.pid;
         live.source.attach(live.watch, args.pid, &mut live.sink)?;
+        live.hurry_if_unbudgeted();
         live.announce();
         let mut time_up =
             std::pin::pin!(tokio::time::sleep(args.duration.unwrap_or(Duration::MAX)));

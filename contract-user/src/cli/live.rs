@@ -210,6 +210,17 @@ impl Live {
         })
     }
 
+    /// With no budget, nothing but the monitor's own speed keeps the ring from filling, so on a busy
+    /// host it must not wait for a CPU. Call it once the program has started, which would inherit it.
+    pub(super) fn hurry_if_unbudgeted(&self) {
+        const NICENESS: i32 = -10;
+        let is_default = rustix::process::getpriority_process(None) == Ok(0);
+        if self.sink.budget == Budget::OFF && is_default {
+            // Without CAP_SYS_NICE it stays as it is, and any loss is counted.
+            let _ = rustix::process::setpriority_process(None, NICENESS);
+        }
+    }
+
     /// Scripts wait for these lines, so they have no prefix and no log level.
     pub(super) fn announce(&mut self) {
         for line in self.sink.announcements.drain(..) {

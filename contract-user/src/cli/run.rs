@@ -95,6 +95,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         live.sink.first_pid = pid;
         let child = Pid::from_raw(pid.cast_signed()).context("the program has no process id")?;
         let mut witness = witness::Witness::start();
+        live.hurry_if_unbudgeted();
         let status = loop {
             live.step();
             if let Some(status) = live.source.status(live.watch).exit_status {

@@ -200,7 +200,7 @@ impl Daemon {
         self.watches.all.iter_mut().for_each(|watch| watch.ask_for_symbols(fetcher));
     }
 
-    /// One at a time, since attaching blocks and the ring has to be drained in between.
+    /// One at a time, since placing probes blocks and the ring has to be drained in between.
     fn attach_next(&mut self) {
         let count = self.watches.all.len();
         let mut turns = (1..=count).map(|offset| (self.turn + offset) % count);
@@ -284,7 +284,7 @@ impl Daemon {
             let replaced = self.watches.all.iter().filter(is_replaced);
             let watched: Vec<u32> = replaced.flat_map(Watch::watched_pids).collect();
             if !watched.is_empty() {
-                rehearse(&*self.source, config, &watched, &mut self.census)?;
+                rehearse(&mut *self.source, &mut self.watches, config, &watched, &mut self.census)?;
             }
         }
         Ok(())

@@ -1,18 +1,19 @@
 //! Tries a changed watch on its processes before the working one is given up for it.
 
 use anyhow::bail;
-use contractmon_core::source::{EventSource, SourceError};
+use contractmon_core::source::{EventSource, Sink, SourceError};
 use contractmon_probe::ProcessTree;
 
 use super::{config::WatchConfig, select::Census};
 
-/// Planning reads a whole program, and events wait meanwhile.
+/// Planning reads a whole program, and the reload waits for it.
 const MAX_TRIED: usize = 16;
 
 /// Fails if the watch has processes, and could be attached to none of them. `watched` are those
 /// that its predecessor has probes in.
 pub(super) fn rehearse(
-    source: &dyn EventSource,
+    source: &mut dyn EventSource,
+    sink: &mut dyn Sink,
     config: &WatchConfig,
     watched: &[u32],
     census: &mut Census,
@@ -27,7 +28,7 @@ pub(super) fn rehearse(
     }
     pids.sort_by_key(|pid| !watched.contains(pid));
     let spec = config.spec();
-    let outcomes = pids.iter().map(|&pid| source.rehearse(&spec, pid));
+    let outcomes = pids.iter().map(|&pid| source.rehearse(&spec, pid, sink));
     let telling = outcomes.filter(|outcome| !matches!(outcome, Err(SourceError::NoProcess(_))));
     let mut first_failure = None;
     for outcome in telling.take(MAX_TRIED) {

@@ -3,7 +3,8 @@
 //! A backstop is a single-stepped probe inside a function whose known callers have cheap probes.
 //! While it is in, calls from anywhere are seen whole, so a cold function is watched exactly. Once it
 //! has been hit often, it rests, and the function costs only its cheap probes. A backstop that turns
-//! out to be the only way to see some caller is pinned, and never rests again.
+//! out to be the only way to see some caller is pinned, and never rests again. One that other
+//! functions' calls would hit too is deferred: it rests until its own function is first called.
 
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ const LONGEST_REST: Duration = Duration::from_secs(16);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum State {
+    Deferred,
     Counting { since: Instant, hits_before: u64 },
     Resting { until: Instant },
     Pinned,
@@ -35,8 +37,19 @@ impl Duty {
         Self { state, next_rest: FIRST_REST, has_rested: false }
     }
 
+    pub(crate) fn deferred() -> Self {
+        Self { state: State::Deferred, next_rest: FIRST_REST, has_rested: false }
+    }
+
     pub(crate) fn is_resting(&self) -> bool {
-        matches!(self.state, State::Resting { .. })
+        matches!(self.state, State::Deferred | State::Resting { .. })
+    }
+
+    /// Its function has been called at some time.
+    pub(crate) fn note_call(&mut self, now: Instant) {
+        if self.state == State::Deferred {
+            *self = Self::new(now);
+        }
     }
 
     /// Keeps it in for good. Returns whether that is news, and it has been out before.
@@ -90,6 +103,15 @@ mod tests {
             duty.update(hits, now);
             assert!(!duty.is_resting());
         }
+    }
+
+    #[test]
+    fn a_deferred_backstop_waits_for_a_call_and_not_for_a_time() {
+        let (mut duty, later) = (Duty::deferred(), Instant::now() + 2 * LONGEST_REST);
+        duty.update(0, later);
+        assert!(duty.is_resting());
+        duty.note_call(later);
+        assert!(!duty.is_resting());
     }
 
     #[test]

@@ -8,6 +8,7 @@
 //! 4. The programs of `contract-ebpf` write a record to one ring buffer at each hit.
 //! 5. `translate` turns the records into the events of a trace.
 //!
+//! The first two steps take long for a large program, so `background` does them on other threads.
 //! [`launch`] holds a new program still until its probes are in, and [`doctor`] tries what the host
 //! can do.
 #![allow(
@@ -17,6 +18,7 @@
 #![warn(missing_docs)]
 
 mod arch;
+mod background;
 mod backstops;
 mod baseline;
 mod calibrate;

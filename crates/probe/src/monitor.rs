@@ -1,6 +1,7 @@
 //! All watches of one program: drains the ring for them, and tends their processes.
 
 mod family;
+mod planning;
 mod source;
 mod tending;
 mod tracing;
@@ -23,6 +24,7 @@ use tokio::io::unix::AsyncFd;
 
 use super::{
     Costs, Notice, ProbeError, Settings, Sink, WatchId, WatchSpec,
+    background::Background,
     calibrate::calibrate,
     kernel::Kernel,
     links::Closing,
@@ -86,6 +88,7 @@ pub struct Monitor {
     kernel: Kernel,
     costs: Costs,
     binaries: Binaries,
+    background: Background,
     watches: HashMap<WatchId, Watch, rustc_hash::FxBuildHasher>,
     last_watch: WatchId,
     /// The program that was started through [`EventSource::launch`](contractmon_core::source::EventSource::launch).
@@ -105,6 +108,7 @@ impl Monitor {
         let mut closing = Closing::default();
         let costs = calibrate(&mut kernel, &mut ring, &mut closing)?;
         log::debug!("{costs:?}");
+        let background = Background::new().map_err(crate::kernel_error)?;
         Ok(Self {
             readiness: ring
                 .as_fd()
@@ -115,7 +119,8 @@ impl Monitor {
             ring_records: 4 * settings.ring_bytes as usize / size_of::<contract_common::Head>(),
             kernel,
             costs,
-            binaries: Binaries::default(),
+            binaries: Binaries::parsed_in(background.clone()),
+            background,
             watches: HashMap::default(),
             last_watch: WatchId::default(),
             launch: None,
@@ -193,8 +198,8 @@ impl Monitor {
         self.slots.values().filter_map(|&slot| self.by_slot[slot].as_deref())
     }
 
-    /// Starts to watch a process. One that is still loading its libraries is finished later, so
-    /// success, or a later failure, comes as a [`Notice`].
+    /// Starts to watch a process. One that is still loading its libraries is finished later, and so
+    /// is a large one while others are watched. So success, or a later failure, comes as a [`Notice`].
     pub fn attach(
         &mut self,
         watch: WatchId,
@@ -206,8 +211,10 @@ impl Monitor {
             self.admit(watch, pid).inspect_err(|e| self.note_failure(watch, pid, e, sink))?;
         // Descendants come first, since their parent may lack the functions if they have them.
         let family = self.follow_existing(slot, sink);
-        family.into_iter().for_each(|child| self.tend_or_fail(child, sink));
-        self.tend(slot, sink).inspect_err(|error| {
+        family.iter().for_each(|&child| self.tend_or_fail(child, sink));
+        self.await_plans(&family, slot, sink);
+        let patience = (family.is_empty() && self.slots.len() > 1).then_some(IDLE_PAUSE);
+        self.tend_until_planned(slot, patience, sink).inspect_err(|error| {
             self.remove(slot, sink);
             let family = self.members().filter(|own| own.root == pid);
             let family: Vec<u32> = family.map(|own| own.watched.translator.pid).collect();
@@ -278,6 +285,9 @@ impl Monitor {
         }
         self.drain(self.ring_records, sink);
         for slot in slots {
+            self.with(slot, sink, |watched, around| {
+                watched.translator.release_records(&mut around.output)
+            });
             self.account(slot, true, sink);
             self.note_if_outrun(slot, sink);
             self.remove(slot, sink);
@@ -293,13 +303,20 @@ impl Monitor {
         let pause = due
             .map_or(IDLE_PAUSE, |due| due.saturating_duration_since(Instant::now()))
             .max(MIN_PAUSE);
-        if let Ok(Ok(mut ready)) = tokio::time::timeout(pause, self.readiness.readable()).await {
-            ready.clear_ready();
+        tokio::select! {
+            Ok(mut ready) = self.readiness.readable() => ready.clear_ready(),
+            () = self.background.progress() => {}
+            () = tokio::time::sleep(pause) => {}
         }
     }
 
     /// Hands over the events that are waiting, and keeps each process within its budget.
     pub fn step(&mut self, sink: &mut dyn Sink) {
+        self.step_without(None, sink);
+    }
+
+    /// The process in slot `left_out` is not tended.
+    fn step_without(&mut self, left_out: Option<usize>, sink: &mut dyn Sink) {
         let exited = self.exited();
         if !exited.is_empty() {
             let watches: Vec<_> = exited
@@ -327,6 +344,7 @@ impl Monitor {
             .members()
             .filter(needs_tending)
             .map(|member| member.watched.slot() as usize)
+            .filter(|&slot| Some(slot) != left_out)
             .collect();
         for slot in slots {
             self.tend_or_fail(slot, sink);

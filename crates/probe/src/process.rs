@@ -32,7 +32,9 @@ use rustix::{
 };
 
 use super::{
-    ProbeError, host,
+    ProbeError,
+    background::Job,
+    host,
     kernel::Kernel,
     links::Scope,
     procfs::{self, Mapping, executable_mapping},
@@ -44,12 +46,16 @@ pub(crate) struct Process {
     pub(crate) pidfd: OwnedFd,
     cpu_clock: Option<ClockId>,
     layers: overlay::Layers,
+    /// The files of the last layout. Holding them keeps them from being parsed again.
+    files: Vec<Job<binaries::Parsed>>,
 }
 
 pub(crate) struct Layout {
     pub(crate) scope: Scope,
     /// The program first.
     pub(crate) modules: Vec<Module>,
+    /// If not, some files are still being parsed, and `modules` lacks those.
+    pub(crate) is_whole: bool,
     pub(crate) has_generated_code: bool,
     pub(crate) has_seccomp: bool,
 }
@@ -89,6 +95,7 @@ impl Process {
                 cpu_clock: ClockId::pid_cpu_clock_id(nix::unistd::Pid::from_raw(pid.cast_signed()))
                     .ok(),
                 layers: overlay::Layers::default(),
+                files: Vec::new(),
             },
             Err(Errno::SRCH | Errno::NOENT) => return Err(ProbeError::NoProcess(pid)),
             Err(error) => {
@@ -143,6 +150,11 @@ impl Process {
         self.layers = overlay::Layers::default();
     }
 
+    /// Whether any file of the last layout has yet to be parsed.
+    pub(crate) fn has_unparsed_files(&self) -> bool {
+        self.files.iter().any(|job| job.get().is_none())
+    }
+
     /// `None` while the process is exiting. Without a `kernel` the files are good for reading, but
     /// on overlayfs they may not be the ones to probe.
     pub(crate) fn layout(
@@ -195,6 +207,7 @@ impl Process {
         let mut layout = Layout {
             scope: Scope { pid: self.pid, anchor },
             modules: Vec::new(),
+            is_whole: true,
             has_generated_code: false,
             // If there is no telling, the safe answer is yes.
             has_seccomp: procfs::status(anchor.get())
@@ -202,6 +215,7 @@ impl Process {
         };
         let mappings: Vec<Mapping> = maps.lines().filter_map(executable_mapping).collect();
         self.layers.keep_only(&mappings);
+        let mut files = Vec::new();
         for mapping in mappings {
             if mapping.inode == 0 || mapping.path.starts_with("/dev/zero") {
                 layout.has_generated_code |=
@@ -218,8 +232,13 @@ impl Process {
                 layout.has_generated_code = true;
                 continue;
             }
-            let binary =
-                binaries.get(file, mapping.path.trim_end_matches(" (deleted)"), &search)?;
+            let job = binaries.get(file, mapping.path.trim_end_matches(" (deleted)"), &search)?;
+            let parsed = job.get().cloned();
+            files.push(job);
+            let Some(binary) = parsed.transpose()? else {
+                layout.is_whole = false;
+                continue;
+            };
             // V8 maps a stretch of its own code a second time, perhaps at a lower address. The
             // loader's mapping is the one that begins earliest in the file.
             let earliest = earliest_offsets.entry(Arc::as_ptr(&binary)).or_insert(u64::MAX);
@@ -233,6 +252,7 @@ impl Process {
                 );
             }
         }
+        self.files = files;
         Ok(layout)
     }
 

@@ -10,7 +10,7 @@ use std::fs;
 
 use procfs_core::{
     FromRead, ProcessCGroups,
-    process::{Stat, Status},
+    process::{Schedstat, Stat, Status},
 };
 
 fn parse<T: FromRead>(bytes: &[u8]) -> Option<T> {
@@ -46,6 +46,18 @@ pub fn stat(pid: u32) -> Option<Stat> {
 /// The `stat` of one thread, for which the kernel need not add up all the others.
 pub(crate) fn thread_stat(tid: u32) -> Option<Stat> {
     read(format!("/proc/{tid}/task/{tid}/stat"))
+}
+
+/// For how long a thread has had a CPU, and waited for one.
+pub(crate) fn thread_schedstat(tid: u32) -> Option<Schedstat> {
+    read(format!("/proc/{tid}/task/{tid}/schedstat"))
+}
+
+/// Whether the kernel lists each thread's children, and none has any. That is much quicker to learn
+/// than which children there are, since a list that is not empty may skip some.
+pub(crate) fn is_childless(pid: u32) -> bool {
+    let list = |tid| fs::read(format!("/proc/{pid}/task/{tid}/children"));
+    threads(pid).into_iter().all(|tid| list(tid).is_ok_and(|list| list.is_empty()))
 }
 
 /// The `status` of a process or of a thread.

@@ -12,12 +12,14 @@ use crate::plan::Reading;
 pub(crate) struct Record<'a> {
     pub(crate) head: &'a Head,
     body: &'a [u8],
+    /// Both together.
+    pub(crate) bytes: &'a [u8],
 }
 
 impl<'a> Record<'a> {
     pub(crate) fn new(bytes: &'a [u8]) -> Option<Self> {
         let (head, body) = bytes.split_at_checked(size_of::<Head>())?;
-        Some(Self { head: bytemuck::try_from_bytes(head).ok()?, body })
+        Some(Self { head: bytemuck::try_from_bytes(head).ok()?, body, bytes })
     }
 
     pub(crate) fn word(&self, index: usize) -> u64 {

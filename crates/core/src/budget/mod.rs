@@ -83,7 +83,7 @@ const MEMORY: f64 = 60.0;
 pub struct Usage {
     /// By the clock.
     pub elapsed: f64,
-    /// The elapsed time, or the CPU time if several threads ran at once.
+    /// The elapsed time less any waiting for a CPU, or the CPU time if that is more.
     pub running: f64,
     /// On contract probes, and on lock probes.
     pub spent: [f64; 2],

@@ -47,7 +47,7 @@ pub enum SourceError {
 }
 
 /// Why a program cannot be watched for some contracts, judged from its files alone.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum PlanError {
     /// It says why.
     #[error("{0}")]

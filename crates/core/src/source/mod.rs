@@ -45,8 +45,14 @@ pub trait EventSource {
     /// Stops watching these processes, once their last events are handed over.
     fn release(&mut self, pids: &[u32], sink: &mut dyn Sink);
 
-    /// Says whether `spec` could be attached to a process, without touching the process.
-    fn rehearse(&self, spec: &WatchSpec, pid: u32) -> Result<(), SourceError>;
+    /// Says whether `spec` could be attached to a process, without touching the process. The events
+    /// of the watches go on meanwhile.
+    fn rehearse(
+        &mut self,
+        spec: &WatchSpec,
+        pid: u32,
+        sink: &mut dyn Sink,
+    ) -> Result<(), SourceError>;
 
     /// Finishes when there is work for [`step`](Self::step). It is safe to cancel.
     fn wait(&self) -> Pin<Box<dyn Future<Output = ()> + '_>>;

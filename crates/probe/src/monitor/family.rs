@@ -2,10 +2,8 @@
 
 use std::collections::HashMap;
 
-use contractmon_elf::runtime;
-
 use super::{Member, Monitor};
-use crate::{ProbeError, Sink, WatchId, modules_of, plan::Unresolved, procfs, translate::Child};
+use crate::{ProbeError, Sink, WatchId, plan::Unresolved, procfs, translate::Child};
 
 /// For all watches together. The rest of the kernel side's room is kept for selected processes.
 const MAX_FOLLOWED: usize = 512;
@@ -80,11 +78,12 @@ impl Monitor {
     /// Takes in what a process has started so far, and returns the slots of those that are new.
     pub(super) fn follow_existing(&mut self, slot: usize, sink: &mut dyn Sink) -> Vec<usize> {
         let Some(own) = &self.by_slot[slot] else { return Vec::new() };
-        if !self.watches[&own.watch].follows_descendants {
+        let pid = own.watched.translator.pid;
+        if !self.watches[&own.watch].follows_descendants || procfs::is_childless(pid) {
             return Vec::new();
         }
         let is_free = |pid| !self.slots.contains_key(&pid);
-        let family = ProcessTree::read().take_descendants(own.watched.translator.pid, is_free);
+        let family = ProcessTree::read().take_descendants(pid, is_free);
         // One that has ended already did so before it could have been expected to be watched.
         family.into_iter().filter_map(|pid| self.follow(slot, pid, sink).ok()).collect()
     }
@@ -207,9 +206,7 @@ impl Monitor {
                     .collect();
             names.errors.len() >= wanted.len().min(LISTED_NAMES)
                 && !names.errors.iter().any(|error| points_at_this_process(&error.hint))
-                && modules_of(own.root, &watch.spec.debug_directories).is_ok_and(|modules| {
-                    modules.first().is_some_and(|program| runtime::starts_programs(&program.binary))
-                })
+                && own.watched.starts_programs
         };
         watch.follows_descendants
             && (own.is_followed() || self.members().any(has_names) || is_launcher())

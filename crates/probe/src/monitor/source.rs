@@ -12,8 +12,6 @@ use super::Monitor;
 use crate::{
     Notice, ProbeError, Sink, WatchId, WatchSpec,
     launch::{Launched, Verdict},
-    modules_of,
-    plan::{Conditions, Plan},
 };
 
 /// A program that the monitor has started.
@@ -96,15 +94,13 @@ impl EventSource for Monitor {
         Self::release(self, pids, sink);
     }
 
-    fn rehearse(&self, spec: &WatchSpec, pid: u32) -> Result<(), ProbeError> {
-        // A process that cannot be read now says nothing of the contracts.
-        let modules =
-            modules_of(pid, &spec.debug_directories).map_err(|_| ProbeError::NoProcess(pid))?;
-        let conditions = Conditions { evidence: spec.evidence, ..Conditions::default() };
-        let plan = Plan::new(&spec.contracts, &modules, &conditions)?;
-        // Some clauses may wait for a library, as long as others are watched meanwhile.
-        let fatal = plan.unresolved.filter(|names| !names.awaits_library || plan.probes.is_empty());
-        fatal.map_or(Ok(()), |names| Err(names.into()))
+    fn rehearse(
+        &mut self,
+        spec: &WatchSpec,
+        pid: u32,
+        sink: &mut dyn Sink,
+    ) -> Result<(), ProbeError> {
+        self.rehearse_in_background(spec, pid, sink)
     }
 
     fn wait(&self) -> Pin<Box<dyn Future<Output = ()> + '_>> {

@@ -28,6 +28,7 @@ impl Monitor {
             &mut Surroundings {
                 kernel: &mut self.kernel,
                 binaries: &mut self.binaries,
+                background: &self.background,
                 spec,
                 plans,
                 ledgers,
@@ -85,7 +86,12 @@ impl Monitor {
     }
 
     pub(super) fn tend_or_fail(&mut self, slot: usize, sink: &mut dyn Sink) {
-        let Err(error) = self.tend(slot, sink) else { return };
+        if let Err(error) = self.tend(slot, sink) {
+            self.fail(slot, error, sink);
+        }
+    }
+
+    pub(super) fn fail(&mut self, slot: usize, error: ProbeError, sink: &mut dyn Sink) {
         let Some(member) = &self.by_slot[slot] else { return };
         // Much can fail while a process exits, and none of it matters.
         if !member.watched.process.is_exiting() {

@@ -29,7 +29,9 @@ impl Monitor {
         if let Some(Err(error)) = traced {
             self.report_failure(watch, pid, error, sink);
         }
-        self.tend_or_fail(slot, sink);
+        if let Err(error) = self.tend_until_planned(slot, None, sink) {
+            self.fail(slot, error, sink);
+        }
     }
 
     /// Whether a loader probe, rather than the program's own business, caused a pause signal.

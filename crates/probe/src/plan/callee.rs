@@ -68,8 +68,12 @@ impl Plan {
             may_have_backstop,
             is_approximate: false,
         };
-        let ExitPlan { entry, mut exits, code, own_parts, is_open_ended, is_complete } =
+        let planned =
             exiting.plan(function, &body, rules, needs).ok_or_else(|| refuse(NO_PLACE))?;
+        let ExitPlan { entry, mut exits, code, own_parts, is_open_ended, is_complete, .. } =
+            planned;
+        // A call that waits may have begun before the watch, and only the backstop sees that return.
+        let is_deferred = planned.may_defer_backstop && is_open_ended && !may_wait;
         if is_open_ended {
             exits.extend(exiting.past_wrappers(function, needs));
         }
@@ -86,7 +90,8 @@ impl Plan {
                 self.probes.push(Probe { backstop: Some(Backstop::Entry(callee)), ..own_entry });
             }
         }
-        self.probes.extend(exits.iter().map(|exit| exit.probe(callee, &result)));
+        let exit_probes = exits.iter().map(|exit| exit.probe(callee, &result));
+        self.probes.extend(exit_probes.map(|probe| Probe { is_deferred, ..probe }));
         self.probes.extend(exiting.tail_call_probes(function, callee));
         let has_backstop = self.probes[planned_before..].iter().any(|new| new.backstop.is_some());
         // Of probes on one instruction the last attached fires first, and the exit of the call
@@ -100,7 +105,7 @@ impl Plan {
             code,
             own_parts,
             is_open_ended,
-            sees_all_returns: is_complete,
+            sees_all_returns: is_complete && !is_deferred,
             has_backstop,
             may_wait,
             runs_tasks: false,

@@ -63,6 +63,8 @@ pub(super) struct ExitPlan {
     pub(super) is_open_ended: bool,
     /// While all of `exits` are in place, no return is missed.
     pub(super) is_complete: bool,
+    /// Other functions' calls hit its backstop, and its callers in other files can do without that.
+    pub(super) may_defer_backstop: bool,
 }
 
 /// What is asked of a function's exits.
@@ -279,11 +281,16 @@ impl<'a> Exiting<'a> {
         };
 
         let mut ways = Vec::from_iter(self.by_uretprobe(function, body, rules, needs, &walk));
-        if walk.is_complete {
-            ways.push(way(STEPPED_COST, rets(false), false));
-        }
         let is_exact = has_all_sites && callers.shows_all_returns();
         let has_backstop = needs.may_have_backstop && !is_exact;
+        // Unlike plain probes on shared `ret`s, a backstop comes out when others make those busy.
+        let is_shared = has_backstop && walk.shares_returns(self.modules);
+        if walk.is_complete && !is_shared {
+            ways.push(way(STEPPED_COST, rets(false), false));
+        }
+        let may_defer_backstop = is_shared
+            && callers.calls.iter().filter(|call| call.module != module).count()
+                == at_sites.iter().filter(|exit| exit.module != module).count();
         // Without a backstop, a call through a pointer is lost while its return site is learnt.
         let may_lose_rare_calls = self.conditions.prefers_cheap_probes()
             && has_all_sites
@@ -306,6 +313,7 @@ impl<'a> Exiting<'a> {
             own_parts: walk.own_parts,
             is_open_ended,
             is_complete: walk.is_complete || is_exact,
+            may_defer_backstop,
         })
     }
 

@@ -29,6 +29,7 @@ pub fn loader_probes(modules: &[Module]) -> Vec<Probe> {
             site: ProbeSpec { flags: spec_flag::LOADER, ..ProbeSpec::default() },
             role,
             backstop: None,
+            is_deferred: false,
             is_at_cold_site: false,
         })
     });

@@ -178,6 +178,8 @@ pub struct Probe {
     pub role: Role,
     /// The backstop that it is part of, if any.
     pub backstop: Option<Backstop>,
+    /// If it is part of a backstop, that stays out until the function's first call.
+    pub is_deferred: bool,
     /// It sees only the calls of one cold caller, and is in while the function's own probes are out.
     pub is_at_cold_site: bool,
 }
@@ -211,6 +213,7 @@ impl Probe {
             site: spec,
             role,
             backstop: None,
+            is_deferred: false,
             is_at_cold_site: false,
         }
     }

@@ -75,6 +75,16 @@ impl Walk {
         walk.code.append(&mut tails);
         walk
     }
+
+    /// Whether it tail-calls a function that other files call by name, so that some of `returns`
+    /// may be busy though the function itself is never called.
+    pub(super) fn shares_returns(&self, modules: &[Module]) -> bool {
+        let is_imported = |name: &str| modules.iter().any(|own| own.binary.imports.contains(name));
+        self.code[self.own_parts..].iter().any(|Code { module, range }| {
+            let names = modules[*module].binary.symbols_at(range.start);
+            names.iter().any(|symbol| symbol.is_exported && is_imported(&symbol.name))
+        })
+    }
 }
 
 /// Wherever the loader may have bound `name`; nowhere if an IFUNC decides.

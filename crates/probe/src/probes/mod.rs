@@ -154,7 +154,8 @@ impl Probes {
         let spec_id = kernel.add_spec(probe.site)?;
         translator.place(spec_id, &probe, module);
         if let Some(backstop) = probe.backstop {
-            self.duties.entry(backstop).or_insert_with(|| Duty::new(Instant::now()));
+            let duty = if probe.is_deferred { Duty::deferred() } else { Duty::new(Instant::now()) };
+            self.duties.entry(backstop).or_insert(duty);
         }
         let (binary, bias) = (module.binary.clone(), module.bias);
         let group = self.groups.entry(self.purpose_of(&probe)).or_default();
@@ -219,6 +220,9 @@ impl Probes {
         let now = Instant::now();
         for (&backstop, duty) in &mut self.duties {
             let Some(group) = self.groups.get_mut(&Purpose::Backstop(backstop)) else { continue };
+            if translator.was_called(backstop.callee()) {
+                duty.note_call(now);
+            }
             duty.update(group.described.iter().map(|own| translator.hits(own.spec_id)).sum(), now);
             if duty.is_resting() {
                 translator.note_rest(backstop);

@@ -6,16 +6,41 @@ use std::{
     io,
     os::unix::fs::MetadataExt,
     path::PathBuf,
-    sync::{Arc, Weak},
+    sync::{Arc, OnceLock, Weak},
 };
 
-use contractmon_elf::{Binary, DebugSearch};
+use contractmon_elf::{Binary, BinaryError, DebugSearch};
 
-use crate::ProbeError;
+use crate::{
+    ProbeError,
+    background::{Background, Job},
+};
 
-/// Parsed files, shared by the processes that map them.
+pub(super) type Parsed = Result<Arc<Binary>, BinaryError>;
+
+/// Parsed files, shared by the processes that map them. The default parses on the calling thread.
 #[derive(Default)]
-pub(crate) struct Binaries(HashMap<Key, Weak<Binary>>);
+pub(crate) struct Binaries {
+    files: HashMap<Key, Entry>,
+    background: Option<Background>,
+}
+
+/// A file is parsed again once nobody holds either its job or the result.
+struct Entry {
+    job: Weak<OnceLock<Parsed>>,
+    binary: Weak<Binary>,
+}
+
+impl Entry {
+    fn job(&mut self) -> Option<Job<Parsed>> {
+        let finished = || Some(Arc::new(Ok(self.binary.upgrade()?).into()));
+        let job = self.job.upgrade().or_else(finished)?;
+        if let Some(Ok(binary)) = job.get() {
+            self.binary = Arc::downgrade(binary);
+        }
+        Some(job)
+    }
+}
 
 /// One version of a file, and where its debug information was looked for.
 #[derive(PartialEq, Eq, Hash)]
@@ -29,16 +54,18 @@ struct Key {
 }
 
 impl Binaries {
+    pub(crate) fn parsed_in(background: Background) -> Self {
+        Self { files: HashMap::new(), background: Some(background) }
+    }
+
     pub(super) fn get(
         &mut self,
         file: File,
         path: &str,
         search: &DebugSearch,
-    ) -> Result<Arc<Binary>, ProbeError> {
-        let unreadable = |error: io::Error| contractmon_elf::BinaryError {
-            path: path.to_owned(),
-            reason: error.to_string(),
-        };
+    ) -> Result<Job<Parsed>, ProbeError> {
+        let unreadable =
+            |error: io::Error| BinaryError { path: path.to_owned(), reason: error.to_string() };
         let about = file.metadata().map_err(unreadable)?;
         let key = Key {
             device: about.dev(),
@@ -48,12 +75,17 @@ impl Binaries {
             changed_nanoseconds: about.mtime_nsec(),
             debug_directories: search.directories.clone(),
         };
-        if let Some(parsed) = self.0.get(&key).and_then(Weak::upgrade) {
-            return Ok(parsed);
+        if let Some(job) = self.files.get_mut(&key).and_then(Entry::job) {
+            return Ok(job);
         }
-        let binary = Arc::new(Binary::from_file(file, path, search)?);
-        self.0.retain(|_, parsed| parsed.strong_count() > 0);
-        self.0.insert(key, Arc::downgrade(&binary));
-        Ok(binary)
+        let (path, search) = (path.to_owned(), search.clone());
+        let parse = move || Binary::from_file(file, &path, &search).map(Arc::new);
+        let job = match &self.background {
+            Some(background) => background.start(parse),
+            None => Arc::new(parse().into()),
+        };
+        self.files.retain(|_, own| own.job.strong_count() + own.binary.strong_count() > 0);
+        self.files.insert(key, Entry { job: Arc::downgrade(&job), binary: Weak::new() });
+        Ok(job)
     }
 }

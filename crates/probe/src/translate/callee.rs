@@ -33,6 +33,7 @@ pub(super) struct Callee {
     pub(super) drops: Option<usize>,
     /// Its probes miss no return, and never have.
     pub(super) sees_all_returns: bool,
+    pub(super) was_called: bool,
     /// By return address.
     return_sites: FxHashMap<u64, ReturnSite>,
     /// Likewise.
@@ -51,6 +52,7 @@ impl Callee {
             is_scope: callee.is_scope,
             drops: callee.drops,
             sees_all_returns: callee.sees_all_returns,
+            was_called: false,
             return_sites: FxHashMap::default(),
             calls_by_site: FxHashMap::default(),
         });
@@ -93,6 +95,7 @@ impl Context<'_, '_> {
     /// Counts a call of `callee`, and asks once for a probe at the place that it will return to.
     pub(super) fn learn_return_site(&mut self, callee: usize, address: u64) {
         let own = &mut self.view.callees[callee];
+        own.was_called = true;
         if self.view.counts_sites && own.calls_by_site.len() < MAX_RETURN_SITES {
             *own.calls_by_site.entry(address).or_default() += 1;
         }

@@ -72,6 +72,11 @@ impl Progress {
         self.first_window
     }
 
+    /// The next gap will report them.
+    pub(super) fn count_as_lost(&mut self, records: u64) {
+        self.stragglers += records;
+    }
+
     pub(super) fn forget_selections(&mut self) {
         self.announced.clear();
     }

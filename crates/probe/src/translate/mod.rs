@@ -12,6 +12,7 @@ mod callee;
 mod calls;
 mod context;
 mod gaps;
+mod held;
 mod holds;
 mod machine_code;
 mod memory;
@@ -91,6 +92,7 @@ pub(super) struct Translator {
     threads: threads::Threads,
     shared: sync::SharedSync,
     progress: gaps::Progress,
+    held: Option<held::Held>,
 }
 
 impl Translator {
@@ -108,6 +110,7 @@ impl Translator {
             threads: FxHashMap::default(),
             shared: sync::SharedSync::default(),
             progress: gaps::Progress::new(losses),
+            held: None,
         }
     }
 
@@ -159,6 +162,11 @@ impl Translator {
         self.view.callees[callee].calls_by_site.drain().collect()
     }
 
+    /// Whether a call of the callee has been seen under the current plan.
+    pub(super) fn was_called(&self, callee: usize) -> bool {
+        self.view.callees[callee].was_called
+    }
+
     /// The backstop is about to come out.
     pub(super) fn note_rest(&mut self, backstop: Backstop) {
         if let Backstop::Returns(callee) = backstop {
@@ -184,6 +192,7 @@ impl Translator {
                 self.requests.children.push(Child { pid: record.word(0) as u32, is_held });
             }
             (kind::EXEC, _) => {
+                self.release_records(output);
                 (self.requests.has_execed, self.requests.refresh) = (true, true);
                 self.suspend();
             }
@@ -199,9 +208,11 @@ impl Translator {
                 }
             }
             (kind::THREAD_END, _) if head.tid == self.anchor => {
+                self.release_records(output);
                 self.requests.refresh = true;
                 self.suspend();
             }
+            _ if self.is_holding() => self.hold(record),
             _ if self.is_in_order(head, output) => self.translate_in_order(record, output),
             _ => {}
         }

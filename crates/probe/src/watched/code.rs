@@ -9,7 +9,10 @@ use contract_common::tier;
 use contractmon_core::trace::Event;
 use contractmon_elf::{Module, runtime};
 
-use super::{MadePlan, RETRY, Surroundings, WatchedProcess};
+use super::{
+    RETRY, Surroundings, WatchedProcess,
+    plans::{Order, same_files},
+};
 use crate::{
     Notice, ProbeError, host,
     plan::{Conditions, Plan, Role, loader_probes},
@@ -22,8 +25,9 @@ const LOADING_PATIENCE: Duration = Duration::from_secs(2);
 /// Between two looks, a library may be unloaded and loaded again at the same address.
 const LOOKS_FOR_A_BREAKPOINT: usize = 8;
 
-fn same_files(a: &[Module], b: &[Module]) -> bool {
-    a.len() == b.len() && a.iter().zip(b).all(|(a, b)| Arc::ptr_eq(&a.binary, &b.binary))
+pub(super) enum Awaited {
+    Files,
+    Plan(Layout, Arc<Order>),
 }
 
 impl WatchedProcess {
@@ -35,6 +39,7 @@ impl WatchedProcess {
         around.output.event(self.translator.pid, Event::ProcessEnd);
         (self.plan, self.loading_since, self.translator.requests.has_started) = (None, None, false);
         self.modules.clear();
+        self.awaited = None;
         self.translator.forget_probes();
         self.translator.forget_sights();
         self.is_offered_coarsely = None;
@@ -81,11 +86,18 @@ impl WatchedProcess {
 
     pub(super) fn refresh(&mut self, around: &mut Surroundings) -> Result<(), ProbeError> {
         let pid = self.translator.pid;
+        if !self.collect_awaited(around)? {
+            return Ok(());
+        }
         self.refuse_shadow_stacks()?;
         let Some(mut layout) = self.layout(around)? else {
             self.refresh_at = Some(Instant::now() + RETRY);
             return Ok(());
         };
+        if !layout.is_whole {
+            self.awaited = Some(Awaited::Files);
+            return Ok(());
+        }
         // Known modules keep their order, so that an unchanged plan looks unchanged.
         let rank = |module: &Module| {
             self.modules.iter().position(|old| Arc::ptr_eq(&old.binary, &module.binary))
@@ -109,7 +121,8 @@ impl WatchedProcess {
         let will_stop = self.translator.is_traced
             && self.translator.requests.is_starting
             && hooks.iter().any(|hook| hook.role == Role::Start);
-        let is_loading = runtime::is_loading(&layout.modules)
+        let is_loading = !is_unchanged
+            && runtime::is_loading(&layout.modules)
             && !std::mem::take(&mut self.translator.requests.has_started)
             && (will_stop
                 || self.loading_since.get_or_insert_with(Instant::now).elapsed()
@@ -119,7 +132,11 @@ impl WatchedProcess {
             self.refresh_at = (!self.translator.is_traced).then(|| Instant::now() + 4 * RETRY);
         } else if !is_unchanged {
             self.loading_since = None;
-            self.adopt(&layout, around)?;
+            let order = self.order_plan(&layout, around);
+            if !self.adopt_if_made(&layout, &order, around)? {
+                self.awaited = Some(Awaited::Plan(layout, order));
+                return Ok(());
+            }
         }
         if !self.probes.has(ALWAYS, &hooks, &layout.modules) {
             self.probes.replace(
@@ -136,7 +153,23 @@ impl WatchedProcess {
         self.probes.attach(ALWAYS, self.scope, around.kernel, |_| true).map(drop)
     }
 
-    fn adopt(&mut self, layout: &Layout, around: &mut Surroundings) -> Result<(), ProbeError> {
+    /// Takes on what the background has finished. Returns whether nothing is awaited any longer.
+    fn collect_awaited(&mut self, around: &mut Surroundings) -> Result<bool, ProbeError> {
+        let Some(awaited) = self.awaited.take() else { return Ok(true) };
+        let is_done = match &awaited {
+            Awaited::Files => !self.process.has_unparsed_files(),
+            Awaited::Plan(layout, order) => self.adopt_if_made(layout, order, around)?,
+        };
+        if is_done {
+            // That timer was only for the wait.
+            self.refresh_at = None;
+        } else {
+            self.awaited = Some(awaited);
+        }
+        Ok(is_done)
+    }
+
+    fn order_plan(&self, layout: &Layout, around: &mut Surroundings) -> Arc<Order> {
         let conditions = Conditions {
             evidence: around.spec.evidence,
             no_uretprobes: host::uretprobe_hazard(host::kernel_version(), layout.has_seccomp),
@@ -144,18 +177,31 @@ impl WatchedProcess {
             is_thrifty: self.allocation.is_some(),
             is_sparing: !around.kernel.is_quick(self.scope),
         };
-        let plan = match &around.plans.last {
-            Some(last)
-                if same_files(&last.modules, &layout.modules) && last.conditions == conditions =>
-            {
-                last.plan.clone()
-            }
-            _ => {
-                let (contracts, modules) = (&around.spec.contracts, &layout.modules);
-                let plan = Plan::new(contracts, modules, &conditions)?;
-                Arc::new(plan.with_misreadings_noted(contracts, modules))
-            }
-        };
+        around.plans.order(&around.spec.contracts, &layout.modules, conditions, around.background)
+    }
+
+    /// Returns whether the plan was made yet.
+    fn adopt_if_made(
+        &mut self,
+        layout: &Layout,
+        order: &Arc<Order>,
+        around: &mut Surroundings,
+    ) -> Result<bool, ProbeError> {
+        let Some(plan) = order.job.get().cloned().transpose()? else { return Ok(false) };
+        if !plan.probes.is_empty() {
+            around.plans.keep(order.clone());
+        }
+        self.adopt(layout, plan, around).map(|()| true)
+    }
+
+    fn adopt(
+        &mut self,
+        layout: &Layout,
+        plan: Arc<Plan>,
+        around: &mut Surroundings,
+    ) -> Result<(), ProbeError> {
+        let program = layout.modules.first();
+        self.starts_programs = program.is_some_and(|own| runtime::starts_programs(&own.binary));
         match &plan.unresolved {
             Some(names)
                 if names.awaits_library || around.spec.follows_children && names.may_come_later =>
@@ -166,8 +212,6 @@ impl WatchedProcess {
             None => self.notice(Notice::Resolved, around),
         }
         if !plan.probes.is_empty() {
-            around.plans.last =
-                Some(MadePlan { modules: layout.modules.clone(), conditions, plan: plan.clone() });
             for note in &plan.notes {
                 if around.plans.noted.insert(note.clone()) {
                     self.notice(Notice::Note(note.clone()), around);

@@ -8,7 +8,7 @@ use contractmon_core::{
     trace::Sight,
 };
 
-use super::{Surroundings, WatchedProcess};
+use super::{Surroundings, WatchedProcess, running::RunningTime};
 use crate::{Notice, plan::Plan};
 
 /// Readings as of the last accounting.
@@ -16,7 +16,7 @@ pub(super) struct Meter {
     pub(super) time: Instant,
     /// When contract probes, and when lock probes, last went on. They do not cover the time before.
     pub(super) switched: [Instant; 2],
-    pub(super) cpu_seconds: Option<f64>,
+    pub(super) running: RunningTime,
     pub(super) counters: Counters,
     /// For each clause of the plan's demands: how much of it is seen, and since when.
     pub(super) sights: Vec<(Sight, Instant)>,
@@ -29,12 +29,12 @@ impl WatchedProcess {
         let (now, counters) = (Instant::now(), around.kernel.counters(self.slot));
         let since = std::mem::replace(&mut self.meter.time, now);
         let before = std::mem::replace(&mut self.meter.counters, counters);
-        if is_drained {
+        if is_drained && !self.translator.is_holding() {
             self.translator.note_losses(counters.losses, &mut around.output);
             self.translator.expire_inherited_calls(&mut around.output);
         }
         let elapsed = (now - since).as_secs_f64();
-        let running = self.running_time(elapsed);
+        let running = self.meter.running.advance(&self.process, elapsed);
         let mut costs = self.translator.take_costs();
         let [idle, lost] = [counters.idle_hits - before.idle_hits, counters.losses - before.losses];
         if idle + lost > 0 {
@@ -82,13 +82,6 @@ impl WatchedProcess {
             self.note_sights();
         }
         usage
-    }
-
-    /// How many of the last `elapsed` seconds earn credit.
-    fn running_time(&mut self, elapsed: f64) -> f64 {
-        let now = self.process.cpu_seconds();
-        let before = std::mem::replace(&mut self.meter.cpu_seconds, now);
-        elapsed.max(now.zip(before).map_or(0.0, |(now, before)| now - before))
     }
 
     /// The functions that the clause at this place in the plan's demands needs now.

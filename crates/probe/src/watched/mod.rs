@@ -3,6 +3,8 @@
 mod code;
 mod learning;
 mod metering;
+mod plans;
+mod running;
 mod selecting;
 mod windows;
 
@@ -17,7 +19,8 @@ use contractmon_core::budget::{Allocation, Ledger, Selection};
 use contractmon_core::trace::{Event, Unchecked};
 use contractmon_elf::Module;
 
-use self::metering::Meter;
+pub(super) use self::plans::Plans;
+use self::{code::Awaited, metering::Meter, running::RunningTime};
 use super::{
     Notice, ProbeError, WatchSpec,
     kernel::Kernel,
@@ -26,7 +29,10 @@ use super::{
     process::{Binaries, Process},
     translate::{Output, Translator, UnprobedReturn},
 };
-use crate::plan::{Conditions, Note, Plan, Unresolved};
+use crate::{
+    background::Background,
+    plan::{Plan, Unresolved},
+};
 
 const RETRY: Duration = Duration::from_millis(5);
 const SWEEP_PAUSE: Duration = Duration::from_millis(250);
@@ -35,6 +41,7 @@ const SWEEP_PAUSE: Duration = Duration::from_millis(250);
 pub(super) struct Surroundings<'a> {
     pub(super) kernel: &'a mut Kernel,
     pub(super) binaries: &'a mut Binaries,
+    pub(super) background: &'a Background,
     pub(super) spec: &'a WatchSpec,
     pub(super) plans: &'a mut Plans,
     pub(super) ledgers: &'a mut Ledgers,
@@ -49,22 +56,6 @@ pub(super) struct Ledgers {
     pub(super) overall: Ledger,
 }
 
-/// The watch's last plan, which fits a forked or restarted process as it is.
-#[derive(Default)]
-pub(super) struct Plans {
-    last: Option<MadePlan>,
-    noted: HashSet<Note>,
-    /// The clauses that some process has had probes for.
-    pub(super) watched: HashSet<usize>,
-}
-
-/// A plan, and what it was made for.
-struct MadePlan {
-    modules: Vec<Module>,
-    conditions: Conditions,
-    plan: Arc<Plan>,
-}
-
 /// A process with its plan, its probes and its budget.
 pub(super) struct WatchedProcess {
     pub(super) process: Process,
@@ -73,6 +64,10 @@ pub(super) struct WatchedProcess {
     scope: Scope,
     modules: Vec<Module>,
     plan: Option<Arc<Plan>>,
+    /// What the background has to finish before its plan can be true to its code again.
+    awaited: Option<Awaited>,
+    /// Its program imports what it takes to start others.
+    pub(super) starts_programs: bool,
     probes: Probes,
     /// `None` with the budget off.
     allocation: Option<Allocation>,
@@ -117,6 +112,8 @@ impl WatchedProcess {
             scope: Scope { pid, anchor: pid },
             modules: Vec::new(),
             plan: None,
+            awaited: None,
+            starts_programs: false,
             probes: Probes::default(),
             allocation: spec
                 .budget
@@ -138,7 +135,7 @@ impl WatchedProcess {
                 time: Instant::now(),
                 switched: [Instant::now(); 2],
                 sights: Vec::new(),
-                cpu_seconds: process.cpu_seconds(),
+                running: RunningTime::new(&process),
                 counters,
             },
             process,
@@ -151,6 +148,11 @@ impl WatchedProcess {
 
     pub(super) fn has_plan(&self) -> bool {
         self.plan.is_some()
+    }
+
+    /// Whether its files are being read, or a plan for them is being made.
+    pub(super) fn is_planning(&self) -> bool {
+        self.awaited.is_some()
     }
 
     pub(super) fn has_probes(&self) -> bool {
@@ -255,10 +257,17 @@ impl WatchedProcess {
         if std::mem::take(&mut self.translator.requests.has_execed) {
             self.forget_program(around)?;
         }
-        if is_due(&mut self.refresh_at) | std::mem::take(&mut self.translator.requests.refresh) {
+        let is_asked = std::mem::take(&mut self.translator.requests.refresh);
+        if is_due(&mut self.refresh_at) || is_asked || self.is_planning() {
             self.refresh(around)?;
         }
-        self.adapt_to_callers(around)?;
+        if self.is_planning() {
+            self.translator.hold_records();
+            self.retry_soon();
+        } else {
+            self.translator.release_records(&mut around.output);
+            self.adapt_to_callers(around)?;
+        }
         if self.refresh_at.is_none() || !self.translator.is_suspended() {
             self.switch_tiers(around)?;
         } else {
@@ -295,6 +304,7 @@ impl WatchedProcess {
     pub(super) fn remove(&mut self, closing: &mut Closing, around: &mut Surroundings) {
         let threads = if self.process.has_exited() { Vec::new() } else { self.process.threads() };
         self.silence(around.kernel);
+        self.translator.release_records(&mut around.output);
         self.probes.remove_all(around.kernel, &self.translator, closing);
         around.kernel.dismiss(self.translator.pid, self.slot, &threads);
         around.output.event(self.translator.pid, Event::ProcessEnd);

@@ -4,8 +4,8 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    harness::{Daemon, install, shop_source, start, watch},
-    support::{Process, Scratch, wait_until},
+    harness::{Daemon, install, shop_source, start, watch, watch_for},
+    support::{Process, Program, Scratch, fixture, wait_until},
 };
 
 #[test]
@@ -38,4 +38,26 @@ fn time_to_attach() {
     std::thread::sleep(Duration::from_secs(5));
     println!("holding them idle: {:.1}% of a core", (cpu_nanoseconds().unwrap() - before) / 5e7);
     println!("{}", read("status").unwrap().lines().find(|l| l.starts_with("VmRSS")).unwrap());
+}
+
+#[test]
+#[ignore = "slow: a benchmark"]
+fn time_to_attach_to_a_large_program() {
+    let scratch = Scratch::new();
+    let busy = install(&Program::new("programs/busy.c"), &scratch, "busy");
+    // Over 100 MB, which clang brings along.
+    let linked = shop_source().flags("-Wl,--no-as-needed -l:libLLVM-14.so.1");
+    let large = install(&linked, &scratch, "large");
+    let tables = watch_for(fixture("programs/account.contract"), &busy)
+        + &format!("[[watch]]\nname = \"large\"\nexe = {large:?}\ncontracts = [\"auto\"]\n");
+    let daemon = Daemon::start(&scratch, &tables);
+    let mut busy = daemon.launch("shop", &busy);
+    busy.send("hot calls\n");
+    let counts =
+        || ["events_total", "events_lost_total"].map(|name| daemon.metric(name, "shop", ""));
+    wait_until("the other watch is busy", || counts()[0] > Some(0.0));
+    let (began, before) = (Instant::now(), counts());
+    let _large = daemon.launch("large", &large);
+    let [seen, lost] = [0, 1].map(|at| counts()[at].unwrap() - before[at].unwrap());
+    println!("{:.1?}, in which another watch had {seen} events and lost {lost}", began.elapsed());
 }

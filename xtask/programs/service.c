@@ -14,6 +14,9 @@
 #include <unistd.h>
 
 #define API __attribute__((noipa))
+#ifndef CLOCK
+#define CLOCK CLOCK_MONOTONIC
+#endif
 
 // Like most functions, these reach a branch in their first few instructions.
 API long get(long *cell) { return cell ? __atomic_load_n(cell, __ATOMIC_RELAXED) : -1; }
@@ -31,7 +34,7 @@ static int is_running;
 
 static double now(void) {
     struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
+    clock_gettime(CLOCK, &time);
     return time.tv_sec + time.tv_nsec * 1e-9;
 }
 

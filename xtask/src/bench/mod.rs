@@ -1,11 +1,14 @@
 //! Benchmarks. Each prints a Markdown table; a ratio's two sides are always measured in one run.
 
+mod alternating;
 mod budget;
+mod crowded;
 mod libraries;
 mod memcached;
 mod offline;
 mod peers;
 mod probes;
+mod servers;
 mod strikes;
 mod tools;
 
@@ -28,10 +31,16 @@ enum Section {
     Budget,
     /// The share of a bug's strikes that are seen at the default budget
     Strikes,
+    /// Throughput lost when the program or the monitor is short of CPU time
+    Crowded,
+    /// Coverage and cost of every pack that fits, on haproxy, MariaDB, unbound and GStreamer
+    Servers,
     /// memcached under load
     Memcached,
     /// The same workloads and bugs under other tools
     Peers,
+    /// A whole program under `run`, and under other tools
+    Run,
     /// The share of exported functions that get a cheap probe
     Cheap,
     /// The speed of the detector and of replay
@@ -71,6 +80,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             Section::Drain => probes::drain(&tools),
             Section::Budget => budget::run(&tools, args.seconds),
             Section::Strikes => strikes::run(&tools, args.seconds),
+            Section::Crowded => crowded::run(&tools, args.seconds),
+            Section::Servers => servers::run(&tools, args.seconds),
+            Section::Run => peers::whole_runs(&tools),
             Section::Memcached => memcached::run(&tools, args.seconds),
             Section::Peers => peers::run(&tools),
             Section::Cheap => offline::cheap(&tools),

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{
     budget::{CONTRACT, SOURCE, WORKLOADS, c_library},
-    heading, numbers,
+    heading, median, numbers,
     tools::{Running, Tools},
 };
 use crate::shell;
@@ -96,6 +96,41 @@ fn slowdowns(tools: &Tools) -> Result<()> {
         }
         println!();
     }
+    Ok(())
+}
+
+/// A program from start to end, as in a test suite.
+pub(super) fn whole_runs(tools: &Tools) -> Result<()> {
+    const INSERTS: &str = "xtask/programs/inserts.c";
+    const ROWS: &str = "20000";
+    let plain = shell::compile(INSERTS, "inserts", "-lsqlite3")?;
+    let instrumented = shell::compile(INSERTS, "inserts-tsan", &format!("-lsqlite3 {SANITIZE}"))?;
+    let ours = |evidence: &str| {
+        let mut run = Command::new(&tools.contractmon);
+        run.args(["run", "-c", "sqlite3", "--strict", "--evidence", evidence, "--output"]);
+        run.arg(tools.scratch("report")).arg(&plain);
+        run
+    };
+    let seconds =
+        |mut command: Command| numbers(&shell::output(command.arg(ROWS))?).map(|[seconds]| seconds);
+    heading(
+        "Slowdown of a whole run",
+        &["Workload", "run", "run --evidence observed", "ThreadSanitizer", "Helgrind"],
+    );
+    print!("| Two threads inserting into SQLite |");
+    for tool in 0..4 {
+        let ratios = (0..5).map(|_| {
+            let with_tool = seconds(match tool {
+                0 => ours("predicted"),
+                1 => ours("observed"),
+                2 => sanitized(&instrumented),
+                _ => helgrind(&plain),
+            })?;
+            Ok(with_tool / seconds(Command::new(&plain))?)
+        });
+        print!(" {:.1}× |", median(ratios.collect::<Result<_>>()?));
+    }
+    println!();
     Ok(())
 }
 

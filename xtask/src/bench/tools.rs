@@ -3,7 +3,7 @@
 use std::{
     io::{BufRead, BufReader, PipeReader, Write},
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
+    process::{Child, ChildStdin, Command, Stdio},
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -142,6 +142,11 @@ impl Running {
     pub(super) fn ask(&mut self, line: &str) -> Result<String> {
         self.tell(line)?;
         self.line_with("")
+    }
+
+    /// Its input and its output, for what is not text.
+    pub(super) fn pipes(&mut self) -> Result<(ChildStdin, PipeReader)> {
+        Ok((self.child.stdin.take().context("no input")?, self.lines.get_ref().try_clone()?))
     }
 
     pub(super) fn interrupt(pid: u32) -> Result<()> {

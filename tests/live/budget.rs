@@ -40,6 +40,13 @@ pub(crate) fn gauge(monitor: &Process, name: &str) -> f64 {
         .unwrap()
 }
 
+/// Whether no event comes for a while.
+pub(crate) fn is_quiet(monitor: &Process) -> bool {
+    let events = gauge(monitor, "events_total");
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    events > 0.0 && gauge(monitor, "events_total") == events
+}
+
 fn stop(monitor: Process) -> Outcome {
     monitor.signal(Signal::INT);
     monitor.finish()
@@ -66,7 +73,7 @@ fn windows_hot_calls_are_watched_in_them_and_the_probes_come_out_between() {
     for (case, status) in [(busy().fixed(), 0), (busy(), 1)] {
         let (mut program, monitor) = start(&case, "hot calls");
         monitor.wait_for("contract probes do not fit the budget");
-        wait_until("only the loader's probes are in", || gauge(&monitor, "probes_attached") == 0.0);
+        wait_until("the hot call has no probe", || is_quiet(&monitor));
         let first = gauge(&monitor, "events_total");
         wait_until("a later window sees both sides", || {
             program.send("bug\n".repeat(20));

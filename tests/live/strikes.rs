@@ -1,10 +1,12 @@
 //! The budget goes where the bugs are: to cold clauses, and to the cold callers of hot functions.
 
+use std::process::Command;
+
 use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::{
-    budget::gauge,
+    budget::{gauge, is_quiet},
     support::{Outcome, Process, Scratch, contractmon, wait_until},
     watching::Case,
 };
@@ -141,15 +143,21 @@ fn a_call_at_an_unwatched_site_makes_a_doubt_and_not_a_finding() {
 #[test]
 fn a_clause_is_not_paid_for_until_its_first_call_comes() {
     let mut scene = Scene::start(&buggy().flag("--evidence=observed"), "second");
-    wait_until("the hot function has no probes", || {
-        let events = gauge(&scene.monitor, "events_total");
-        std::thread::sleep(std::time::Duration::from_millis(300));
-        events > 0.0 && gauge(&scene.monitor, "events_total") == events
-    });
+    wait_until("the hot function has no probes", || is_quiet(&scene.monitor));
     assert!(scene.of_clause("clause_coverage_ratio", "account") > 0.5);
     wait_until("the bug is found after all", || {
         scene.tell("strike 5");
         gauge(&scene.monitor, "violations_total{contract=\"account\",evidence=\"observed\"") > 0.0
     });
     assert_eq!(scene.stop().0.verdicts(), ["account observed"]);
+}
+
+#[test]
+fn a_function_that_is_never_called_costs_nothing_through_its_tail_call() {
+    let glib = Outcome::of(Command::new("pkg-config").args(["--cflags", "--libs", "glib-2.0"]));
+    let case = Case::new("shared_tail.c").built_with(&glib.stdout).flag("--evidence=observed");
+    let idle = case.run().summary();
+    assert!(idle["spending"]["table"]["cost"] == 0.0 && idle["events"] == 0, "{idle}");
+    let used = case.argument("tables").run().summary();
+    assert!(used["contracts"][0]["targets"] == 3 && used["doubts"] == 0, "{used}");
 }

@@ -45,10 +45,12 @@ impl Duty {
         matches!(self.state, State::Deferred | State::Resting { .. })
     }
 
-    /// Its function has been called at some time.
-    pub(crate) fn note_call(&mut self, now: Instant) {
-        if self.state == State::Deferred {
-            *self = Self::new(now);
+    /// Says whether its function has ever been called. If not, what made it rest were others' calls.
+    pub(crate) fn note_use(&mut self, was_called: bool, now: Instant) {
+        match (self.state, was_called) {
+            (State::Deferred, true) => self.state = State::Resting { until: now },
+            (State::Resting { .. }, false) => self.state = State::Deferred,
+            _ => {}
         }
     }
 
@@ -107,11 +109,17 @@ mod tests {
 
     #[test]
     fn a_deferred_backstop_waits_for_a_call_and_not_for_a_time() {
-        let (mut duty, later) = (Duty::deferred(), Instant::now() + 2 * LONGEST_REST);
-        duty.update(0, later);
-        assert!(duty.is_resting());
-        duty.note_call(later);
-        assert!(!duty.is_resting());
+        let now = Instant::now();
+        let (mut hit_by_others, later) = (Duty::new(now), now + 2 * LONGEST_REST);
+        hit_by_others.update(HOT_HITS, now);
+        for mut duty in [Duty::deferred(), hit_by_others] {
+            duty.note_use(false, later);
+            duty.update(HOT_HITS, later);
+            assert!(duty.is_resting());
+            duty.note_use(true, later);
+            duty.update(HOT_HITS, later);
+            assert!(!duty.is_resting());
+        }
     }
 
     #[test]

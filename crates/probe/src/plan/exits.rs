@@ -63,7 +63,7 @@ pub(super) struct ExitPlan {
     pub(super) is_open_ended: bool,
     /// While all of `exits` are in place, no return is missed.
     pub(super) is_complete: bool,
-    /// Other functions' calls hit its backstop, and its callers in other files can do without that.
+    /// Other functions' calls hit its backstop, and all its callers outside its library have sites.
     pub(super) may_defer_backstop: bool,
 }
 
@@ -289,6 +289,9 @@ impl<'a> Exiting<'a> {
             ways.push(way(STEPPED_COST, rets(false), false));
         }
         let may_defer_backstop = is_shared
+            && module != 0
+            && callers.pointers < Pointers::Likely
+            && callers.jumps.iter().all(|jump| jump.module == module)
             && callers.calls.iter().filter(|call| call.module != module).count()
                 == at_sites.iter().filter(|exit| exit.module != module).count();
         // Without a backstop, a call through a pointer is lost while its return site is learnt.

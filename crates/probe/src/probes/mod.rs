@@ -220,8 +220,8 @@ impl Probes {
         let now = Instant::now();
         for (&backstop, duty) in &mut self.duties {
             let Some(group) = self.groups.get_mut(&Purpose::Backstop(backstop)) else { continue };
-            if translator.was_called(backstop.callee()) {
-                duty.note_call(now);
+            if let Backstop::Returns(callee) = backstop {
+                duty.note_use(translator.was_called(callee), now);
             }
             duty.update(group.described.iter().map(|own| translator.hits(own.spec_id)).sum(), now);
             if duty.is_resting() {

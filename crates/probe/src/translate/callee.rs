@@ -71,6 +71,7 @@ impl Callee {
     pub(super) fn keep_rests(mut new: Vec<Self>, old: &[Self]) -> Vec<Self> {
         for (new, old) in new.iter_mut().zip(old).filter(|(new, old)| new.code == old.code) {
             new.sees_all_returns &= old.sees_all_returns;
+            new.was_called = old.was_called;
         }
         new
     }

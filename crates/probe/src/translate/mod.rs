@@ -162,7 +162,7 @@ impl Translator {
         self.view.callees[callee].calls_by_site.drain().collect()
     }
 
-    /// Whether a call of the callee has been seen under the current plan.
+    /// Whether a call of the callee has been seen.
     pub(super) fn was_called(&self, callee: usize) -> bool {
         self.view.callees[callee].was_called
     }

@@ -4,9 +4,13 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::{assert_nothing_invented, brute_force, cases, detect, either_case, generate::Case};
+use super::{
+    assert_nothing_invented, brute_force, cases, detect, either_case,
+    generate::{Case, FUNCTIONS},
+};
 use crate::{
     budget::between::{Code, Effect, Paths, Step},
+    contract::{CallPattern, Clause, Contracts},
     detect::Options,
     trace::{CalleeId, Event, Op, Tid, Watching},
     value::Value,
@@ -76,16 +80,40 @@ impl Source {
     }
 }
 
+/// The functions of `sync`, `lock` and `drop` clauses that make other calls in this trace. Those calls
+/// are in doubt while the function is seen, and count without it, as they do with no such clause.
+fn described_around_others(case: &Case) -> Vec<CalleeId> {
+    let contracts = Contracts::from_text(&case.text()).unwrap();
+    let describing = contracts.clauses.iter().filter(|clause| !clause.rule.can_be_violated());
+    let name = |call: &CallPattern| contracts.functions[call.function].name.as_str();
+    let described: Vec<&str> = describing.flat_map(Clause::calls).map(name).collect();
+    let (mut open, mut around) = (BTreeMap::<Tid, Vec<CalleeId>>::new(), Vec::new());
+    for (tid, op) in &case.trace {
+        let open = open.entry(*tid).or_default();
+        match op {
+            Op::Enter { callee, .. } => {
+                around.extend(open.last());
+                open.push(*callee);
+            }
+            Op::Exit { .. } => drop(open.pop()),
+            _ => {}
+        }
+    }
+    around.retain(|&callee: &CalleeId| described.contains(&FUNCTIONS[callee as usize]));
+    around
+}
+
 #[test]
 fn taking_out_functions_and_locks_never_adds_a_finding() {
     let mut survivors = 0;
     for seed in 0..cases() {
         let random = &mut Rng::with_seed(seed);
         let case = either_case(random);
-        let mut source = Source::new();
+        let (mut source, kept) = (Source::new(), described_around_others(&case));
         for (place, (tid, op)) in case.trace.iter().enumerate() {
             if random.u8(..25) == 0 {
-                let unseen = (0..8).filter(|_| random.u8(..6) == 0).collect();
+                let unseen =
+                    (0..8).filter(|id| random.u8(..6) == 0 && !kept.contains(id)).collect();
                 source.watch(Watching {
                     unseen,
                     at_cold_sites: Vec::new(),

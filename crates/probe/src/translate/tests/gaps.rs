@@ -48,3 +48,14 @@ fn only_a_child_of_a_traced_main_thread_is_held() {
         assert_eq!(rig.translator.requests.children, [Child { pid: 9, is_held }]);
     }
 }
+
+#[test]
+fn records_wait_for_a_new_plan_and_count_only_if_it_keeps_the_probes() {
+    for (keeps_probes, expected) in [(true, "enter f, enter g"), (false, "")] {
+        let mut rig = with_locks();
+        let steps = [Planning, Enter(F, OUTER), Kernel(kind::FORK, [9, 0]), Enter(G, INNER)];
+        assert_eq!(rig.play(&steps), "");
+        assert_eq!(rig.translator.requests.children.len(), 1, "a child cannot wait");
+        assert_eq!(rig.play(&[Planned { keeps_probes }]), expected);
+    }
+}

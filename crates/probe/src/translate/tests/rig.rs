@@ -79,6 +79,12 @@ pub(super) enum Step {
     Window(u32, u8),
     /// The ring has been drained.
     Drained,
+    /// A new plan is being made.
+    Planning,
+    /// It is done, and keeps the probes or not.
+    Planned {
+        keeps_probes: bool,
+    },
 }
 
 #[derive(Default)]
@@ -194,6 +200,13 @@ impl Rig {
                 self.head.window = serial << tier::BITS | u32::from(tiers);
                 self.open.clear();
             }
+            Step::Planning => self.translator.hold_records(),
+            Step::Planned { keeps_probes } => self.with_output(|translator, output| {
+                if !keeps_probes {
+                    translator.forget_probes();
+                }
+                translator.release_records(output);
+            }),
             Step::Drained => self.with_output(|translator, output| {
                 translator.note_losses(head.losses, output);
                 translator.expire_inherited_calls(output);

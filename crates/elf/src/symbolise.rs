@@ -93,7 +93,7 @@ impl Binary {
     }
 
     /// A program is the user's own wherever it is installed.
-    fn is_system_library(&self) -> bool {
+    pub fn is_system_library(&self) -> bool {
         let is_library = self.soname.is_some() || self.file_name().contains(".so");
         runtime::is_c_library(self)
             || is_library && starts_with_any(&self.path, SYSTEM_LIBRARY_FOLDERS)

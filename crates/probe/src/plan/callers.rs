@@ -65,6 +65,8 @@ pub(super) struct Callers {
     /// Tail calls. They return to places that `calls` does not show.
     pub(super) jumps: Vec<Branch>,
     pub(super) pointers: Pointers,
+    /// Other files can reach it only by importing its name, and not by `dlsym` or an IFUNC.
+    pub(super) is_only_linked_by_name: bool,
 }
 
 impl Callers {
@@ -129,6 +131,7 @@ pub(super) fn survey(
         } else if may_look_up && !names.is_empty() {
             callers.pointers = callers.pointers.max(Pointers::Unlikely);
         }
+        callers.is_only_linked_by_name = !may_look_up && !names.is_empty();
         // If not all can be probed, the library's calls of its own function matter least.
         callers.calls.sort_by_key(|call| call.module != 0 && call.module == function.module);
     }

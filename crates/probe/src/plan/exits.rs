@@ -63,7 +63,7 @@ pub(super) struct ExitPlan {
     pub(super) is_open_ended: bool,
     /// While all of `exits` are in place, no return is missed.
     pub(super) is_complete: bool,
-    /// Other functions' calls hit its backstop, and all its callers outside its library have sites.
+    /// Other functions' calls hit its backstop, and nothing outside its library calls it.
     pub(super) may_defer_backstop: bool,
 }
 
@@ -288,12 +288,15 @@ impl<'a> Exiting<'a> {
         if walk.is_complete && !is_shared {
             ways.push(way(STEPPED_COST, rets(false), false));
         }
+        // Deferring puts a first call from an unknown site in doubt. That is too likely in the user's
+        // own code, and in the C library, which calls much of itself through tables.
+        let binary = &self.modules[module].binary;
         let may_defer_backstop = is_shared
-            && module != 0
+            && binary.is_system_library()
+            && !runtime::is_c_library(binary)
+            && callers.is_only_linked_by_name
             && callers.pointers < Pointers::Likely
-            && callers.jumps.iter().all(|jump| jump.module == module)
-            && callers.calls.iter().filter(|call| call.module != module).count()
-                == at_sites.iter().filter(|exit| exit.module != module).count();
+            && callers.calls.iter().chain(&callers.jumps).all(|own| own.module == module);
         // Without a backstop, a call through a pointer is lost while its return site is learnt.
         let may_lose_rare_calls = self.conditions.prefers_cheap_probes()
             && has_all_sites

@@ -99,7 +99,7 @@ fn slowdowns(tools: &Tools) -> Result<()> {
     Ok(())
 }
 
-/// A program from start to end, as in a test suite.
+/// A program from start to end, as in a test suite. Helgrind would take minutes.
 pub(super) fn whole_runs(tools: &Tools) -> Result<()> {
     const INSERTS: &str = "xtask/programs/inserts.c";
     const ROWS: &str = "20000";
@@ -115,16 +115,15 @@ pub(super) fn whole_runs(tools: &Tools) -> Result<()> {
         |mut command: Command| numbers(&shell::output(command.arg(ROWS))?).map(|[seconds]| seconds);
     heading(
         "Slowdown of a whole run",
-        &["Workload", "run", "run --evidence observed", "ThreadSanitizer", "Helgrind"],
+        &["Workload", "run", "run --evidence observed", "ThreadSanitizer"],
     );
     print!("| Two threads inserting into SQLite |");
-    for tool in 0..4 {
+    for tool in 0..3 {
         let ratios = (0..5).map(|_| {
             let with_tool = seconds(match tool {
                 0 => ours("predicted"),
                 1 => ours("observed"),
-                2 => sanitized(&instrumented),
-                _ => helgrind(&plain),
+                _ => sanitized(&instrumented),
             })?;
             Ok(with_tool / seconds(Command::new(&plain))?)
         });

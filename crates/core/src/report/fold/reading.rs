@@ -18,25 +18,26 @@ use crate::{
 
 /// All that a violation's fate depends on, as numbers that are cheap to hash.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct Shape(SmallVec<[u32; 20]>);
+pub(super) struct Shape(SmallVec<[u64; 12]>);
 
 impl Shape {
     #[inline]
     pub(super) fn of(violation: &Violation) -> Self {
         let number = |site: Option<SiteId>| site.unwrap_or(SiteId::MAX);
         let mut numbers = SmallVec::new();
-        numbers.extend([violation.clause as u32, violation.evidence as u32]);
+        let mut add = |high: u32, low: u32| numbers.push(u64::from(high) << 32 | u64::from(low));
+        add(violation.clause as u32, violation.evidence as u32);
         for side in [Some(&*violation.target), violation.spoiler()].into_iter().flatten() {
-            numbers.extend([side.calls.len() as u32, side.first().locks.len() as u32]);
+            add(side.calls.len() as u32, side.first().locks.len() as u32);
             for call in &side.calls {
-                numbers.extend([call.callee, number(call.site)]);
+                add(call.callee, number(call.site));
             }
             for held in &side.first().locks {
-                numbers.extend([number(held.site), u32::from(excludes_throughout(side, held))]);
+                add(number(held.site), u32::from(excludes_throughout(side, held)));
             }
         }
         if let Cause::Broken(breakage) = &violation.cause {
-            numbers.extend([number(breakage.held.site), number(breakage.site)]);
+            add(number(breakage.held.site), number(breakage.site));
         }
         Self(numbers)
     }

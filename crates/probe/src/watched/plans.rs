@@ -78,7 +78,11 @@ fn make(
     let probed: HashSet<usize> =
         plan.probes.iter().map(|probe| probe.module).chain(callers).collect();
     for binary in probed.into_iter().map(|index| &modules[index].binary) {
-        let _ = (binary.frames(), binary.dwarf());
+        binary.frames();
+        // Frames in those are named without it.
+        if !binary.is_system_library() {
+            let _ = binary.dwarf();
+        }
     }
     Ok(Arc::new(plan))
 }

@@ -39,6 +39,8 @@ use crate::symbols::background::{Addressed, Answer, Fetcher};
 
 /// Between two looks for processes, and between two snapshots.
 const TICK: Duration = Duration::from_millis(250);
+/// The same after an attach, since processes often start in numbers.
+const TICK_AFTER_ATTACH: Duration = Duration::from_millis(50);
 
 /// Watches the processes that a configuration selects, and serves what it finds.
 pub struct Daemon {
@@ -159,7 +161,10 @@ impl Daemon {
                 }
                 next_tick = Instant::now() + TICK;
             }
-            self.attach_next();
+            if self.watches.all.iter().any(Watch::has_queue) {
+                self.attach_next();
+                next_tick = next_tick.min(Instant::now() + TICK_AFTER_ATTACH);
+            }
         }
         notify(&[NotifyState::Stopping]);
         while !self.watches.all.is_empty() {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use contractmon_core::contract::Contracts;
-use contractmon_elf::Module;
+use contractmon_elf::{Module, runtime};
 
 use crate::{
     background::{Background, Job},
@@ -79,8 +79,8 @@ fn make(
         plan.probes.iter().map(|probe| probe.module).chain(callers).collect();
     for binary in probed.into_iter().map(|index| &modules[index].binary) {
         binary.frames();
-        // Frames in those are named without it.
-        if !binary.is_system_library() {
+        // Its frames are named without it.
+        if !runtime::is_c_library(binary) {
             let _ = binary.dwarf();
         }
     }

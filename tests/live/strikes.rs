@@ -158,6 +158,6 @@ fn a_function_that_is_never_called_costs_nothing_through_its_tail_call() {
     let case = Case::new("shared_tail.c").built_with(&glib.stdout).flag("--evidence=observed");
     let idle = case.run().summary();
     assert!(idle["spending"]["table"]["cost"] == 0.0 && idle["events"] == 0, "{idle}");
-    let used = case.argument("tables").run().summary();
+    let used = case.built_with("-DTABLES").run().summary();
     assert!(used["contracts"][0]["targets"] == 3 && used["doubts"] == 0, "{used}");
 }

@@ -1,4 +1,4 @@
-// Keeps `g_slice_free1` busy, which `g_hash_table_unref` ends by jumping to. With an argument it
+// Keeps `g_slice_free1` busy, which `g_hash_table_unref` ends by jumping to. With -DTABLES it
 // then makes and frees a few hash tables.
 #include <glib.h>
 #include <pthread.h>
@@ -10,7 +10,9 @@ int main(int count, char **arguments) {
         pthread_exit(NULL);
     for (int round = 0; round < 1000; round++)
         g_slice_free1(32, g_slice_alloc(32));
-    for (int round = 0; count > 1 && round < 3; round++)
+#ifdef TABLES
+    for (int round = 0; round < 3; round++)
         g_hash_table_unref(g_hash_table_new(NULL, NULL));
+#endif
     return 0;
 }

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 
 use crate::{
     scene::program,
-    support::{Outcome, Process, Scratch, contractmon},
+    support::{Outcome, Process, Program, Scratch, contractmon},
 };
 
 fn run(program: &Path, arguments: &[&str]) -> Outcome {
@@ -116,4 +116,18 @@ fn a_stored_file_keeps_its_name_when_a_later_pack_takes_it() {
             assert_eq!(names, ["mine"], "{asked}");
         }
     }
+}
+
+#[test]
+fn a_clause_whose_target_cannot_run_is_left_out_though_its_spoiler_is_seen() {
+    let scratch = Scratch::new();
+    let source = "#include <fcntl.h>\n#include <sys/stat.h>\n\
+                  int main(void) { umask(umask(0)); return open(\"no such file\", O_RDONLY) >= 0; }";
+    let built = Program::new(scratch.write("opens.c", source).to_str().unwrap()).build();
+    let outcome = Outcome::of(contractmon().args(["run", "--format=json", "--"]).arg(built));
+    let summary = outcome.summary();
+    let is_listed = |name: &str| {
+        summary["contracts"].as_array().unwrap().iter().any(|clause| clause["name"] == name)
+    };
+    assert!(is_listed("libc_umask_create") && !is_listed("libc_directory_visit"), "{summary}");
 }

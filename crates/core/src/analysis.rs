@@ -284,11 +284,16 @@ impl Analysis {
     /// A clause that was loaded only in case it fits is left out of the summary if it did not.
     fn is_listed(&self, index: usize, pending: &[Unchecked]) -> bool {
         let (clause, notes) = (&self.contracts.clauses[index], &self.notes[index]);
-        if !self.contracts.is_automatic(clause) || self.output.tally.instances[index] != [0, 0] {
-            return true;
-        }
         let is_skipped =
             notes.is_skipped || pending.iter().any(|own| own.clause.as_ref() == Some(&clause.name));
+        // Other clauses' probes may show one side of a clause whose other side cannot run.
+        let has_run = self.output.tally.instances[index] != [0, 0] && !is_skipped;
+        if !self.contracts.is_automatic(clause)
+            || has_run
+            || self.findings.counts()[index] != [0, 0]
+        {
+            return true;
+        }
         clause.rule.can_be_violated() && (!is_skipped || notes.was_withheld)
     }
 

@@ -176,7 +176,7 @@ fn every_compiler_shows_a_hidden_result_pointer_without_debug_information() {
             let outcome = case.flag("--evidence=observed").run();
             let expected =
                 ["counted", "tagged", "templated"].map(|name| format!("{name} observed"));
-            assert_eq!(outcome.verdicts(), expected, "{compiler} {flags}: {outcome:#?}");
+            assert_eq!(outcome.unfolded_verdicts(), expected, "{compiler} {flags}: {outcome:#?}");
             assert!(
                 outcome.findings().iter().all(|finding| finding["values"]["K"] == 7),
                 "{outcome:#?}"

@@ -1,6 +1,8 @@
 //! Correct programs, again and again on a busy machine: not one report.
 
-use std::process::Command;
+use std::{process::Command, thread::sleep, time::Duration};
+
+use rustix::process::Signal;
 
 use crate::{
     support::{Outcome, Process, Program},
@@ -10,21 +12,29 @@ use crate::{
 const RUNS: usize = 200;
 
 /// One monitor follows a script that starts the program afresh each time.
-fn repeat(case: &Case, runs: usize) -> Outcome {
+fn repeating(case: &Case, runs: usize) -> Command {
     let program = case.command();
     let script =
         format!("i=0; while [ $i -lt {runs} ]; do \"$@\" >/dev/null || exit 3; i=$((i + 1)); done");
     let mut run = case.monitor("run");
     run.args(["--", "sh", "-c", &script, "sh"]).arg(program.get_program()).args(program.get_args());
-    Outcome::of(&mut run)
+    run
 }
 
-/// Returns the events lost.
-#[track_caller]
-fn soak(case: &Case) -> u64 {
-    let outcome = repeat(case, RUNS);
-    outcome.assert_clean();
-    outcome.summary()["lost"].as_u64().unwrap()
+fn repeat(case: &Case, runs: usize) -> Outcome {
+    Outcome::of(&mut repeating(case, runs))
+}
+
+/// The monitor is stopped for most of the time, so that it cannot keep up however fast it is.
+fn repeat_with_stops(case: &Case, runs: usize) -> Outcome {
+    let mut monitor = Process::start(&mut repeating(case, runs));
+    while monitor.is_running() {
+        for (signal, milliseconds) in [(Signal::STOP, 30), (Signal::CONT, 20)] {
+            monitor.signal(signal);
+            sleep(Duration::from_millis(milliseconds));
+        }
+    }
+    monitor.finish()
 }
 
 fn twins() -> Vec<Case> {
@@ -73,7 +83,7 @@ fn hog() -> Process {
 #[ignore = "slow: the soak"]
 fn correct_twins_beside_a_cpu_hog() {
     let _hog = hog();
-    twins().iter().for_each(|twin| _ = soak(twin));
+    twins().iter().for_each(|twin| repeat(twin, RUNS).assert_clean());
 }
 
 #[test]
@@ -81,7 +91,9 @@ fn correct_twins_beside_a_cpu_hog() {
 fn correct_twins_with_a_ring_that_overflows() {
     let _hog = hog();
     for twin in twins() {
-        assert_ne!(soak(&twin.flag("--ring-kib=32")), 0, "{:?} never overflowed", twin.program);
+        let outcome = repeat_with_stops(&twin.rounds(500).flag("--ring-kib=32"), 10);
+        outcome.assert_clean();
+        assert_ne!(outcome.summary()["lost"], 0, "{:?} never overflowed", twin.program);
     }
 }
 

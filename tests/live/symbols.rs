@@ -75,7 +75,7 @@ fn every_compiler_passes_a_key_after_awkward_arguments() {
                 .built_with("-Wno-unknown-warning-option -Wno-return-type-c-linkage");
             let outcome = case.run();
             let expected = names.map(|name| format!("{name} predicted"));
-            assert_eq!(outcome.verdicts(), expected, "{compiler} {flags}");
+            assert_eq!(outcome.verdicts(), expected, "{compiler} {flags}: {outcome:#?}");
             assert!(
                 outcome.findings().iter().all(|finding| finding["values"]["K"] == 7),
                 "{outcome:#?}"

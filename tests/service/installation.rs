@@ -207,7 +207,7 @@ fn cargo_installs_it_from_a_git_url() {
     let daemon = Daemon::start_by(installed(), &scratch, &watch("shop", "exe", &program));
     tell(&mut daemon.launch("shop", &program), "sell pears");
     daemon.await_observed("shop", 1);
-    assert!(daemon.get("/page.js").contains("timeline"));
+    assert!(daemon.get("/findings.js").contains("timeline"));
     let trace = scratch.write("empty.jsonl", r#"{"format":"contractmon-trace","version":1}"#);
     Outcome::of(installed().args(["replay", "-c", "sqlite3"]).arg(trace)).assert_says(0, &[]);
 }

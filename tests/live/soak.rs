@@ -5,7 +5,7 @@ use std::{process::Command, thread::sleep, time::Duration};
 use rustix::process::Signal;
 
 use crate::{
-    support::{Outcome, Process, Program},
+    support::{Outcome, Process, Program, wait_until},
     watching::Case,
 };
 
@@ -28,6 +28,8 @@ fn repeat(case: &Case, runs: usize) -> Outcome {
 /// The monitor is stopped for most of the time, so that it cannot keep up however fast it is.
 fn repeat_with_stops(case: &Case, runs: usize) -> Outcome {
     let mut monitor = Process::start(&mut repeating(case, runs));
+    // The kernel gives up loading eBPF for a process that has a signal waiting.
+    wait_until("the script has started", || monitor.has_child());
     while monitor.is_running() {
         for (signal, milliseconds) in [(Signal::STOP, 30), (Signal::CONT, 20)] {
             monitor.signal(signal);

@@ -143,6 +143,24 @@ impl Process {
     }
 }
 
+/// A monitor that is killed while it takes probes out makes the kernel leak them, and a later test's
+/// file can inherit one. Any other process is left alone.
+fn let_monitor_finish(child: &Child) {
+    let is_live_monitor = || {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", child.id()));
+        stat.is_ok_and(|stat| stat.contains("(contractmon) ") && !stat.contains("(contractmon) Z"))
+    };
+    if is_live_monitor() {
+        for signal in [Signal::TERM, Signal::CONT] {
+            let _ = rustix::process::kill_process(Pid::from_child(child), signal);
+        }
+    }
+    let start = Instant::now();
+    while is_live_monitor() && start.elapsed() < Duration::from_secs(20) {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
 impl Drop for Process {
     fn drop(&mut self) {
         if std::thread::panicking() {
@@ -150,6 +168,7 @@ impl Drop for Process {
         }
         // While the leader is unreaped, the group's id cannot have been reused.
         if self.is_running() {
+            let_monitor_finish(&self.child);
             let _ = rustix::process::kill_process_group(Pid::from_child(&self.child), Signal::KILL);
             let _ = self.child.wait();
         }

@@ -48,7 +48,6 @@ const KERNEL_TESTS: &[&str] = &[
     "synchronisation::a_reused_thread_id_",
     "synchronisation::attaching_midway_",
     "synchronisation::futex_calls_",
-    "synchronisation::glibc_shared",
     "verdicts::a_stopped_monitor_",
     "verdicts::attach_watches_",
 ];

@@ -155,7 +155,10 @@ impl Running {
 
     /// The summary of a monitor that has been interrupted.
     pub(super) fn summary(mut self) -> Result<serde_json::Value> {
-        Ok(serde_json::from_str(&self.line_with("\"type\":\"summary\"")?)?)
+        let summary = self.line_with("\"type\":\"summary\"")?;
+        // Killed while it takes its probes out, it would make the kernel leak them.
+        self.child.wait()?;
+        Ok(serde_json::from_str(&summary)?)
     }
 
     pub(super) fn stop(self) -> Result<serde_json::Value> {

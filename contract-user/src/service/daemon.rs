@@ -12,8 +12,7 @@ use anyhow::Context;
 use contractmon_core::{
     budget::Spending,
     report::{Probing, metrics::Metrics},
-    source::Period,
-    source::{EventSource, Notice, Sink, WatchId},
+    source::{EventSource, Notice, Period, Sink, WatchId},
     trace::Event,
 };
 use contractmon_probe::{

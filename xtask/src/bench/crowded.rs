@@ -47,10 +47,6 @@ impl Drop for Quota {
     }
 }
 
-fn pin(pid: u32, core: &str) -> Result<()> {
-    shell::output(Command::new("taskset").args(["-apc", core, &pid.to_string()])).map(drop)
-}
-
 pub(super) fn run(tools: &Tools, seconds: f64) -> Result<()> {
     // With a fixed share of a core, the throughput that is lost is the CPU time that is.
     let built = shell::compile(SOURCE, "service-cpu", "-DCLOCK=CLOCK_THREAD_CPUTIME_ID")?;
@@ -58,14 +54,14 @@ pub(super) fn run(tools: &Tools, seconds: f64) -> Result<()> {
     for (name, shortage) in CASES {
         let quota = (shortage == Shortage::Quota).then(Quota::new).transpose()?;
         let mut program = Running::until(Command::new(&built).args(["calls", "1e7"]), "ready")?;
-        pin(program.pid(), "0")?;
+        program.pin(0)?;
         let [_, watched, _, _, _, unwatched] = numbers(&program.ask("2 1")?)?;
         let bias = watched / unwatched;
         if let Some(Quota(group)) = &quota {
             fs::write(group.join("cgroup.procs"), program.pid().to_string())?;
         }
         let monitor = tools.attach(program.pid(), CONTRACT, "2%")?;
-        pin(monitor.pid(), "1")?;
+        monitor.pin(1)?;
         let (hogs, core, cpu_seconds) = match shortage {
             Shortage::SharedCore => (3, "0", seconds / 2.0),
             Shortage::Quota => (0, "0", seconds / 2.0),

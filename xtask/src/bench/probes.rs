@@ -22,11 +22,6 @@ fn start(program: &Path) -> Result<Running> {
     Running::until(&mut Command::new(program), "ready")
 }
 
-fn pin(process: &Running, core: u32) -> Result<()> {
-    let arguments = [core, process.pid()].map(|number| number.to_string());
-    shell::output(Command::new("taskset").arg("-apc").args(arguments)).map(drop)
-}
-
 /// The microseconds that a call takes in each of the other copies, beyond what it takes in the first.
 fn added_times(copies: &mut [Running; 4], function: &str) -> Result<[f64; 3]> {
     let [alone, others @ ..] = times(copies, function)?;
@@ -89,8 +84,8 @@ pub(super) fn calls(tools: &Tools) -> Result<()> {
         let monitors = monitors.into_iter().collect::<Result<Vec<_>>>()?;
         let [theirs, ours @ ..] = added_times(&mut copies, function)?;
         // The scheduler often wakes the monitor on the core that the program is using.
-        copies.iter().try_for_each(|copy| pin(copy, 0))?;
-        monitors.iter().try_for_each(|monitor| pin(monitor, 1))?;
+        copies.iter().try_for_each(|copy| copy.pin(0))?;
+        monitors.iter().try_for_each(|monitor| monitor.pin(1))?;
         let [theirs_apart, ours_apart @ ..] = added_times(&mut copies, function)?;
         for (index, (monitor, exit)) in
             monitors.into_iter().zip(["uretprobe", "return site"]).enumerate()
@@ -120,8 +115,8 @@ pub(super) fn stacks(tools: &Tools) -> Result<()> {
         Running::until(bare.env("CONTRACTMON_NO_STACKS", "1"), "attached")?,
         tools.attach(copies[2].pid(), &contract, "off")?,
     ];
-    copies.iter().try_for_each(|copy| pin(copy, 0))?;
-    monitors.iter().try_for_each(|monitor| pin(monitor, 1))?;
+    copies.iter().try_for_each(|copy| copy.pin(0))?;
+    monitors.iter().try_for_each(|monitor| monitor.pin(1))?;
     // The first pass names the stacks, and touches the ring's pages.
     times(&mut copies, "emulated")?;
     let before = [cpu_seconds(&monitors[0])?, cpu_seconds(&monitors[1])?];

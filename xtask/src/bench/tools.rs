@@ -123,6 +123,12 @@ impl Running {
         self.child.id()
     }
 
+    /// Keeps all its threads on one core.
+    pub(super) fn pin(&self, core: u32) -> Result<()> {
+        let arguments = [core, self.pid()].map(|number| number.to_string());
+        shell::output(Command::new("taskset").arg("-apc").args(arguments)).map(drop)
+    }
+
     pub(super) fn line_with(&mut self, words: &str) -> Result<String> {
         let mut skipped = String::new();
         for line in (&mut self.lines).lines() {

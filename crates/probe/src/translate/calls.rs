@@ -33,6 +33,20 @@ struct Frame {
     tracked_in: Option<u32>,
 }
 
+impl Frame {
+    fn inherited(callee: usize, address: u64, return_address: u64) -> Self {
+        Self {
+            callee,
+            address,
+            return_address,
+            origin: Origin::Inherited,
+            was_repeated: false,
+            has_returned: false,
+            tracked_in: None,
+        }
+    }
+}
+
 /// The calls that a task is inside, while its thread runs something else.
 #[derive(Default)]
 pub(super) struct OpenCalls(Vec<Frame>);
@@ -203,16 +217,7 @@ impl Thread {
             let callee = context.view.callees.iter().enumerate().position(is_inside)?;
             let return_address =
                 caller.return_address.or_else(|| process::read_word(context.tid, caller.frame))?;
-            let (address, origin) = (caller.frame, Origin::Inherited);
-            Some(Frame {
-                callee,
-                address,
-                return_address,
-                origin,
-                was_repeated: false,
-                has_returned: false,
-                tracked_in: None,
-            })
+            Some(Frame::inherited(callee, caller.frame, return_address))
         });
         let enclosing: Vec<Frame> = enclosing.collect();
         let is_among = |frames: &[Frame], frame: &Frame| {
@@ -329,17 +334,9 @@ impl Calls {
     /// Holds a call that is not watched, for the sake of the stack that follows it.
     pub(super) fn await_stack_only(&mut self, callee: usize, head: &Head) {
         let &Head { frame: address, return_address, .. } = head;
-        let (origin, start) = (Origin::Inherited, Start::Callee(0));
+        let start = Start::Callee(0);
         self.held = Some(Entry {
-            frame: Frame {
-                callee,
-                address,
-                return_address,
-                origin,
-                was_repeated: false,
-                has_returned: false,
-                tracked_in: None,
-            },
+            frame: Frame::inherited(callee, address, return_address),
             parent: head.parent_frame,
             arguments: Arguments::new(),
             preamble: Vec::new(),

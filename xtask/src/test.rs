@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use crate::{shell, vm};
 
 /// The test targets that `cargo test` leaves out.
-const SUITES: &[&str] = &["live", "language", "check", "service"];
+const SUITES: &[&str] = &["live", "language", "check", "service", "java", "prove"];
 
 /// Most tests spend much of their time waiting for the kernel or for another process.
 const TESTS_PER_CPU: usize = 2;

@@ -14,6 +14,7 @@ mod live;
 mod misreadings;
 mod output;
 mod packs;
+mod prove;
 mod replay;
 mod run;
 mod serve;
@@ -49,6 +50,7 @@ pub enum Command {
     Packs(packs::Args),
     Check(check::Args),
     Infer(infer::Args),
+    Prove(prove::Args),
     Doctor(doctor::Args),
 }
 
@@ -68,6 +70,7 @@ pub fn main() -> ExitCode {
         Ok(Command::Packs(args)) => packs::run(&args),
         Ok(Command::Check(args)) => check::run(&args),
         Ok(Command::Infer(args)) => infer::run(&args),
+        Ok(Command::Prove(args)) => prove::run(&args),
         Err(usage) => {
             // There is nowhere to report a failure to print.
             let _ = usage.print();

@@ -1,0 +1,2 @@
+//! The event source for Java code.
+#![warn(missing_docs)]

@@ -1,0 +1,1 @@
+//! `run`, `attach` and `serve` on real JVMs.

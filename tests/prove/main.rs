@@ -1,0 +1,1 @@
+//! `prove`, with the real solver.

@@ -9,6 +9,7 @@ mod command;
 mod conditions;
 mod harness;
 mod infer;
+mod java;
 mod libraries;
 mod live_programs;
 mod programs;

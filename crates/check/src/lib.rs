@@ -32,6 +32,7 @@ mod graph;
 mod guarded;
 mod handshakes;
 mod infer;
+mod java;
 mod locks;
 mod names;
 mod order;
@@ -49,6 +50,8 @@ mod unify;
 mod verdicts;
 
 use self::engine::Facts;
+#[allow(unused_imports, unreachable_pub, reason = "the module is still empty")]
+pub use self::java::api::*;
 pub use self::{
     elf::{CheckError, check, infer},
     engine::Options,

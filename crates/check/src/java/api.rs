@@ -1,0 +1,1 @@
+//! What the crate exports for Java class files.

@@ -1,0 +1,3 @@
+//! The front end for Java class files.
+
+pub(crate) mod api;

@@ -1,0 +1,1 @@
+//! `check` and `infer`, on Java class files.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use contractmon_core::contract::{Automaton, Clause};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::report::{ClauseSummary, Finding, Problem, Status};
+use crate::report::{Caveat, ClauseSummary, Finding, Problem, Status};
 use crate::{
     Facts, Scope, describe,
     dismissal::{self, Dismissal},
@@ -30,6 +30,7 @@ pub(crate) struct Clash<'a> {
     pub(crate) is_certain: bool,
     /// `None` where the scope does not tell threads apart.
     pub(crate) threads: Option<[ThreadIndex; 2]>,
+    pub(crate) caveat: Option<Caveat>,
     /// A `suppress` line covers one of its sides.
     is_suppressed: bool,
 }
@@ -38,7 +39,8 @@ impl Clash<'_> {
     /// Of the ways to reach one place, the report shows one that is not suppressed, the surest,
     /// and then the one with no lock.
     fn weight(&self) -> u8 {
-        4 * u8::from(!self.is_suppressed)
+        8 * u8::from(!self.is_suppressed)
+            + 4 * u8::from(self.caveat.is_none())
             + 2 * u8::from(self.is_certain)
             + u8::from(self.problem == Problem::Unlocked)
     }
@@ -95,6 +97,7 @@ pub(crate) fn check(
     };
     let mut dismissal = Dismissal::new(frames, clause);
     let rivals: Vec<Rival> = (spoilers.instances.iter())
+        .filter(|spoiler| !is_alone(frames, spoiler))
         .map(|spoiler| Rival {
             spoiler,
             company: company_of(spoiler),
@@ -113,6 +116,9 @@ pub(crate) fn check(
     let mut verdicts = FxHashMap::default();
     let mut best: FxHashMap<[Site; 4], (usize, Clash)> = FxHashMap::default();
     for (order, target) in targets.instances.iter().enumerate() {
+        if is_alone(frames, target) {
+            continue;
+        }
         let kind = (&target.bindings, &target.locks, company_of(target));
         let verdict = verdicts.entry(kind).or_insert_with_key(|(.., ours)| {
             // A spoiler that is suppressed must not hide one that is not.
@@ -126,6 +132,7 @@ pub(crate) fn check(
                 target,
                 is_certain: verdict.is_certain && target.is_certain,
                 is_suppressed: verdict.is_suppressed || dismissal.covers_instance(target),
+                caveat: caveat(frames, clause, [target, verdict.spoiler]),
                 ..*verdict
             };
             let place = place_of(frames, target);
@@ -140,7 +147,9 @@ pub(crate) fn check(
         suppressed.iter().map(|(_, (_, clash))| describe::clash(frames, clause, clash)),
     );
     // The search meets short sequences first, and those are the ones to show.
-    clashes.sort_unstable_by_key(|(_, (order, clash))| (!clash.target.is_certain, *order));
+    clashes.sort_unstable_by_key(|(_, (order, clash))| {
+        (clash.caveat, !clash.target.is_certain, *order)
+    });
     let mut by_calls: BTreeMap<[Site; 2], (Vec<Finding>, usize)> = BTreeMap::new();
     for ([_, _, first, last], (_, clash)) in clashes {
         let (shown, others) = by_calls.entry([first, last]).or_default();
@@ -171,6 +180,17 @@ fn surest<'a>(mut clashes: impl Iterator<Item = Clash<'a>>) -> Option<Clash<'a>>
 fn place_of(frames: &Frames, instance: &Instance) -> [Site; 4] {
     let (first, last) = (instance.events[0], instance.events[instance.events.len() - 1]);
     [instance.span[0], instance.span[1], first.point, last.point].map(|point| frames.site(point))
+}
+
+/// Whether no other thread can get at the instance's values while it runs.
+fn is_alone(frames: &Frames, instance: &Instance) -> bool {
+    instance.events.iter().all(|event| frames.is_alone(event.point))
+}
+
+fn caveat(frames: &Frames, clause: &Clause, sides: [&Instance; 2]) -> Option<Caveat> {
+    let [target, spoiler] =
+        sides.map(|side| Vec::from_iter(side.events.iter().map(|event| frames.site(event.point))));
+    frames.facts.graph.program.caveat(clause, &target, &spoiler)
 }
 
 fn is_imported(frames: &Frames, instance: &Instance) -> bool {
@@ -212,7 +232,7 @@ fn clash<'a>(
         }
     }
     let is_certain = likeness == Likeness::Same && spoiler.is_certain;
-    Some(Clash { target, spoiler, problem, is_certain, threads, is_suppressed })
+    Some(Clash { target, spoiler, problem, is_certain, threads, caveat: None, is_suppressed })
 }
 
 /// Whether `instance` is run once, by a call that `thread` or one of its ancestors makes too. That
@@ -220,8 +240,8 @@ fn clash<'a>(
 fn awaits_once(facts: &Facts, thread: ThreadIndex, instance: &Instance) -> bool {
     let once = instance.locks.iter().filter_map(|lock| lock.runs_once);
     once.filter_map(|function| facts.callbacks.awaiting.get(&function)).any(|awaits| {
-        let all = &facts.threads.all;
-        facts.threads.lineage(thread).any(|thread| awaits[all[thread].entry as usize])
+        let mut lineage = facts.threads.lineage(thread).map(|own| facts.threads.entries(own));
+        lineage.any(|entries| entries.iter().any(|&entry| awaits[entry as usize]))
     })
 }
 

@@ -53,8 +53,9 @@ pub(crate) fn summarise(facts: &Facts) -> Result<Summary, ContractError> {
     let Facts { graph, points_to, .. } = *facts;
     let calls = || graph.functions.iter().flat_map(|function| &function.calls);
     let indirect = || calls().filter(|call| call.is_indirect() || call.callees.is_empty());
-    let unfollowed = indirect()
-        .filter(|call| call.callees.is_empty() || !points_to.is_resolved(call.destination));
+    let unfollowed = indirect().filter(|call| {
+        call.callees.is_empty() || !call.is_listed() && !points_to.is_resolved(call.destination)
+    });
     let mut notes = [missing_names(facts)?, graph.program.notes(), callback_notes(facts)].concat();
     let starts = calls().filter_map(|call| graph.thread_started_by(call));
     let unknown_entries =
@@ -63,7 +64,10 @@ pub(crate) fn summarise(facts: &Facts) -> Result<Summary, ContractError> {
         notes.push(format!(
             "{unknown_entries} call(s) start a thread whose function is unknown; name it with --entry, or use --scope unit"
         ));
-    } else if facts.scope == Scope::Program && facts.threads.all.len() == 1 {
+    } else if facts.scope == Scope::Program
+        && facts.threads.all.len() == 1
+        && facts.threads.pool.is_none()
+    {
         notes.push(
             "no thread is started here; if a library starts them, name their functions with --entry, or use --scope unit".to_owned(),
         );
@@ -72,13 +76,14 @@ pub(crate) fn summarise(facts: &Facts) -> Result<Summary, ContractError> {
         binary: graph.program.path().to_owned(),
         scope: facts.scope,
         functions: graph.functions.iter().filter(|function| !function.nodes.is_empty()).count(),
-        threads: (facts.scope == Scope::Program).then_some(facts.threads.all.len()),
+        threads: (facts.scope == Scope::Program).then_some(facts.threads.count()),
         jump_tables: graph.jump_tables,
         indirect_calls: indirect().count(),
         unfollowed_calls: unfollowed.count(),
         findings: 0,
         in_baseline: 0,
         suppressed: 0,
+        hidden: 0,
         contracts: Vec::new(),
         notes,
     })

@@ -24,11 +24,12 @@ use crate::{
 
 pub(crate) fn clash(frames: &Frames, clause: &Clause, clash: &Clash) -> Finding {
     let side = |instance: &Instance, which: usize| Side {
-        thread: clash.threads.map(|threads| thread_name(frames.facts, threads[which])),
+        thread: clash.threads.map(|threads| thread_name(frames, threads[which], instance.span[0])),
         calls: instance.events.iter().map(|&event| call(frames, event)).collect(),
     };
     Finding {
         spoiler: Some(side(clash.spoiler, 1)),
+        caveat: clash.caveat,
         ..finding(
             frames,
             clause,
@@ -51,7 +52,7 @@ pub(crate) fn unguarded(
 ) -> Finding {
     let thread = frames.actors(event.point).threads().next();
     let side = Side {
-        thread: thread.map(|thread| thread_name(frames.facts, thread)),
+        thread: thread.map(|thread| thread_name(frames, thread, event.point)),
         calls: vec![call(frames, event)],
     };
     let is_certain = fit.likeness == Likeness::Same;
@@ -99,6 +100,7 @@ fn finding(
         target,
         spoiler: None,
         needs_lock: None,
+        caveat: None,
         scope: lowest_common_caller(frames, span),
         other_callers: 0,
         advice: clause.advice.clone().unwrap_or_default(),
@@ -142,9 +144,10 @@ fn lowest_common_caller(frames: &Frames, span: [Point; 2]) -> Span {
     Span { function, from, to }
 }
 
-fn thread_name(facts: &Facts, thread: ThreadIndex) -> String {
-    let graph = facts.graph;
-    let entry = facts.threads.all[thread].entry;
+fn thread_name(frames: &Frames, thread: ThreadIndex, point: Point) -> String {
+    let Facts { graph, threads, .. } = *frames.facts;
+    let pooled = frames.frame(point.frame).entry.filter(|_| threads.pool == Some(thread));
+    let entry = pooled.unwrap_or(threads.all[thread].entry);
     match graph.function(entry).thread_name {
         Some(name) => name.to_owned(),
         None if graph.main == Some(entry) => "main".to_owned(),

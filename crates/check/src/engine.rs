@@ -101,7 +101,7 @@ pub(crate) fn check(
                 _ => own.status = Status::LiveOnly,
             }
             // The compiler may have made several copies of one line.
-            found.sort_by_key(|finding| finding.certainty);
+            found.sort_by_key(|finding| (finding.caveat, finding.certainty));
             let mut seen = FxHashSet::default();
             found.retain(|finding| seen.insert(finding.places()));
             own.findings = found.len();
@@ -110,6 +110,7 @@ pub(crate) fn check(
             summary.suppressed += own.suppressed;
             summary.contracts.push(own);
         }
+        findings.sort_by_key(|finding| finding.caveat);
         summary.findings = findings.len();
         Ok(Checked { findings, summary })
     })
@@ -135,7 +136,8 @@ fn with_facts<T>(
     let mut graph = program.lift(progress);
     let links = points_to::link(&mut graph, progress);
     let (graph, names) = (&graph, &graph.names);
-    let (main, entries) = (graph.main, named_entries(graph, &options.entries)?);
+    let (main, mut entries) = (graph.main, named_entries(graph, &options.entries)?);
+    entries.extend(&graph.entries);
     let has_entry = main.is_some() || !entries.is_empty();
     let scope = options.scope.unwrap_or(if has_entry { Scope::Program } else { Scope::Unit });
 

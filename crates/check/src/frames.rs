@@ -26,7 +26,11 @@ pub(crate) struct Frame {
     callers_locks: LockSet,
     /// It is a function of the clause's `within`, or runs inside one. True of all without `within`.
     pub(crate) is_within: bool,
+    /// It is a function that runs alone, or runs inside one.
+    is_alone: bool,
     actors: Actors,
+    /// For a frame that the pool of threads reaches, an entry that leads to it.
+    pub(crate) entry: Option<FunctionIndex>,
     /// The calls that a sequence may return to.
     pub(crate) callers: Vec<Point>,
     /// In order of node.
@@ -40,7 +44,14 @@ struct FrameKey {
     function: FunctionIndex,
     arguments: Arguments,
     held: LockSet,
+    setting: Setting,
+}
+
+/// What a frame inherits from its callers, besides values and locks.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct Setting {
     is_within: bool,
+    is_alone: bool,
 }
 
 /// From a call of a library to what it may run. A sequence does not go on into a callback.
@@ -64,7 +75,7 @@ struct DispatchKey {
     held: LockSet,
     /// The calling frame, if a callback's data depends on that frame's arguments.
     caller: Option<FrameIndex>,
-    is_within: bool,
+    setting: Setting,
 }
 
 /// A node of a frame's function.
@@ -164,6 +175,11 @@ impl<'a> Frames<'a> {
         self.facts.threads.at(&frame.actors, frame.function, point.node)
     }
 
+    /// Whether no other thread can get at what the call works on.
+    pub(crate) fn is_alone(&self, point: Point) -> bool {
+        self.frame(point.frame).is_alone || self.facts.graph.program.is_alone(self.site(point))
+    }
+
     /// Whether two threads can be at the clause's calls at the same time.
     pub(crate) fn has_rivals(&self) -> bool {
         let mut all = Actors::default();
@@ -187,8 +203,12 @@ impl<'a> Frames<'a> {
     pub(crate) fn callees(&self, index: FrameIndex, call: &Call) -> SmallVec<[FunctionIndex; 2]> {
         let mut callees = call.callees.clone();
         if callees.len() > 1 {
-            let given = self.facts.points_to.functions(self.restate(index, call.destination));
-            callees.retain(|callee| given.contains(callee));
+            let points_to = self.facts.points_to;
+            let given = match call.is_listed() {
+                true => points_to.methods(self.restate(index, call.arguments[0]), call),
+                false => Some(points_to.functions(self.restate(index, call.destination))),
+            };
+            callees.retain(|callee| given.as_ref().is_none_or(|given| given.contains(callee)));
         }
         callees
     }

@@ -27,6 +27,8 @@ pub(crate) struct Graph<'a> {
     pub(crate) names: Names,
     /// Where the main thread starts.
     pub(crate) main: Option<FunctionIndex>,
+    /// Functions that any number of threads run at once, though the program does not start them.
+    pub(crate) entries: Vec<FunctionIndex>,
     /// What the main thread runs before `main`.
     pub(crate) at_start: Vec<FunctionIndex>,
     /// What it runs after `main`.
@@ -73,7 +75,8 @@ pub(crate) struct Function {
     pub(crate) is_address_taken: bool,
     /// A contract names it, so its results keep their identity and tests of them are kept.
     pub(crate) is_named: bool,
-
+    /// No other thread runs beside a call of it, as with the initialiser of a class.
+    pub(crate) runs_alone: bool,
     /// It is part of the language's runtime, and the calls that it makes are not the program's.
     pub(crate) is_runtime_internal: bool,
     /// The runtime makes it whether it is used or not, so it is no surprise if nothing calls it.
@@ -118,7 +121,7 @@ pub(crate) struct Assumption {
 #[derive(Clone)]
 pub(crate) struct Call {
     pub(crate) site: Site,
-    /// The address that is called.
+    /// The address that is called. Where it is unknown, the front end may list the callees itself.
     pub(crate) destination: Term,
     /// Empty if the call could not be followed. The engine fills it in for an indirect call.
     pub(crate) callees: SmallVec<[FunctionIndex; 2]>,
@@ -146,6 +149,7 @@ impl<'a> Graph<'a> {
             by_address: FxHashMap::default(),
             names,
             main: None,
+            entries: Vec::new(),
             at_start: Vec::new(),
             at_exit: Vec::new(),
             loads: Loads::default(),
@@ -233,6 +237,30 @@ impl<'a> Graph<'a> {
 }
 
 impl Function {
+    /// The function at `index`, which passes its arguments on to one of `callees`. A front end
+    /// calls through one where only some calls of a function answer to a contract's name.
+    #[allow(dead_code, reason = "no front end uses it yet")]
+    pub(crate) fn forwarding(
+        index: FunctionIndex,
+        site: Site,
+        parameters: u8,
+        callees: SmallVec<[FunctionIndex; 2]>,
+    ) -> Self {
+        let call = Call {
+            site,
+            destination: Term::UNKNOWN,
+            callees,
+            arguments: (0..parameters).map(|at| Base::Parameter(index, at).into()).collect(),
+            result: Base::Result(site).into(),
+            memory: Box::default(),
+        };
+        let nodes = vec![
+            Node { step: Step::Call(0), next: SmallVec::from_slice(&[1]) },
+            Node { step: Step::Return, next: SmallVec::new() },
+        ];
+        Self { start: Some(site), parameters, nodes, calls: vec![call], ..Self::default() }
+    }
+
     /// Whether its code is in a library.
     pub(crate) fn is_import(&self) -> bool {
         self.start.is_none()
@@ -262,6 +290,11 @@ impl Call {
 
     pub(crate) fn is_indirect(&self) -> bool {
         !matches!(self.destination.base, Base::Global | Base::Import(_))
+    }
+
+    /// Whether the front end listed its callees, so that there is no pointer to follow.
+    pub(crate) fn is_listed(&self) -> bool {
+        self.destination.is_unknown() && !self.callees.is_empty()
     }
 
     fn word_at(&self, address: Term) -> Option<Term> {

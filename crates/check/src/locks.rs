@@ -51,6 +51,15 @@ struct Effect {
 }
 
 impl Effect {
+    fn take(&mut self, lock: Lock) {
+        match self.takes.len() {
+            _ if self.takes.contains(&lock) => {}
+            // The unknown lock stands for all that do not fit.
+            MAX_LOCKS => self.takes[0] = Lock::default(),
+            _ => self.takes.push(lock),
+        }
+    }
+
     fn is_empty(&self) -> bool {
         self.acquires.is_empty() && self.releases.is_empty()
     }
@@ -164,8 +173,19 @@ impl<'a> Locks<'a> {
         ranked.filter(|(likeness, _)| *likeness >= least).max().map(|(_, index)| index)
     }
 
+    /// Of several callees, any may take its locks, but only what all of them do to the caller's counts.
     fn effect(&self, call: &Call) -> Effect {
-        let Some(callee) = call.only_callee() else { return Effect::default() };
+        let each = call.callees.iter().map(|&callee| self.effect_of(call, callee));
+        let united = each.reduce(|mut all, other| {
+            all.releases.retain(|own| other.releases.contains(own));
+            all.acquires.retain(|own| other.acquires.iter().any(|theirs| theirs.lock == own.lock));
+            other.takes.into_iter().for_each(|lock| all.take(lock));
+            all
+        });
+        united.unwrap_or_default()
+    }
+
+    fn effect_of(&self, call: &Call, callee: FunctionIndex) -> Effect {
         let plain = |address| Lock { address, ..Lock::default() };
         let acquiring = |lock, attempt| Effect {
             releases: Vec::new(),
@@ -273,12 +293,7 @@ impl<'a> Locks<'a> {
             let effect = self.effect(call);
             for &lock in &effect.takes {
                 found.arguments |= self.graph.loads.arguments_in(lock.address, index);
-                match found.effect.takes.len() {
-                    _ if found.effect.takes.contains(&lock) => {}
-                    // The unknown lock stands for all that do not fit.
-                    MAX_LOCKS => found.effect.takes[0] = Lock::default(),
-                    _ => found.effect.takes.push(lock),
-                }
+                found.effect.take(lock);
             }
             if !effect.is_empty() {
                 effects.insert(node, effect);

@@ -13,6 +13,8 @@ use crate::{
 #[derive(Clone)]
 pub(crate) struct Names {
     named: FxHashMap<FunctionIndex, Named>,
+    /// The functions that each name stands for, in order.
+    by_id: FxHashMap<FunctionId, Vec<FunctionIndex>>,
 }
 
 /// How the contracts see one function.
@@ -67,12 +69,17 @@ pub(crate) struct Operand<'a> {
 
 impl Names {
     pub(crate) fn new(named: FxHashMap<FunctionIndex, Named>) -> Self {
-        Self { named }
+        let mut by_id: FxHashMap<_, Vec<_>> = FxHashMap::default();
+        for (&function, Named { ids, .. }) in &named {
+            ids.iter().for_each(|&id| by_id.entry(id).or_default().push(function));
+        }
+        by_id.values_mut().for_each(|functions| functions.sort_unstable());
+        Self { named, by_id }
     }
 
     /// The functions that a name stands for.
     pub(crate) fn meant_by(&self, id: FunctionId) -> impl Iterator<Item = FunctionIndex> {
-        self.named.iter().filter(move |(_, named)| named.ids.contains(&id)).map(|(&index, _)| index)
+        self.by_id.get(&id).into_iter().flatten().copied()
     }
 
     /// Whether any name stands for the function, other than those of `within` lines.
@@ -82,7 +89,7 @@ impl Names {
 
     /// Whether the name stands for any function.
     pub(crate) fn has(&self, id: FunctionId) -> bool {
-        self.named.values().any(|named| named.ids.contains(&id))
+        self.by_id.contains_key(&id)
     }
 
     pub(crate) fn is(&self, function: FunctionIndex, pattern: &CallPattern) -> bool {
@@ -91,9 +98,10 @@ impl Names {
 
     /// The functions that any of `patterns` names, in order.
     pub(crate) fn functions(&self, patterns: &[&CallPattern]) -> Vec<FunctionIndex> {
-        let mut found: Vec<_> = self.named.keys().copied().collect();
-        found.retain(|&function| patterns.iter().any(|pattern| self.is(function, pattern)));
+        let mut found: Vec<_> =
+            patterns.iter().flat_map(|pattern| self.meant_by(pattern.function)).collect();
         found.sort_unstable();
+        found.dedup();
         found
     }
 

@@ -95,7 +95,7 @@ pub(crate) fn link(graph: &mut Graph, progress: &Progress) -> Links {
         let mut found = Vec::new();
         for (index, function) in graph.functions.iter().enumerate() {
             for (position, call) in function.calls.iter().enumerate() {
-                if call.is_indirect() {
+                if call.is_indirect() && !call.is_listed() {
                     found.push((index, position, points_to.functions(call.destination)));
                 }
                 if let Some(ThreadStart { entry, argument, .. }) = graph.thread_started_by(call) {
@@ -124,6 +124,8 @@ pub(crate) struct PointsTo<'a> {
     links: Links,
     /// For each function, the calls of it.
     pub(crate) callers: Vec<Vec<Caller<'a>>>,
+    /// For each function, whether it is among [`Graph::entries`].
+    is_entry: Vec<bool>,
     solved: RefCell<FxHashMap<Base, Objects>>,
     depth: Cell<usize>,
     /// The stack frames and allocation sites that a second thread can get at.
@@ -142,10 +144,13 @@ impl<'a> PointsTo<'a> {
                 });
             }
         }
+        let mut is_entry = vec![false; graph.functions.len()];
+        graph.entries.iter().for_each(|&entry| is_entry[entry as usize] = true);
         Self {
             graph,
             links,
             callers,
+            is_entry,
             solved: RefCell::default(),
             depth: Cell::new(0),
             shared: FxHashSet::default(),
@@ -204,12 +209,24 @@ impl<'a> PointsTo<'a> {
         let is_followed = || {
             self.is_thread_entry(index) || callers.iter().any(|caller| caller.call.is_indirect())
         };
-        function.is_exported || (function.is_address_taken || callers.is_empty()) && !is_followed()
+        function.is_exported
+            || self.is_entry[index as usize]
+            || (function.is_address_taken || callers.is_empty()) && !is_followed()
     }
 
     pub(crate) fn functions(&self, pointer: Term) -> SmallVec<[FunctionIndex; 2]> {
         let objects = self.objects(pointer).seen.into_iter();
         objects.filter_map(|object| self.graph.function_at(object)).collect()
+    }
+
+    /// The methods that a listed call runs on `receiver`, if all that it may be is known.
+    pub(crate) fn methods(
+        &self,
+        receiver: Term,
+        call: &Call,
+    ) -> Option<SmallVec<[FunctionIndex; 2]>> {
+        let objects = Some(self.objects(receiver)).filter(Objects::is_closed)?;
+        objects.seen.iter().map(|&object| self.graph.program.method_of(object, call)).collect()
     }
 
     /// The places that `pointer` is seen to point to. There may be others.
@@ -336,7 +353,8 @@ impl<'a> PointsTo<'a> {
             let objects = self.objects(term);
             let stays =
                 |object: &Term| is_per_thread(object.base) && !self.shared.contains(&object.base);
-            self.graph.loads.root(term) == Base::ThreadLocal && !objects.is_closed()
+            self.graph.program.is_confined(term)
+                || self.graph.loads.root(term) == Base::ThreadLocal && !objects.is_closed()
                 || objects.is_closed() && objects.seen.iter().all(stays)
         };
         let means_one_thing = |term| {

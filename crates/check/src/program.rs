@@ -8,8 +8,9 @@ use contractmon_core::{
 
 use crate::{
     behaviour::Behaviour,
-    graph::Graph,
+    graph::{Call, Graph},
     progress::Progress,
+    report::Caveat,
     term::{FunctionIndex, Site, Term},
 };
 
@@ -51,6 +52,27 @@ pub(crate) trait Program {
 
     /// The pointer that the word at a global address holds when the program starts.
     fn initial_pointer(&self, _address: Term) -> Option<Term> {
+        None
+    }
+
+    /// The method that `object` runs for a call whose callees the front end listed. The object is
+    /// one that the call's first argument may be.
+    fn method_of(&self, _object: Term, _call: &Call) -> Option<FunctionIndex> {
+        None
+    }
+
+    /// Whether no other thread can have the object of the call at `site` while the call runs.
+    fn is_alone(&self, _site: Site) -> bool {
+        false
+    }
+
+    /// Whether the value is an object that never leaves its thread.
+    fn is_confined(&self, _value: Term) -> bool {
+        false
+    }
+
+    /// Why a finding with these calls is probably harmless or false, if it is.
+    fn caveat(&self, _clause: &Clause, _target: &[Site], _spoiler: &[Site]) -> Option<Caveat> {
         None
     }
 

@@ -79,6 +79,9 @@ impl Actors {
 #[derive(Default)]
 pub(crate) struct Threads {
     pub(crate) all: Vec<Thread>,
+    /// The one of them that stands for any number of threads, in any of `pooled`.
+    pub(crate) pool: Option<ThreadIndex>,
+    pooled: Vec<FunctionIndex>,
     /// For the functions that start or join threads: the running children before each node.
     phases: FxHashMap<(ThreadIndex, FunctionIndex), Vec<ThreadSet>>,
     /// The main thread as it is before `main` and after it, if there is one.
@@ -86,6 +89,19 @@ pub(crate) struct Threads {
 }
 
 impl Threads {
+    /// The functions that a thread may start in. Only the pool has several.
+    pub(crate) fn entries(&self, thread: ThreadIndex) -> &[FunctionIndex] {
+        match self.pool == Some(thread) {
+            true => &self.pooled,
+            false => std::slice::from_ref(&self.all[thread].entry),
+        }
+    }
+
+    /// How many there are, with one for each entry of the pool.
+    pub(crate) fn count(&self) -> usize {
+        self.all.len() + self.pooled.len().saturating_sub(1)
+    }
+
     /// The actors at `node`, given those that enter its function.
     pub(crate) fn at(&self, actors: &Actors, function: FunctionIndex, node: u32) -> Actors {
         let phase = |&Actor { thread, children }: &Actor| {

@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::{
     CallbackEdge, Dispatch, DispatchKey, Edge, Event, Frame, FrameIndex, FrameKey, Frames, Point,
+    Setting,
 };
 use crate::{
     Facts, Scope,
@@ -52,10 +53,13 @@ impl<'a> Frames<'a> {
         frames.max_nodes = BASE_NODES + COPIES_PER_NODE * sizes.sum::<usize>();
         if facts.scope == Scope::Program {
             for (index, thread) in facts.threads.all.iter().enumerate() {
-                if let Some(root) =
-                    frames.enter(thread.entry, thread.arguments(facts.graph), LockSet::new(), false)
-                {
-                    frames.all[root as usize].actors.add(&Actors::of(index));
+                let is_pool = facts.threads.pool == Some(index);
+                for &entry in facts.threads.entries(index) {
+                    let arguments = thread.arguments(facts.graph);
+                    if let Some(root) = frames.enter_root(entry, arguments) {
+                        root.actors.add(&Actors::of(index));
+                        root.entry = root.entry.or(is_pool.then_some(entry));
+                    }
                 }
             }
             frames.enter_around_main();
@@ -64,7 +68,7 @@ impl<'a> Frames<'a> {
                 if facts.points_to.has_unseen_callers(function)
                     || facts.points_to.is_thread_entry(function)
                 {
-                    frames.enter(function, Arguments::default(), LockSet::new(), false);
+                    frames.enter_root(function, Arguments::default());
                 }
             }
         }
@@ -80,7 +84,7 @@ impl<'a> Frames<'a> {
     /// Enters the constructors and the exit handlers, which the main thread runs.
     fn enter_around_main(&mut self) {
         let Facts { graph, callbacks, threads, .. } = *self.facts;
-        let Some([before, after]) = threads.around_main.clone() else { return };
+        let [before, after] = threads.around_main.clone().unwrap_or_default();
         let first =
             callbacks.at_start.iter().map(|&function| (function, Arguments::default(), &before));
         let last = callbacks
@@ -88,10 +92,17 @@ impl<'a> Frames<'a> {
             .iter()
             .map(|handler| (handler.function, handler.arguments(graph), &after));
         for (function, arguments, actors) in first.chain(last) {
-            if let Some(root) = self.enter(function, arguments, LockSet::new(), false) {
-                self.all[root as usize].actors.add(actors);
+            if (graph.main.is_some() || graph.function(function).runs_alone)
+                && let Some(root) = self.enter_root(function, arguments)
+            {
+                root.actors.add(actors);
             }
         }
+    }
+
+    fn enter_root(&mut self, function: FunctionIndex, arguments: Arguments) -> Option<&mut Frame> {
+        let root = self.enter(function, arguments, LockSet::new(), Setting::default())?;
+        Some(&mut self.all[root as usize])
     }
 
     /// A callback has its caller's thread and locks.
@@ -100,9 +111,10 @@ impl<'a> Frames<'a> {
         let function = self.frame(point.frame).function;
         let is_own = callbacks.arguments_used(group, function) != ArgumentSet::NONE;
         let mut callees = self.call(point).into_iter().flat_map(|call| &call.callees);
+        let &Frame { is_within, is_alone, .. } = self.frame(point.frame);
+        let is_within = is_within || callees.any(|&callee| self.is_scope(callee));
         let key = DispatchKey {
-            is_within: self.frame(point.frame).is_within
-                || callees.any(|&callee| self.is_scope(callee)),
+            setting: Setting { is_within, is_alone },
             group,
             held: self.held_before(point),
             caller: is_own.then_some(point.frame),
@@ -121,7 +133,7 @@ impl<'a> Frames<'a> {
                 ..Lock::default()
             }));
             let arguments = callback.arguments(graph).map(|term| self.restate(point.frame, term));
-            frames.extend(self.enter(callback.function, arguments, held, key.is_within));
+            frames.extend(self.enter(callback.function, arguments, held, key.setting));
         }
         self.dispatch_ids.insert(key, to);
         self.dispatches.push(Dispatch { frames, actors: Actors::default() });
@@ -157,7 +169,9 @@ impl<'a> Frames<'a> {
                     };
                     let passed = call.arguments.only(wanted);
                     let behind = call.memory.iter().map(|word| word.value);
-                    for term in passed.iter().chain(behind).chain([call.destination]) {
+                    let chooses = call.is_listed() && call.callees.len() > 1;
+                    let chosen_by = if chooses { call.arguments[0] } else { call.destination };
+                    for term in passed.iter().chain(behind).chain([chosen_by]) {
                         used |= graph.loads.arguments_in(term, function);
                     }
                 }
@@ -173,7 +187,7 @@ impl<'a> Frames<'a> {
         function: FunctionIndex,
         arguments: Arguments,
         mut held: LockSet,
-        is_caller_within: bool,
+        callers: Setting,
     ) -> Option<FrameIndex> {
         let used = *self.relevant.get(&function)?;
         let arguments = arguments.only(used);
@@ -182,8 +196,10 @@ impl<'a> Frames<'a> {
         if held.len() > MAX_CALLERS_LOCKS {
             held = any_lock();
         }
-        let is_within = is_caller_within || self.is_scope(function);
-        let mut key = FrameKey { function, arguments, held, is_within };
+        let is_within = callers.is_within || self.is_scope(function);
+        let is_alone = callers.is_alone || self.facts.graph.function(function).runs_alone;
+        let setting = Setting { is_within, is_alone };
+        let mut key = FrameKey { function, arguments, held, setting };
         let count = self.counts.entry(function).or_default();
         let size = self.facts.graph.function(function).nodes.len();
         let limit =
@@ -202,6 +218,8 @@ impl<'a> Frames<'a> {
                 arguments: arguments.clone(),
                 callers_locks: held.clone(),
                 is_within,
+                is_alone,
+                entry: None,
                 actors: Actors::default(),
                 callers: Vec::new(),
                 edges: Vec::new(),
@@ -212,7 +230,8 @@ impl<'a> Frames<'a> {
     }
 
     fn expand(&mut self, frame: FrameIndex) {
-        let &Frame { function, is_within, .. } = self.frame(frame);
+        let &Frame { function, is_within, is_alone, .. } = self.frame(frame);
+        let setting = Setting { is_within, is_alone };
         for (node, call) in self.facts.graph.function(function).call_nodes() {
             let point = Point { frame, node };
             let groups = self.facts.callbacks.inside.get(&call.site).into_iter().flatten();
@@ -226,8 +245,7 @@ impl<'a> Frames<'a> {
                         true => call.arguments.map(|term| self.restate(frame, term)),
                         false => Arguments::default(),
                     };
-                    let Some(to) =
-                        self.enter(callee, arguments, self.held_before(point), is_within)
+                    let Some(to) = self.enter(callee, arguments, self.held_before(point), setting)
                     else {
                         continue;
                     };
@@ -273,6 +291,8 @@ impl<'a> Frames<'a> {
             for index in 0..self.frame(frame).edges.len() {
                 let Edge { node, to, .. } = self.frame(frame).edges[index];
                 let actors = self.actors(Point { frame, node });
+                let entry = self.frame(to).entry.or(self.frame(frame).entry);
+                self.all[to as usize].entry = entry;
                 if self.all[to as usize].actors.add(&actors) {
                     work.insert(to);
                 }

@@ -1,6 +1,7 @@
 //! What `check` and `infer` find, and its text, JSON, SARIF and contract-file forms.
 
 pub mod baseline;
+mod caveat;
 pub mod proposals;
 pub mod sarif;
 pub mod text;
@@ -10,6 +11,7 @@ use std::{
     io::{self, Write},
 };
 
+pub use caveat::{Caveat, hide_unlikely};
 use contractmon_core::{
     contract::{Suppression, short_name},
     report::{Verdict, json::write_line},
@@ -65,6 +67,9 @@ pub struct Finding {
     pub problem: Problem,
     /// Whether the values are known to agree.
     pub certainty: Certainty,
+    /// Why it is probably harmless or false, if it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub caveat: Option<Caveat>,
     /// The clause's text.
     pub clause: String,
     /// The file and line of the clause.
@@ -155,6 +160,8 @@ pub struct Summary {
     pub in_baseline: usize,
     /// How many findings `suppress` lines hide.
     pub suppressed: usize,
+    /// How many findings are left out because they have a caveat.
+    pub hidden: usize,
     /// One for each clause that can be violated.
     pub contracts: Vec<ClauseSummary>,
     /// What else the reader should know.
@@ -180,6 +187,8 @@ pub struct ClauseSummary {
     pub findings: usize,
     /// The findings that `suppress` lines hide, which `findings` leaves out.
     pub suppressed: usize,
+    /// The findings that are left out because they have a caveat. `findings` leaves them out too.
+    pub hidden: usize,
     /// A `suppress` line with no `in` switches it off.
     pub is_suppressed: bool,
     /// The calls of its functions that no thread was seen to reach.

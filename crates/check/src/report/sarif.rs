@@ -41,7 +41,7 @@ fn add_finding(log: &mut Log, finding: &Finding, binary: &str) {
     log.add_result(Entry {
         contract: &finding.contract,
         clause: &finding.clause,
-        is_certain: finding.certainty == Certainty::Certain,
+        is_certain: finding.certainty == Certainty::Certain && finding.caveat.is_none(),
         message: &format!("{}. Fix: {}.", finding.story(), finding.advice.trim_end_matches('.')),
         fingerprint: &finding.fingerprint,
         location: location(&finding.scope.from, binary),

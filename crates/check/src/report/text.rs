@@ -28,6 +28,7 @@ fn finding_lines(finding: &Finding) -> Vec<String> {
         lines
             .push("  Some values could not be traced; this holds if they are the same.".to_owned());
     }
+    lines.extend(finding.caveat.map(|caveat| format!("  {}", caveat.story())));
     lines.push(String::new());
     lines.extend(side_lines(
         if finding.spoiler.is_some() { "target" } else { "call" },
@@ -86,6 +87,10 @@ fn verdict(clause: &ClauseSummary) -> String {
         0 => found,
         hidden => format!("{found}, {} suppressed", count(hidden, "finding")),
     };
+    let found = match clause.hidden {
+        0 => found,
+        hidden => format!("{found}, {} hidden", count(hidden, "finding")),
+    };
     let verdict = match (clause.verdict, clause.status) {
         (Verdict::Violated, _) => {
             format!("{found}: VIOLATED in {}", count(clause.findings, "place"))
@@ -116,6 +121,9 @@ fn summary_lines(summary: &Summary) -> Vec<String> {
     };
     if summary.suppressed > 0 {
         findings += &format!(", {} suppressed", summary.suppressed);
+    }
+    if summary.hidden > 0 {
+        findings += &format!(", {} hidden (see --all)", summary.hidden);
     }
     for verdict in [Verdict::Inconclusive, Verdict::NotRun] {
         let clauses = summary.contracts.iter().filter(|clause| clause.verdict == verdict).count();

@@ -53,6 +53,7 @@ impl Threads {
                 matches!(role, Role::Joins | Role::JoinsTask | Role::ReleasesTask)
             }),
             threads: Self::default(),
+            by_entry: FxHashMap::default(),
             walked: 0,
             nodes: 0,
             walks: FxHashMap::default(),
@@ -62,16 +63,23 @@ impl Threads {
             finder.threads.around_main =
                 Some([Actors::of(0), Actors([Actor { thread: 0, children: left_running }].into())]);
         }
-        for &entry in named {
-            finder.add_root(entry, true);
+        let given = callbacks.threaded.values().flat_map(|handover| &handover.callbacks);
+        let unstarted = given.map(|callback| callback.function).filter(|&entry| !finder.has(entry));
+        let mut pooled: Vec<_> = named.iter().copied().chain(unstarted).collect();
+        let orphans = graph.indices().filter(|&entry| points_to.is_thread_entry(entry));
+        let orphans: Vec<_> = orphans.collect();
+        // Each thread of its own adds to the work at every call that it reaches.
+        if orphans.len() > MAX_THREADS {
+            pooled.extend(orphans.iter().filter(|&&entry| !finder.has(entry)));
         }
-        for callback in callbacks.threaded.values().flat_map(|handover| &handover.callbacks) {
-            if finder.threads.all.iter().all(|thread| thread.entry != callback.function) {
-                finder.add_root(callback.function, true);
-            }
+        pooled.sort_unstable();
+        pooled.dedup();
+        if let Some(&first) = pooled.first() {
+            (finder.threads.pool, finder.threads.pooled) = (Some(finder.threads.all.len()), pooled);
+            finder.add_root(first, true);
         }
-        for entry in graph.indices().filter(|&entry| points_to.is_thread_entry(entry)) {
-            if finder.threads.all.iter().all(|thread| thread.entry != entry) {
+        for entry in orphans {
+            if !finder.has(entry) {
                 finder.add_root(entry, false);
             }
         }
@@ -134,6 +142,8 @@ struct Finder<'a> {
     spawns: Vec<bool>,
     joins: Vec<bool>,
     threads: Threads,
+    /// The threads that start in each function.
+    by_entry: FxHashMap<FunctionIndex, Vec<ThreadIndex>>,
     /// How many of the threads have been walked.
     walked: usize,
     nodes: usize,
@@ -149,9 +159,15 @@ struct Walk {
 }
 
 impl Finder<'_> {
+    /// Whether some thread starts in `entry`.
+    fn has(&self, entry: FunctionIndex) -> bool {
+        self.by_entry.contains_key(&entry) || self.threads.pooled.binary_search(&entry).is_ok()
+    }
+
     /// Returns the children that it leaves running.
     fn add_root(&mut self, entry: FunctionIndex, is_many: bool) -> ThreadSet {
         let starts_beside = if is_many { bit(self.threads.all.len()) } else { 0 };
+        self.by_entry.entry(entry).or_default().push(self.threads.all.len());
         self.threads.all.push(Thread {
             entry,
             argument: Term::UNKNOWN,
@@ -161,10 +177,14 @@ impl Finder<'_> {
         });
         let mut left_running = None;
         while let Some(thread) = self.threads.all.get(self.walked) {
-            let (entry, arguments) = (thread.entry, thread.arguments(self.graph));
+            let arguments = thread.arguments(self.graph);
             self.walks.clear();
-            let unjoined = self.walk(entry, arguments, Unjoined::new(), 0);
-            left_running.get_or_insert(running(&unjoined));
+            for entry in self.threads.entries(self.walked).to_vec() {
+                if self.spawns[entry as usize] {
+                    let unjoined = self.walk(entry, arguments.clone(), Unjoined::new(), 0);
+                    left_running.get_or_insert(running(&unjoined));
+                }
+            }
             self.walked += 1;
         }
         left_running.unwrap_or(0)
@@ -353,11 +373,12 @@ impl Finder<'_> {
         let ancestor = std::iter::successors(Some(parent), |&thread| all[thread].parent)
             .find(|&thread| all[thread].entry == entry);
         let is_crowded = all.len() >= MAX_THREADS;
-        let earlier = all.iter().position(|thread| {
-            thread.entry == entry
-                && (is_crowded || (thread.parent, thread.argument) == (Some(parent), argument))
+        let alike = self.by_entry.entry(entry).or_default();
+        let earlier = alike.iter().copied().find(|&thread| {
+            is_crowded || (all[thread].parent, all[thread].argument) == (Some(parent), argument)
         });
         let index = ancestor.or(earlier).unwrap_or_else(|| {
+            alike.push(all.len());
             all.push(Thread { entry, argument, parent: Some(parent), starts_beside: 0, kind });
             all.len() - 1
         });

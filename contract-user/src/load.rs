@@ -18,6 +18,7 @@ pub const PACKS: &[(&str, &str)] = &[
     ("curl", include_str!("../../contracts/curl.contract")),
     ("glib", include_str!("../../contracts/glib.contract")),
     ("hiredis", include_str!("../../contracts/hiredis.contract")),
+    ("java", include_str!("../../contracts/java.contract")),
     ("leveldb", include_str!("../../contracts/leveldb.contract")),
     ("libc", include_str!("../../contracts/libc.contract")),
     ("libpq", include_str!("../../contracts/libpq.contract")),
@@ -30,6 +31,7 @@ pub const PACKS: &[(&str, &str)] = &[
 
 /// The files that a pack includes, each named `PACK/PART`.
 pub const PARTS: &[(&str, &str)] = &[
+    ("java/order", include_str!("../../contracts/java/order.contract")),
     ("libc/descriptors", include_str!("../../contracts/libc/descriptors.contract")),
     ("libc/lookups", include_str!("../../contracts/libc/lookups.contract")),
     ("libc/paths", include_str!("../../contracts/libc/paths.contract")),

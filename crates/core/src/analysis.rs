@@ -20,6 +20,8 @@ use crate::{
 /// How many of an event source's reasons a clause keeps. One is enough to decide its verdict.
 const MAX_REASONS: usize = 3;
 const MAX_REASON_BYTES: usize = 1024;
+const UNPLACED: &str = "a target was spoilt, but `together` needs the function that made its calls, \
+    which is not known; install debug symbols, or remove `together`";
 
 /// Checks a stream of events against contracts.
 ///
@@ -239,6 +241,16 @@ impl Analysis {
         let is_withheld =
             |clause: usize| self.process.as_ref().is_some_and(|own| own.is_withheld[clause]);
         self.output.violations.retain(|violation| !is_withheld(violation.clause));
+        self.output.violations.retain(|violation| {
+            let is_bounded = self.contracts.clauses[violation.clause].is_together();
+            let fits =
+                if is_bounded { self.findings.is_together(&violation.target) } else { Some(true) };
+            let reasons = &mut self.notes[violation.clause].reasons;
+            if fits.is_none() && reasons.iter().all(|reason| reason != UNPLACED) {
+                reasons.push(UNPLACED.to_owned());
+            }
+            fits == Some(true)
+        });
         self.findings.add_together(&self.output.violations, &self.callees, self.pid);
         self.output.violations.clear();
         for example in self.output.blind.examples.drain(..) {

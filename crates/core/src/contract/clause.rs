@@ -7,6 +7,7 @@ use super::{
     MAX_CALLS_PER_SIDE, MAX_STATES, MAX_VARIABLES, Place, Rule, Term,
     automaton::Refusal,
     filter,
+    java::JavaName,
     syntax::{self, Body, Shape, TermKind},
 };
 use crate::value::Value;
@@ -25,6 +26,13 @@ pub(super) struct Scope<'a> {
 }
 
 pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
+    let is_java = is_about_java(clause)?;
+    if let Some(place) = &clause.block.together
+        && !matches!(clause.body, Body::Contract { .. })
+    {
+        let message = "`together` bounds a target, and only a `contract` clause has one";
+        return Err(place.error(message, "remove it"));
+    }
     let mut checker = Checker {
         scope,
         conditions: &clause.block.conditions,
@@ -65,7 +73,24 @@ pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
         filter,
         advice: clause.block.advice.clone(),
         within: super::within::check(clause, scope)?,
+        is_java,
+        is_together: clause.block.together.is_some(),
     })
+}
+
+/// One source sees all of a clause's calls, so they must all be Java's or all be native.
+fn is_about_java(clause: &syntax::Clause) -> Checked<bool> {
+    let is_java = |name: &syntax::Named| JavaName::parse(&name.text).is_some();
+    let calls = clause.body.calls();
+    let mut names = calls.iter().map(|call| &call.name).chain(&clause.block.within);
+    let is_first_java = names.next().is_some_and(is_java);
+    match names.find(|name| is_java(name) != is_first_java) {
+        Some(other) => Err(other.place.error(
+            "this clause names both Java methods and native functions",
+            "give each Java method its class, as in `java.util.Map.get`",
+        )),
+        None => Ok(is_first_java),
+    }
 }
 
 fn automaton(calls: Vec<CallPattern>, shape: &Shape, place: &Place) -> Checked<Automaton> {
@@ -95,10 +120,12 @@ fn any_named_function(target: &Automaton, scope: &Scope, place: &Place) -> Check
             .as_ref()
             .is_none_or(|line| line.parameters.len() >= object.len())
     };
+    let is_java = |function: FunctionId| scope.functions[function].java_name().is_some();
     let calls: Vec<_> = scope
         .named_in_file
         .iter()
         .filter(can_take_object)
+        .filter(|&&function| is_java(function) == is_java(target.calls[0].function))
         .map(|&function| CallPattern::new(function, object.clone(), Term::Any))
         .collect();
     let shape = Shape::Choice((0..calls.len()).map(Shape::Call).collect());

@@ -31,7 +31,12 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
         Item::Suppress(suppression) => Some(suppression.clone()),
         _ => None,
     });
+    let classes = reader.files.iter().flatten().filter_map(|item| match item {
+        Item::Class(block) => Some(block.clone()),
+        _ => None,
+    });
     let mut contracts = Contracts {
+        classes: classes.collect(),
         automatic_packs: Vec::new(),
         functions: table.functions,
         clauses: Vec::new(),
@@ -71,7 +76,7 @@ pub(super) fn compile(names: &[String], sources: &dyn Sources) -> Result<Contrac
     contracts.misreadings = super::Misreadings::find(&reader.texts, items, &contracts);
     contracts.misreadings.of_text.extend(overrides);
     exceptions::retire_unused(&mut contracts);
-    if contracts.clauses.is_empty() {
+    if contracts.clauses.is_empty() && contracts.classes.is_empty() {
         let cure = match contracts.suppressions.is_empty() {
             true => "add one like `contract NAME: a b <- c;`",
             false => "give it together with the file or pack whose clauses it suppresses",
@@ -184,7 +189,7 @@ impl FunctionTable {
                         self.add(scope, &[]);
                     }
                 }
-                Item::Preamble | Item::Library(_) | Item::Suppress(_) => {}
+                Item::Preamble | Item::Class(_) | Item::Library(_) | Item::Suppress(_) => {}
             }
         }
         named.sort_unstable();

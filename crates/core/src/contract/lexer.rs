@@ -2,7 +2,10 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{ContractError, Place, Source, zones::is_word_part};
+use super::{
+    ContractError, Place, Source,
+    zones::{code_of, is_word_part},
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -11,6 +14,8 @@ pub(super) enum Kind {
     Quoted(String),
     Int(u64),
     Symbol(&'static str),
+    /// The braces of a `class` block and all between them, which is another language.
+    ClassBody,
     End,
 }
 
@@ -57,9 +62,16 @@ const SYMBOLS: &[(&str, &str)] = &[
 ];
 
 pub(super) fn tokens(source: &Arc<Source>) -> Result<Vec<Token>, ContractError> {
-    let text = source.text.as_str();
+    tokens_in(source, 0..source.text.len())
+}
+
+pub(super) fn tokens_in(
+    source: &Arc<Source>,
+    span: Range<usize>,
+) -> Result<Vec<Token>, ContractError> {
+    let text = &source.text[..span.end];
     let mut tokens = Vec::new();
-    let mut start = 0;
+    let mut start = span.start;
     while let Some(first) = text[start..].chars().next() {
         let rest = &text[start..];
         let line = || rest.find('\n').map_or(rest, |end| &rest[..end]);
@@ -84,6 +96,10 @@ pub(super) fn tokens(source: &Arc<Source>) -> Result<Vec<Token>, ContractError> 
                 )
             })?;
             (Some(Kind::Quoted(inner[..end].to_owned())), first.len_utf8() + end + quote.len())
+        } else if first == '{' && is_in_class_item(&tokens) {
+            let length = braces_length(rest)
+                .ok_or_else(|| error(1, "this brace is never closed", "end the block with `}`"))?;
+            (Some(Kind::ClassBody), length)
         } else if first.is_ascii_digit() {
             let length = rest.find(|next: char| !is_word_part(next)).unwrap_or(rest.len());
             let int = integer(&rest[..length]).ok_or_else(|| {
@@ -110,6 +126,24 @@ pub(super) fn tokens(source: &Arc<Source>) -> Result<Vec<Token>, ContractError> 
     let end = tokens.last().map_or(0, |last| last.span.end);
     tokens.push(Token { kind: Kind::End, span: end..end });
     Ok(tokens)
+}
+
+/// Whether the item that `tokens` end in starts with `class`.
+fn is_in_class_item(tokens: &[Token]) -> bool {
+    let is_of_item =
+        |token: &&Token| !matches!(token.kind, Kind::Symbol(";" | "{" | "}") | Kind::ClassBody);
+    let first = tokens.iter().rev().take_while(is_of_item).last();
+    first.is_some_and(|token| matches!(&token.kind, Kind::Word(word) if word == "class"))
+}
+
+/// The length of the `{...}` that `text` starts with.
+fn braces_length(text: &str) -> Option<usize> {
+    let mut depth = 0;
+    let close = code_of(text).bytes().position(|byte| {
+        depth += i32::from(byte == b'{') - i32::from(byte == b'}');
+        depth == 0
+    });
+    Some(close? + 1)
 }
 
 /// Words may be joined by `::`, by `::~` for a destructor, or by `-` in a clause's name.

@@ -7,6 +7,7 @@ mod constants;
 mod exceptions;
 mod filter;
 mod habits;
+pub mod java;
 mod lexer;
 mod lives;
 mod memory;
@@ -86,6 +87,8 @@ pub struct Contracts {
     pub files: Vec<String>,
     /// The `suppress` lines of all the files.
     pub suppressions: Vec<Suppression>,
+    /// The `class` blocks of all the files.
+    pub classes: Vec<java::ClassBlock>,
     /// What compiled, and is likely to mean something other than was meant.
     pub misreadings: Misreadings,
 }
@@ -122,6 +125,8 @@ pub struct Clause {
     pub filter: Option<Arc<Filter>>,
     /// Its scopes: all of a target's calls lie in one call of these. Empty without `within`.
     pub within: Vec<CallPattern>,
+    is_java: bool,
+    is_together: bool,
 }
 
 /// A list of calls stands for any one of them. Only `reads` can be empty.

@@ -141,7 +141,9 @@ impl NamePattern {
         let abbreviated = short.contains("operator") || short.starts_with("std::");
         let needle =
             words.max_by_key(|word| word.len()).filter(|_| !abbreviated).unwrap_or_default();
-        let compact = without_spaces(&name);
+        // Java's nested classes may be spelt either way, and traces spell them with dots.
+        let is_java = super::java::JavaName::parse(spelling).is_some();
+        let compact = without_spaces(&if is_java { name.replace('$', ".") } else { name });
         Self {
             spelling: spelling.to_owned(),
             glob: is_glob.then(|| WildMatch::new(&compact)),

@@ -1,6 +1,6 @@
 //! What the parser produces: the text's structure, with names not yet resolved.
 
-use super::{Condition, Field, Parts, Place, Signature, Suppression};
+use super::{Condition, Field, Parts, Place, Signature, Suppression, java::ClassBlock};
 use crate::value::Value;
 
 pub(super) struct Named {
@@ -13,6 +13,7 @@ pub(super) enum Item {
     Function(Named, (Signature, Parts)),
     Clause(Box<Clause>),
     Suppress(Suppression),
+    Class(ClassBlock),
     /// An `include` or a `const`, which the [`Preamble`] has.
     Preamble,
 }
@@ -39,6 +40,7 @@ pub(super) struct Block {
     pub(super) conditions: Vec<Expression>,
     pub(super) except: Vec<Named>,
     pub(super) within: Vec<Named>,
+    pub(super) together: Option<Place>,
 }
 
 pub(super) enum Body {

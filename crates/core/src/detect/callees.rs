@@ -2,7 +2,7 @@
 
 use super::call::{Binding, Call, Fit};
 use crate::{
-    contract::{CallPattern, Clause, Contracts, FunctionId, Leaf, Rule},
+    contract::{CallPattern, Clause, Contracts, FunctionId, Leaf, Rule, java},
     trace::CalleeId,
 };
 
@@ -121,11 +121,14 @@ impl Callees {
         };
         let (mut uses, mut rules, mut checkers) = (Vec::new(), Vec::new(), 0);
         let mut scope_of = Vec::new();
+        let is_the_jdks = name.ends_with(java::MADE_BY_THE_JDK);
         for (clause, Clause { rule, within, .. }) in contracts.clauses.iter().enumerate() {
-            let is_scope = !positions(within).is_empty() && !self.ignored.contains(&clause);
+            let is_scope =
+                !is_the_jdks && !positions(within).is_empty() && !self.ignored.contains(&clause);
             let positions = rule.lists().map(positions);
-            let is_named =
-                positions.iter().any(|side| !side.is_empty()) && !self.ignored.contains(&clause);
+            let is_named = positions.iter().any(|side| !side.is_empty())
+                && !self.ignored.contains(&clause)
+                && (!is_the_jdks || matches!(rule, Rule::Sync { .. } | Rule::Lock { .. }));
             if let Rule::Contract { target, spoiler } = rule {
                 let [in_target, in_spoiler] = positions;
                 let opens_spoiler = in_spoiler.iter().any(|at| spoiler.first.contains(at));
@@ -163,7 +166,7 @@ impl Callees {
         }
         let signature = contracts.signature_of(&functions);
         self.all.push(Callee {
-            name: name.to_owned(),
+            name: java::shown_name(name).to_owned(),
             functions: functions.clone(),
             uses,
             rules,
@@ -193,7 +196,7 @@ impl Callees {
         }
     }
 
-    /// The name that it was declared with, or `?`.
+    /// The name that reports give it, or `?`.
     pub fn name(&self, callee: CalleeId) -> &str {
         self.all.get(callee as usize).map_or("?", |callee| &callee.name)
     }

@@ -6,6 +6,7 @@ use super::{
     Output,
     blind_spots::Doubt,
     call::{Call, Fit},
+    callbacks::CallbackHandoffs,
     callees::{Callee, Side},
     clock::Moment,
     contract_clauses::ContractClauses,
@@ -33,6 +34,7 @@ pub(super) struct Clauses {
     atomicity: ContractClauses,
     serial: SerialClauses,
     sync: SyncClauses,
+    pub(super) callbacks: CallbackHandoffs,
     locks: Locks,
     invariants: InvariantClauses,
 }
@@ -52,6 +54,7 @@ impl Clauses {
             atomicity: ContractClauses::new(&contracts),
             serial: SerialClauses::default(),
             sync: SyncClauses::default(),
+            callbacks: CallbackHandoffs::default(),
             locks: Locks::new(&contracts),
             invariants: InvariantClauses::default(),
             contracts,
@@ -77,6 +80,7 @@ impl Clauses {
     /// Forgets all that rests on having seen every lock operation.
     pub(super) fn forget_synchronisation(&mut self) {
         self.sync = SyncClauses::default();
+        self.callbacks = CallbackHandoffs::default();
         self.locks.forget();
         self.invariants = InvariantClauses::default();
     }
@@ -115,6 +119,12 @@ impl Clauses {
             step.output.blind.clauses[mention.index].was_called = true;
             let fits = |side| mention.entry_fits(side, call).filter(|fit| !matches!(fit, Fit::No));
             let all_fits = || fits(Side::Left).chain(fits(Side::Right));
+            if let &Rule::Sync { key, .. } = rule
+                && mention.clause.is_java()
+            {
+                self.callbacks.enter(step, mention, key, call);
+                continue;
+            }
             description.is_library |= !rule.can_be_violated() && all_fits().next().is_some();
             if let Rule::Sync { .. } | Rule::Lock { .. } = rule {
                 // A call that may not be the described one keeps the order that it makes itself.
@@ -166,6 +176,9 @@ impl Clauses {
         for mention in callee.mentions(&self.contracts) {
             let is_outermost = step.thread.clauses[mention.index].depth == 0;
             match &mention.clause.rule {
+                &Rule::Sync { key, .. } if mention.clause.is_java() => {
+                    self.callbacks.finish(step, mention, key, call)
+                }
                 &Rule::Sync { key, .. } if !is_described => {
                     self.sync.finish_sending(step, mention, key, call);
                     self.sync.finish_receiving(step, mention, key, call);
@@ -233,6 +246,7 @@ impl Clauses {
     pub(super) fn abandon_calls(&mut self, step: &mut Step) {
         self.atomicity.abandon_calls(step.slot);
         self.sync.abandon_sending(step);
+        self.callbacks.close(step, 0);
         locking::acquire_deferred(step);
     }
 

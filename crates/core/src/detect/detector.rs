@@ -276,6 +276,10 @@ impl Detector {
         }
         self.make_room(output);
         let parent = self.slot_of(tid, output);
+        if let Some(thread) = self.threads.get_mut(&tid) {
+            let step = &mut Step::new(thread, parent, &mut self.timeline, output);
+            self.clauses.callbacks.receive_inside(step);
+        }
         self.grant_slot(child, Some(parent), output);
     }
 
@@ -307,6 +311,9 @@ impl Detector {
 #[inline(always)]
 fn apply_in_thread(step: &mut Step, clauses: &mut Clauses, op: Op, callees: &Callees) {
     step.timeline.causality.keep_alive(step.slot);
+    if !step.thread.handoffs.is_empty() {
+        clauses.callbacks.receive_inside(step);
+    }
     match op {
         Op::Enter { callee: id, arguments, site } => {
             if let Some(callee) = callees.named(id) {

@@ -105,6 +105,9 @@ pub(super) fn leave(
         if is_inner {
             note_return(step, callee, None);
         }
+        if !step.thread.handoffs.is_empty() {
+            clauses.callbacks.close(step, frame.position);
+        }
         let result = result.take_if(|_| !is_inner);
         let call = frame.call.zip(result).map(|(mut call, mut result)| {
             callee.result_type.narrow_value(&mut result);

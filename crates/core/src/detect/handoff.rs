@@ -22,7 +22,7 @@ struct Sending {
 }
 
 /// Two keys with one hash share a channel, which only adds order.
-fn channel(clause: usize, binding: &Binding, key: VariableSet) -> Channel {
+pub(super) fn channel(clause: usize, binding: &Binding, key: VariableSet) -> Channel {
     Channel::Handoff(FxBuildHasher.hash_one((clause, binding.project(key))))
 }
 

@@ -12,12 +12,13 @@
 //! | `contract_clauses`, `atomicity` | `contract`. `matcher` finds [`Instance`]s, and `discarding` pairs them. |
 //! | `scopes` | `within`, which bounds a `contract` clause's targets. |
 //! | `serial`, `guarded`, `invariant` | The other clauses that can be violated. |
-//! | `handoff`, `locking`, `lifetimes` | `sync`, `lock` and `drop`, which describe the program. |
+//! | `handoff`, `callbacks`, `locking`, `lifetimes` | `sync`, `lock` and `drop`, which describe the program. |
 //! | `gaps`, `horizon`, `blind_spots` | What happens when events are missing, and what could not be judged. |
 
 mod atomicity;
 pub(crate) mod blind_spots;
 mod call;
+mod callbacks;
 mod callees;
 mod causality;
 mod clauses;

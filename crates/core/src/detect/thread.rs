@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::{
     call::{Call, HeldLock, ThreadLabel},
+    callbacks::OpenHandoff,
     clock::Slot,
     guarded::GuardedCalls,
     scopes::Scope,
@@ -97,6 +98,7 @@ pub(super) struct Thread {
     /// Open calls that are, or may be, of either kind.
     library_calls: u32,
     pub(super) guarded: GuardedCalls,
+    pub(super) handoffs: Vec<OpenHandoff>,
 }
 
 impl Weigh for Thread {
@@ -132,6 +134,7 @@ impl Thread {
             dropping_calls: 0,
             library_calls: 0,
             guarded: GuardedCalls::default(),
+            handoffs: Vec::new(),
         }
     }
 
@@ -212,6 +215,7 @@ impl Thread {
     /// For a gap, which also clears all that was known of who took which lock.
     pub(super) fn forget_locks(&mut self, position: u64) {
         self.locks.clear();
+        self.handoffs.clear();
         self.guarded = GuardedCalls::default();
         self.unseen_locks_until = Some(position);
     }

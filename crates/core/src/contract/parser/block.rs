@@ -7,7 +7,7 @@ use crate::{
 };
 
 /// The words that start a line of a block.
-const BLOCK_WORDS: &[&str] = &["advice", "except", "where", "within"];
+const BLOCK_WORDS: &[&str] = &["advice", "except", "together", "where", "within"];
 
 pub(super) const SUPPRESS_FORM: &str =
     "write `suppress CLAUSE in \"GLOB\" because \"WHY\";`, or leave out `in \"GLOB\"`";
@@ -29,6 +29,8 @@ impl Parser<'_> {
                 block.conditions.push(self.expression()?);
             } else if self.eat_word("except") {
                 self.exceptions(&mut block.except)?;
+            } else if self.eat_word("together") {
+                block.together = Some(word);
             } else if self.eat_word("within") {
                 self.within(&word, &mut block.within)?;
             } else {
@@ -49,7 +51,7 @@ impl Parser<'_> {
                 let message = format!("`except` is limited to {MAX_CALLS_PER_SIDE} names");
                 return Err(self.here().error(message, "leave several out with a glob"));
             }
-            names.push(self.name("a function", hint)?);
+            names.push(self.function_name("a function", hint)?);
             if !self.eat("|") {
                 break;
             }
@@ -77,7 +79,7 @@ impl Parser<'_> {
 
     /// What follows `suppress`, which is the token at `first`.
     pub(super) fn suppression(&mut self, first: usize) -> Parsed<Suppression> {
-        let clause = self.name("a clause's name", SUPPRESS_FORM)?.text;
+        let clause = self.function_name("a clause's name", SUPPRESS_FORM)?.text;
         let glob = self.eat_word("in").then(|| self.name("a glob in quotes", SUPPRESS_FORM));
         let glob = glob.transpose()?.map(|glob| glob.text);
         self.expect_word("because", SUPPRESS_FORM)?;

@@ -3,6 +3,7 @@
 use super::{Kind, Leaf, MAX_NESTING, Named, Parsed, Parser};
 use crate::contract::{
     Comparison, Condition, Field, MAX_FIELDS, Sum,
+    clause::SAME_OBJECT,
     syntax::{Address, Formula},
 };
 
@@ -123,6 +124,12 @@ impl Parser<'_> {
             let offset = self.offset()?;
             self.expect(")", OPERAND)?;
             Field::At { offset, leaf }
+        } else if self.has_bare_fields
+            && !matches!(self.peek(0), Kind::Word(word) if word == SAME_OBJECT)
+        {
+            let Named { text, place } = self.name("a field", OPERAND)?;
+            reads.objects.push(Named { text: SAME_OBJECT.to_owned(), place });
+            Field::Member([vec![text], self.members()?].concat())
         } else if self.sees(1, ".") {
             reads.objects.push(self.name("the object", OPERAND)?);
             Field::Member(self.members()?)

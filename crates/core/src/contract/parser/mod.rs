@@ -1,6 +1,7 @@
 //! Tokens to syntax, by recursive descent.
 
 mod block;
+mod class;
 mod clauses;
 mod expression;
 mod memory;
@@ -21,6 +22,7 @@ use crate::{text, value::Value};
 type Parsed<T> = Result<T, ContractError>;
 
 const KEYWORDS: &[&str] = &[
+    "class",
     "const",
     "contract",
     "drop",
@@ -45,6 +47,10 @@ pub(super) fn parse(source: &Arc<Source>, constants: &Constants) -> Parsed<Vec<I
     let mut parser = Parser::new(source, constants)?;
     let mut items = Vec::new();
     while *parser.peek(0) != Kind::End {
+        if parser.eat_word("class") {
+            parser.class(&mut items)?;
+            continue;
+        }
         let first = parser.next;
         let mut item = parser.item()?;
         if let Item::Clause(clause) = &mut item
@@ -66,11 +72,19 @@ struct Parser<'a> {
     tokens: Vec<Token>,
     next: usize,
     constants: &'a Constants,
+    /// In a `class` block, a plain word is a field of `this`.
+    has_bare_fields: bool,
 }
 
 impl<'a> Parser<'a> {
     fn new(source: &'a Arc<Source>, constants: &'a Constants) -> Parsed<Self> {
-        Ok(Self { source, tokens: lexer::tokens(source)?, next: 0, constants })
+        Ok(Self {
+            source,
+            tokens: lexer::tokens(source)?,
+            next: 0,
+            constants,
+            has_bare_fields: false,
+        })
     }
 
     fn token(&self, index: usize) -> &Token {
@@ -153,7 +167,7 @@ impl<'a> Parser<'a> {
                 self.sees(2, "=") && matches!(self.peek(3), Kind::Int(_) | Kind::Symbol("-" | "("))
             }
             // Stored files may have these as functions' names anywhere inside a clause.
-            Kind::Word(word) if word == "task" || word == "suppress" => false,
+            Kind::Word(word) if ["class", "suppress", "task"].contains(&word.as_str()) => false,
             _ => true,
         }
     }
@@ -167,6 +181,25 @@ impl<'a> Parser<'a> {
             }
             _ => Err(self.expected(what, hint)),
         }
+    }
+
+    /// A name that may go on through dots, as that of a Java method does.
+    fn function_name(&mut self, what: &str, hint: &str) -> Parsed<Named> {
+        let first = self.next;
+        let mut named = self.name(what, hint)?;
+        let touches =
+            |own: &Self, index: usize| own.token(index - 1).span.end == own.token(index).span.start;
+        while matches!(self.token(first).kind, Kind::Word(_))
+            && self.sees(0, ".")
+            && touches(self, self.next)
+            && touches(self, self.next + 1)
+            && let Kind::Word(word) = self.peek(1)
+        {
+            named.text = format!("{}.{word}", named.text);
+            self.next += 2;
+            named.place = self.since(first);
+        }
+        Ok(named)
     }
 
     fn item(&mut self) -> Parsed<Item> {
@@ -191,7 +224,7 @@ impl<'a> Parser<'a> {
                 Item::Library(self.name("a file name", "write `library \"libmap.so*\";`")?)
             }
             "fn" => Item::Function(
-                self.name("a function", "write `fn NAME(ptr, i32) -> bool;`")?,
+                self.function_name("a function", "write `fn NAME(ptr, i32) -> bool;`")?,
                 self.signature()?,
             ),
             "suppress" => Item::Suppress(self.suppression(first)?),
@@ -283,7 +316,7 @@ impl<'a> Parser<'a> {
         if has_result {
             self.expect("=", "a result is matched like `-1 = f(X)`")?;
         }
-        let name = self.name("a call", "a call is `f`, `f(X, _)` or `R = f(X)`")?;
+        let name = self.function_name("a call", "a call is `f`, `f(X, _)` or `R = f(X)`")?;
         let touches = self.here().span.start == name.place.span.end;
         let arguments = (touches && self.eat("(")).then(|| self.list(Self::term)).transpose()?;
         Ok(Call { name, arguments, result })

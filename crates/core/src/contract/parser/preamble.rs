@@ -22,7 +22,8 @@ impl Parser<'_> {
                 }
             }
             is_in_block = self.sees(0, "{") || is_in_block && !self.sees(0, "}");
-            starts_item = !is_in_block && (self.sees(0, ";") || self.sees(0, "}"));
+            starts_item =
+                !is_in_block && matches!(self.peek(0), Kind::Symbol(";" | "}") | Kind::ClassBody);
             self.next += 1;
         }
         Ok(preamble)

@@ -11,9 +11,9 @@ impl Parser<'_> {
         if !scopes.is_empty() {
             return Err(word.error("this clause has `within` twice", "join the names with `|`"));
         }
-        scopes.push(self.name("a function", FORM)?);
+        scopes.push(self.function_name("a function", FORM)?);
         while self.eat("|") {
-            scopes.push(self.name("a function", FORM)?);
+            scopes.push(self.function_name("a function", FORM)?);
         }
         let hint = match self.peek(0) {
             Kind::Symbol("(") => "`within` takes a function's name alone, with no arguments",

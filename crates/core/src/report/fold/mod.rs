@@ -177,6 +177,14 @@ impl Findings {
         }
     }
 
+    /// Whether one function made the first call of `target` and then, no higher up in its source,
+    /// the last. `None` if the trace does not say where they were made.
+    pub(crate) fn is_together(&self, target: &Instance) -> Option<bool> {
+        let first = self.reader.sites.location(target.first().site)?;
+        let last = self.reader.sites.location(target.last().site)?;
+        Some(first.function.as_ref()? == last.function.as_ref()? && first.line <= last.line)
+    }
+
     /// Adds the violations that one event revealed. Two targets that spoil each other show up
     /// together, and the one that holds no lock goes first, so that it can take the blame for both.
     pub(crate) fn add_together(&mut self, violations: &[Violation], callees: &Callees, pid: u32) {

@@ -9,9 +9,9 @@ use contractmon_core::{
 
 use crate::{
     Facts,
-    atomicity::Clash,
     frames::{Event, Frames, Point},
     locks::Lock,
+    rivals::Clash,
     sequences::Instance,
     term::{Base, Site, Term},
     threads::ThreadIndex,

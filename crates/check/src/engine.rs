@@ -20,6 +20,7 @@ use crate::{
     program::Program,
     progress::Progress,
     report::{ClauseSummary, Finding, Proposal, Scope, Status, Summary},
+    serial,
     term::{FunctionIndex, Term},
     threads::Threads,
     verdicts,
@@ -88,6 +89,10 @@ pub(crate) fn check(
                 Rule::Contract { target, spoiler } => {
                     let frames = frames.insert(Frames::new(facts, clause));
                     found = atomicity::check(frames, clause, [target, spoiler], &mut own);
+                }
+                Rule::Serial { writes, reads, key } => {
+                    let frames = frames.insert(Frames::new(facts, clause));
+                    found = serial::check(frames, clause, [writes, reads], *key, &mut own);
                 }
                 Rule::Guarded { calls, lock, shared } => {
                     let frames = frames.insert(Frames::new(facts, clause));

@@ -8,9 +8,9 @@
 //! 1. `points_to`, `callbacks`, `locks` and `threads` gather the facts of the whole program.
 //! 2. For each clause, `frames` copies the functions that lead to its calls, once for each set of
 //!    arguments and held locks.
-//! 3. `sequences` finds the targets and spoilers in those frames, and `atomicity` looks for a pair
-//!    that nothing keeps apart. `guarded` checks the clauses of that name. `dismissal` says which
-//!    calls a `suppress` line covers.
+//! 3. `sequences` finds the targets and spoilers in those frames, and `atomicity` asks `rivals`
+//!    for a pair that nothing keeps apart. `serial` and `guarded` check the clauses of those names.
+//!    `dismissal` says which calls a `suppress` line covers, and `ranking` which findings come last.
 //! 4. `verdicts` says what is left in doubt, and `describe` fills in the types of [`report`].
 //!
 //! `infer` proposes clauses from the same facts, and from the `behaviour` of functions.
@@ -39,9 +39,12 @@ mod order;
 mod points_to;
 mod program;
 mod progress;
+mod ranking;
 pub mod report;
+mod rivals;
 mod role;
 mod sequences;
+mod serial;
 mod term;
 #[cfg(test)]
 mod tests;

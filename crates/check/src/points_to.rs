@@ -345,22 +345,24 @@ impl<'a> PointsTo<'a> {
         }
     }
 
+    /// Whether every object that `term` may be stays in the thread that made it.
+    pub(crate) fn is_private(&self, term: Term) -> bool {
+        let objects = self.objects(term);
+        let stays =
+            |object: &Term| is_per_thread(object.base) && !self.shared.contains(&object.base);
+        self.graph.program.is_confined(term)
+            || self.graph.loads.root(term) == Base::ThreadLocal && !objects.is_closed()
+            || objects.is_closed() && objects.seen.iter().all(stays)
+    }
+
     /// Compares terms of two threads, where one name may stand for a different value in each.
     pub(crate) fn compare_across_threads(&self, left: Term, right: Term) -> Likeness {
         let is_own =
             |term: Term| is_per_thread(term.base) && !self.handed_over.contains(&term.base);
-        let is_private = |term: Term| {
-            let objects = self.objects(term);
-            let stays =
-                |object: &Term| is_per_thread(object.base) && !self.shared.contains(&object.base);
-            self.graph.program.is_confined(term)
-                || self.graph.loads.root(term) == Base::ThreadLocal && !objects.is_closed()
-                || objects.is_closed() && objects.seen.iter().all(stays)
-        };
         let means_one_thing = |term| {
             matches!(self.graph.loads.root(term), Base::Number | Base::Global | Base::Import(_))
         };
-        if is_own(left) && is_own(right) || is_private(left) || is_private(right) {
+        if is_own(left) && is_own(right) || self.is_private(left) || self.is_private(right) {
             Likeness::Differ
         } else if left.base != right.base || means_one_thing(left) {
             self.compare(left, right)

@@ -44,6 +44,8 @@ pub enum Problem {
     SharedLock,
     /// A call is made without the lock that its `guarded` clause names.
     Unguarded,
+    /// Two calls of a `serial` clause have no lock in common, and nothing else orders them.
+    Unordered,
 }
 
 /// How sure the analysis is that a finding's calls are on the same values.
@@ -245,6 +247,7 @@ impl Finding {
             Problem::DifferentLocks => "The spoiler does not hold the lock that the target holds",
             Problem::SharedLock => "Target and spoiler hold their common lock only for reading",
             Problem::Unguarded => "The call can be made without its lock",
+            Problem::Unordered => "Two threads can be in these calls at once",
         }
     }
 
@@ -262,6 +265,9 @@ impl Finding {
                 "in {function}, hold one lock from {from} to {to}, and hold the same lock at {spoiler}"
             ),
             Problem::DifferentLocks => format!("hold {lock} at {spoiler} too"),
+            Problem::Unordered if from == spoiler => format!("hold one lock at {from}"),
+            Problem::Unordered => format!("hold the same lock at {from} and at {spoiler}"),
+            Problem::SharedLock if from == to => format!("take {lock} for writing at {from}"),
             Problem::SharedLock => format!("take {lock} for writing at {spoiler}"),
             Problem::Unguarded => format!(
                 "hold `{}` at {from}, in {function} or in all of its callers",

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use contractmon_core::{contract::short_name, report::Verdict, text::printable};
 
-use super::{Certainty, ClauseSummary, Finding, Scope, Side, Status, Summary};
+use super::{Certainty, ClauseSummary, Finding, Problem, Scope, Side, Status, Summary};
 
 /// Writes each finding, and then the summary.
 pub fn write(output: &mut dyn Write, findings: &[Finding], summary: &Summary) -> io::Result<()> {
@@ -30,11 +30,12 @@ fn finding_lines(finding: &Finding) -> Vec<String> {
     }
     lines.extend(finding.caveat.map(|caveat| format!("  {}", caveat.story())));
     lines.push(String::new());
-    lines.extend(side_lines(
-        if finding.spoiler.is_some() { "target" } else { "call" },
-        &finding.target,
-    ));
-    lines.extend(finding.spoiler.iter().flat_map(|spoiler| side_lines("spoiler", spoiler)));
+    let (own, other) = match finding.problem {
+        Problem::Unguarded | Problem::Unordered => ("call", "other call"),
+        _ => ("target", "spoiler"),
+    };
+    lines.extend(side_lines(own, &finding.target));
+    lines.extend(finding.spoiler.iter().flat_map(|spoiler| side_lines(other, spoiler)));
     if finding.other_callers > 0 {
         lines.push(format!("  and through {}", count(finding.other_callers, "other place")));
     }

@@ -184,8 +184,15 @@ pub(crate) fn value(facts: &Facts, term: Term) -> String {
         Base::Parameter(function, index) => {
             format!("argument {} of {}", usize::from(index) + 1, short_name(&graph.name(function)))
         }
+        Base::Load(_) if matches!(graph.loads.root(term), Base::Element(_)) => {
+            return "?".to_owned();
+        }
         Base::Load(id) => format!("*({})", value(facts, graph.loads.address(id))),
-        Base::Unknown | Base::Negation(_) | Base::Computed(_) | Base::Merged(..) => {
+        Base::Unknown
+        | Base::Negation(_)
+        | Base::Computed(_)
+        | Base::Element(_)
+        | Base::Merged(..) => {
             return "?".to_owned();
         }
     };

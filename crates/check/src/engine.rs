@@ -139,7 +139,7 @@ fn with_facts<T>(
     work: impl FnOnce(&Facts) -> Result<T, EngineError>,
 ) -> Result<T, EngineError> {
     let mut graph = program.lift(progress);
-    let links = points_to::link(&mut graph, progress);
+    let links = points_to::link(&mut graph, contracts, progress);
     let (graph, names) = (&graph, &graph.names);
     let (main, mut entries) = (graph.main, named_entries(graph, &options.entries)?);
     entries.extend(&graph.entries);

@@ -28,6 +28,8 @@ pub(crate) struct Frame {
     pub(crate) is_within: bool,
     /// It is a function that runs alone, or runs inside one.
     is_alone: bool,
+    /// It is reached through a call whose callee is an unsure guess.
+    pub(crate) is_unsure: bool,
     actors: Actors,
     /// For a frame that the pool of threads reaches, an entry that leads to it.
     pub(crate) entry: Option<FunctionIndex>,
@@ -52,6 +54,7 @@ struct FrameKey {
 struct Setting {
     is_within: bool,
     is_alone: bool,
+    is_unsure: bool,
 }
 
 /// From a call of a library to what it may run. A sequence does not go on into a callback.
@@ -202,11 +205,16 @@ impl<'a> Frames<'a> {
     /// Narrows an indirect call down to the function that this frame was given.
     pub(crate) fn callees(&self, index: FrameIndex, call: &Call) -> SmallVec<[FunctionIndex; 2]> {
         let mut callees = call.callees.clone();
-        if callees.len() > 1 {
-            let points_to = self.facts.points_to;
+        let Facts { graph, points_to, .. } = *self.facts;
+        let is_guessed = call.is_indirect() && graph.guesses.contains_key(&call.site);
+        if callees.len() > 1 || is_guessed {
+            let pointer = self.restate(index, call.destination);
             let given = match call.is_listed() {
                 true => points_to.methods(self.restate(index, call.arguments[0]), call),
-                false => Some(points_to.functions(self.restate(index, call.destination))),
+                false if pointer == call.destination => None,
+                // Where this frame's pointer leads is a better guide than the call's form.
+                false => Some(points_to.functions(pointer))
+                    .filter(|given| !is_guessed || !given.is_empty()),
             };
             callees.retain(|callee| given.as_ref().is_none_or(|given| given.contains(callee)));
         }

@@ -36,6 +36,14 @@ pub(crate) struct Graph<'a> {
     pub(crate) loads: Loads,
     /// The terms that each [`Base::Merged`] stands for.
     pub(crate) merges: FxHashMap<Base, SmallVec<[Term; 2]>>,
+    /// What each [`Base::Element`] is an element of.
+    pub(crate) elements: FxHashMap<Site, Element>,
+    /// What functions return, for the calls whose result is a [`Base::Result`].
+    pub(crate) returns: FxHashMap<FunctionIndex, Term>,
+    /// The calls that were given callees by their form, since their pointer could not be followed.
+    pub(crate) guesses: FxHashMap<Site, Guess>,
+    /// The functions that such a call may reach too, but that were too many to add.
+    pub(crate) unguessed: Vec<FunctionIndex>,
     /// Every store of what may be a pointer.
     pub(crate) stores: Vec<Store>,
     /// The words of global data that hold a pointer when the program starts.
@@ -46,6 +54,22 @@ pub(crate) struct Graph<'a> {
     pub(crate) jump_tables: usize,
     /// The functions that could not be read throughout.
     pub(crate) undecoded: Vec<Undecoded>,
+}
+
+/// An address that is the sum of a pointer and an unknown distance.
+#[derive(Clone, Copy)]
+pub(crate) struct Element {
+    /// The pointer is one of these. The other may be the distance, or unknown.
+    pub(crate) parts: [Term; 2],
+    /// The distance is a multiple of this, or it is 0 if nothing is known.
+    pub(crate) stride: u32,
+}
+
+/// What a call may reach, going by its form alone.
+pub(crate) struct Guess {
+    pub(crate) callees: Vec<FunctionIndex>,
+    /// The callees are of the type that the call is made on.
+    pub(crate) is_sure: bool,
 }
 
 /// A function that could not be read throughout.
@@ -154,6 +178,10 @@ impl<'a> Graph<'a> {
             at_exit: Vec::new(),
             loads: Loads::default(),
             merges: FxHashMap::default(),
+            elements: FxHashMap::default(),
+            returns: FxHashMap::default(),
+            guesses: FxHashMap::default(),
+            unguessed: Vec::new(),
             stores: Vec::new(),
             initial_pointers: Vec::new(),
             constants: Vec::new(),
@@ -181,6 +209,11 @@ impl<'a> Graph<'a> {
             Base::Global => self.by_address.get(&term.offset).copied(),
             _ => None,
         }
+    }
+
+    /// Whether it rests on an unsure guess that the call at `site` reaches `callee`.
+    pub(crate) fn is_unsure(&self, site: Site, callee: FunctionIndex) -> bool {
+        self.guesses.get(&site).is_some_and(|own| !own.is_sure && own.callees.contains(&callee))
     }
 
     /// Whether what lies at `address` never changes.

@@ -182,7 +182,11 @@ impl<'a> Locks<'a> {
             other.takes.into_iter().for_each(|lock| all.take(lock));
             all
         });
-        united.unwrap_or_default()
+        let effect = united.unwrap_or_default();
+        match call.is_indirect() && self.graph.guesses.contains_key(&call.site) {
+            true => Effect { takes: effect.takes, ..Effect::default() },
+            false => effect,
+        }
     }
 
     fn effect_of(&self, call: &Call, callee: FunctionIndex) -> Effect {

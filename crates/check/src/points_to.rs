@@ -3,113 +3,28 @@
 //! An object is a global, a stack slot or an allocation site, with an offset. Resolving pointers
 //! to functions is the same question, so indirect calls and thread entries are linked here too.
 
+mod link;
+mod objects;
+mod solve;
+
 use std::cell::{Cell, RefCell};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
+pub(crate) use self::link::link;
+use self::{link::Links, objects::Objects};
 use crate::{
-    graph::{Call, Graph, ThreadStart},
+    graph::{Call, Graph},
     order::postorder,
-    progress::Progress,
-    term::{Base, FunctionIndex, Store, Term},
+    term::{Base, FunctionIndex, Site, Store, Term},
 };
-
-const MAX_OBJECTS: usize = 8;
-const MAX_DEPTH: usize = 48;
-/// Each round follows one more level of pointers to pointers, or of indirect calls.
-const ROUNDS: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Likeness {
     Differ,
     Maybe,
     Same,
-}
-
-#[derive(Clone, Default)]
-struct Objects {
-    seen: SmallVec<[Term; 2]>,
-    /// There may be others.
-    is_open: bool,
-}
-
-impl Objects {
-    fn open() -> Self {
-        Self { seen: SmallVec::new(), is_open: true }
-    }
-
-    fn add(&mut self, other: Self) {
-        self.is_open |= other.is_open;
-        for object in other.seen {
-            if !self.seen.contains(&object) {
-                match self.seen.len() < MAX_OBJECTS {
-                    true => self.seen.push(object),
-                    false => self.is_open = true,
-                }
-            }
-        }
-    }
-
-    fn is_closed(&self) -> bool {
-        !self.is_open && !self.seen.is_empty()
-    }
-
-    fn likeness(&self, other: &Self) -> Likeness {
-        if !self.is_closed() || !other.is_closed() {
-            Likeness::Maybe
-        } else if !self.seen.iter().any(|object| other.seen.contains(object)) {
-            Likeness::Differ
-        } else if self.seen.len() == 1 && other.seen.len() == 1 {
-            Likeness::Same
-        } else {
-            Likeness::Maybe
-        }
-    }
-}
-
-/// What one round of linking hands to the next.
-#[derive(Default)]
-pub(crate) struct Links {
-    /// The terms that are stored in each word of each object.
-    heap: FxHashMap<Term, SmallVec<[Term; 2]>>,
-    /// The arguments that each thread entry is started with.
-    started_with: FxHashMap<FunctionIndex, Vec<Term>>,
-}
-
-/// Fills in the callees of indirect calls.
-pub(crate) fn link(graph: &mut Graph, progress: &Progress) -> Links {
-    let mut links = Links::default();
-    for round in 0..ROUNDS {
-        progress.step("following pointers", round, ROUNDS);
-        let points_to = PointsTo::new(graph, links);
-        links = Links::default();
-        for &Store { address, value } in &graph.stores {
-            for word in points_to.objects(address).seen {
-                let values = links.heap.entry(word).or_default();
-                if values.len() <= 4 * MAX_OBJECTS && !values.contains(&value) {
-                    values.push(value);
-                }
-            }
-        }
-        let mut found = Vec::new();
-        for (index, function) in graph.functions.iter().enumerate() {
-            for (position, call) in function.calls.iter().enumerate() {
-                if call.is_indirect() && !call.is_listed() {
-                    found.push((index, position, points_to.functions(call.destination)));
-                }
-                if let Some(ThreadStart { entry, argument, .. }) = graph.thread_started_by(call) {
-                    for entry in points_to.functions(entry) {
-                        links.started_with.entry(entry).or_default().push(argument);
-                    }
-                }
-            }
-        }
-        for (index, position, callees) in found {
-            graph.functions[index].calls[position].callees = callees;
-        }
-    }
-    links
 }
 
 /// A call, and the function that makes it.
@@ -126,7 +41,10 @@ pub(crate) struct PointsTo<'a> {
     pub(crate) callers: Vec<Vec<Caller<'a>>>,
     /// For each function, whether it is among [`Graph::entries`].
     is_entry: Vec<bool>,
-    solved: RefCell<FxHashMap<Base, Objects>>,
+    /// The calls whose callees say what they return.
+    returning: FxHashMap<Site, &'a Call>,
+    /// `None` while it is being worked out.
+    solved: RefCell<FxHashMap<Base, Option<Objects>>>,
     depth: Cell<usize>,
     /// The stack frames and allocation sites that a second thread can get at.
     shared: FxHashSet<Base>,
@@ -137,8 +55,14 @@ pub(crate) struct PointsTo<'a> {
 impl<'a> PointsTo<'a> {
     pub(crate) fn new(graph: &'a Graph<'a>, links: Links) -> Self {
         let mut callers = vec![Vec::new(); graph.functions.len()];
+        let mut returning = FxHashMap::default();
         for caller in graph.indices() {
             for call in &graph.function(caller).calls {
+                if call.result.base == Base::Result(call.site)
+                    && call.callees.iter().any(|callee| graph.returns.contains_key(callee))
+                {
+                    returning.insert(call.site, call);
+                }
                 call.callees.iter().for_each(|&callee| {
                     callers[callee as usize].push(Caller { function: caller, call })
                 });
@@ -151,6 +75,7 @@ impl<'a> PointsTo<'a> {
             links,
             callers,
             is_entry,
+            returning,
             solved: RefCell::default(),
             depth: Cell::new(0),
             shared: FxHashSet::default(),
@@ -214,11 +139,6 @@ impl<'a> PointsTo<'a> {
             || (function.is_address_taken || callers.is_empty()) && !is_followed()
     }
 
-    pub(crate) fn functions(&self, pointer: Term) -> SmallVec<[FunctionIndex; 2]> {
-        let objects = self.objects(pointer).seen.into_iter();
-        objects.filter_map(|object| self.graph.function_at(object)).collect()
-    }
-
     /// The methods that a listed call runs on `receiver`, if all that it may be is known.
     pub(crate) fn methods(
         &self,
@@ -255,79 +175,6 @@ impl<'a> PointsTo<'a> {
     pub(crate) fn simplest(&self, term: Term) -> Term {
         let objects = self.objects(term);
         if let (&[only], false) = (&objects.seen[..], objects.is_open) { only } else { term }
-    }
-
-    fn objects(&self, term: Term) -> Objects {
-        let mut objects = match term.base {
-            Base::Number if term.offset == 0 => return Objects::default(),
-            Base::Unknown | Base::Number | Base::Computed(_) | Base::Negation(_) => {
-                return Objects::open();
-            }
-            Base::Parameter(..) | Base::Merged(..) | Base::Load(_) => self.solve(term.base),
-            // A result may be any object, but it is worth knowing where it goes.
-            base => {
-                return Objects {
-                    seen: [term].into_iter().collect(),
-                    is_open: matches!(base, Base::Result(_)),
-                };
-            }
-        };
-        objects.seen.iter_mut().for_each(|object| *object = object.plus(term.offset));
-        objects
-    }
-
-    fn solve(&self, base: Base) -> Objects {
-        if let Some(objects) = self.solved.borrow().get(&base) {
-            return objects.clone();
-        }
-        if self.depth.get() == MAX_DEPTH {
-            return Objects::open();
-        }
-        // A term that depends on itself, like a pointer that a loop advances, may be anything.
-        self.solved.borrow_mut().insert(base, Objects::open());
-        self.depth.update(|depth| depth + 1);
-        let mut all = Objects::default();
-        match base {
-            Base::Parameter(function, index) => {
-                all.is_open = self.has_unseen_callers(function);
-                let passed = self.callers[function as usize]
-                    .iter()
-                    .map(|caller| caller.call.arguments[index.into()]);
-                let started = self.links.started_with.get(&function).filter(|_| index == 0);
-                self.add_all(&mut all, passed.chain(started.into_iter().flatten().copied()));
-            }
-            Base::Load(id) => {
-                let words = self.objects(self.graph.loads.address(id));
-                all.is_open = !words.is_closed();
-                for word in words.seen {
-                    let initial = (word.base == Base::Global)
-                        .then(|| self.graph.program.initial_pointer(word))
-                        .flatten();
-                    let stored =
-                        self.links.heap.get(&word).filter(|_| !self.graph.is_constant(word));
-                    all.is_open |= initial.is_none() && stored.is_none();
-                    self.add_all(&mut all, stored.into_iter().flatten().copied().chain(initial));
-                }
-            }
-            _ => match self.graph.merges.get(&base) {
-                Some(options) => self.add_all(&mut all, options.iter().copied()),
-                None => all.is_open = true,
-            },
-        }
-        // What is only ever zero is a number, or is set where it cannot be seen.
-        all.is_open |= all.seen.is_empty();
-        self.depth.update(|depth| depth - 1);
-        self.solved.borrow_mut().insert(base, all.clone());
-        all
-    }
-
-    fn add_all(&self, all: &mut Objects, terms: impl Iterator<Item = Term>) {
-        for term in terms {
-            if all.is_open && all.seen.len() == MAX_OBJECTS {
-                break;
-            }
-            all.add(self.objects(term));
-        }
     }
 
     /// Compares two terms of one thread.

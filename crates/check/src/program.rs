@@ -8,7 +8,7 @@ use contractmon_core::{
 
 use crate::{
     behaviour::Behaviour,
-    graph::{Call, Graph},
+    graph::{Call, Graph, Guess},
     progress::Progress,
     report::Caveat,
     term::{FunctionIndex, Site, Term},
@@ -52,6 +52,23 @@ pub(crate) trait Program {
 
     /// The pointer that the word at a global address holds when the program starts.
     fn initial_pointer(&self, _address: Term) -> Option<Term> {
+        None
+    }
+
+    /// How far the array that a global address lies in goes on from there. Its elements are
+    /// `stride` apart.
+    fn rest_of_array(&self, _address: Term, _stride: u32) -> Option<u32> {
+        None
+    }
+
+    /// Whether an object holds `value` only while it is made or destroyed, if it is seen to hold
+    /// `other` in the same word.
+    fn gives_way(&self, _value: Term, _other: Term) -> bool {
+        false
+    }
+
+    /// Something that tells what a call may reach by its form. It offers only `wanted` functions.
+    fn guesser<'a>(&'a self, _graph: &'a Graph, _wanted: &[bool]) -> Option<Guesser<'a>> {
         None
     }
 
@@ -102,6 +119,9 @@ pub(crate) trait Program {
     /// What to tell a user whose contract names functions that the program lacks.
     fn advice_on_missing_names(&self) -> MissingNames;
 }
+
+/// Is asked about a call whose pointer was followed in part or not at all, after its caller.
+pub(crate) type Guesser<'a> = Box<dyn Fn(FunctionIndex, &Call) -> Option<Guess> + 'a>;
 
 /// A global variable, seen from an address in it.
 pub(crate) struct Variable {

@@ -5,8 +5,12 @@ use contractmon_core::contract::Clause;
 use crate::{frames::Frames, report::Caveat, rivals::Clash, sequences::Instance};
 
 /// What speaks against every finding that has this target or spoiler.
-pub(crate) fn of_side(_frames: &Frames, _instance: &Instance) -> Option<Caveat> {
-    None
+pub(crate) fn of_side(frames: &Frames, instance: &Instance) -> Option<Caveat> {
+    let is_guessed = instance.events.iter().any(|event| {
+        frames.frame(event.point.frame).is_unsure
+            || frames.facts.graph.is_unsure(frames.site(event.point), event.callee)
+    });
+    is_guessed.then_some(Caveat::Unsure)
 }
 
 pub(crate) fn of_clash(frames: &Frames, clause: &Clause, clash: &Clash) -> Option<Caveat> {

@@ -239,8 +239,14 @@ impl Matcher<'_> {
             }
             Step::Return => self.leave(run, token),
             Step::Call(index) => {
-                let callees = frames.callees(point.frame, &function.calls[index as usize]);
-                if callees.is_empty() {
+                let call = &function.calls[index as usize];
+                let callees = frames.callees(point.frame, call);
+                // A guess lists only the callees that matter, and an unsure one may be wrong.
+                let guess = frames.facts.graph.guesses.get(&call.site);
+                let is_unnamed = |&callee| !frames.is_named(callee);
+                if callees.is_empty()
+                    || guess.is_some_and(|own| !own.is_sure || callees.iter().all(is_unnamed))
+                {
                     self.step_over(run, point, token);
                 }
                 for callee in callees {

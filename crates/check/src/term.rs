@@ -131,6 +131,8 @@ pub(crate) enum Base {
     Negation(Site),
     /// The outcome of arithmetic that is not followed.
     Computed(Site),
+    /// An address in an array, at an index that is not known; see [`crate::graph::Element`].
+    Element(Site),
     /// One of several terms, where paths meet.
     Merged(Site, u16),
     /// The word at an address that [`Loads`] keeps.

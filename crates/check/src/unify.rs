@@ -94,6 +94,7 @@ fn is_out_of_reach(frames: &Frames, event: Event, bound: Bound, value: Term) -> 
         && !points_to.may_come_from(value, bound.value.base)
         && calls.iter().all(|call| call.site != site)
         && !matches!(value.base, Base::Computed(_))
+        && !matches!(graph.loads.root(value), Base::Element(_))
 }
 
 fn compare(facts: &Facts, left: Bound, right: Bound) -> Likeness {

@@ -136,7 +136,9 @@ fn unfollowed_callers(frames: &Frames) -> Option<String> {
             && !entered.contains(&index)
             && !graph.function(index).is_spare
     };
-    let lost = graph.indices().filter(|_| scope == Scope::Program).find(is_lost)?;
+    let matters = |&index: &FunctionIndex| frames.is_named(index) || frames.leads_to_named(index);
+    let lost = graph.indices().filter(|_| scope == Scope::Program).find(is_lost);
+    let lost = lost.or_else(|| graph.unguessed.iter().copied().find(matters))?;
     Some(format!(
         "`{}` leads to its calls, and is called through a pointer that could not be followed; {NAME_ENTRIES}",
         short_name(&graph.name(lost))

@@ -32,6 +32,7 @@ pub(super) fn functions(binary: &Binary) -> Image<'_> {
         bottom_up: Vec::new(),
         by_address: FxHashMap::default(),
         slots: FxHashMap::default(),
+        pointed_to: Vec::new(),
         got: got.cloned().collect(),
     };
     let described = described_functions(binary);
@@ -52,6 +53,8 @@ pub(super) fn functions(binary: &Binary) -> Image<'_> {
         callees.push(called);
     }
     image.note_pointers_in_data();
+    image.pointed_to.sort_unstable();
+    image.pointed_to.dedup();
     image.bottom_up =
         postorder(callees.len(), image.indices(), |index| callees[index as usize].iter().copied());
     image
@@ -146,6 +149,7 @@ impl Image<'_> {
             Reference::Word(address) => *self.slots.get(&address)?,
             Reference::Immediate(number) => self.constant(number),
         };
+        self.pointed_to.extend(address_of(destination).filter(|&at| !self.binary.is_code(at)));
         let flow = instruction.flow();
         let is_branch = matches!(flow, Flow::Call | Flow::Jump | Flow::Branch | Flow::IndirectJump);
         let may_be_entry = flow == Flow::Call && instruction.destination().is_some() || !is_branch;
@@ -210,6 +214,9 @@ impl Image<'_> {
         for pointer in pointers {
             if let Some(function) = self.function_at(pointer) {
                 self.functions[function as usize].is_address_taken = true;
+            } else {
+                let is_data = |at: &u64| binary.segment_at(*at).is_some() && !binary.is_code(*at);
+                self.pointed_to.extend(address_of(pointer).filter(is_data));
             }
         }
     }

@@ -46,7 +46,9 @@ impl ElfProgram<'_> {
             // A fortified build inlines a wrapper of the same name, and the call inside it is seen.
             let is_wrapper =
                 || self.resolved.variants.iter().any(|variant| variant.named == symbol);
-            (!names::matching(self.contracts, symbol).is_empty() && !is_wrapper())
+            let overriding = &self.resolved.overriding;
+            let overrides = || !overriding.is_empty() && overriding.contains_key(&demangle(symbol));
+            (!names::matching(self.contracts, symbol).is_empty() && !is_wrapper() || overrides())
                 .then(|| demangle(symbol))
         };
         dwarf.inlined(wanted).map_err(|error| binary.dwarf_error(&error))
@@ -74,8 +76,14 @@ impl ElfProgram<'_> {
     }
 
     fn inlined_calls(&self, own: &[FunctionId]) -> Option<String> {
-        let is_own =
-            |name: &str| self.contracts.functions_matching(name).iter().any(|id| own.contains(id));
+        let is_own = |name: &str| {
+            let overridden = self.resolved.overriding.get(name).into_iter().flatten();
+            self.contracts
+                .functions_matching(name)
+                .iter()
+                .chain(overridden)
+                .any(|id| own.contains(id))
+        };
         // What one of the clause's functions does inside does not count, inlined or not.
         let copy = self.inlined.iter().find(|copy| {
             is_own(&copy.function) && !copy.location.function.as_deref().is_some_and(is_own)

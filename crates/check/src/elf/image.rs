@@ -22,6 +22,8 @@ pub(super) struct Image<'a> {
     pub(super) by_address: FxHashMap<u64, FunctionIndex>,
     /// What the loader puts in each word that names a symbol.
     pub(super) slots: FxHashMap<u64, Term>,
+    /// The addresses of data that code or other data holds, in order.
+    pub(super) pointed_to: Vec<u64>,
     /// The sections of the global offset table.
     pub(super) got: Vec<Range<u64>>,
 }

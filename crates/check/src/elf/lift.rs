@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use super::{
     blocks::{self, Block, Blocks},
+    containers,
     image::{Image, site_at},
     lifter::{ARGUMENT_REGISTERS, CALLER_SAVED, FIRST_VECTOR, Instruction, RESULT, Translator},
     machine::{Comparison, Machine},
@@ -37,6 +38,7 @@ pub(super) fn all(image: &Image, graph: &mut Graph, progress: &Progress) {
     let mut summaries: Vec<_> =
         graph.functions.iter().map(|function| by_role(function.role)).collect();
     let mut translator = Translator::default();
+    let mut was_called = vec![false; summaries.len()];
     for (done, &function) in order.iter().enumerate() {
         progress.step("reading functions", done, order.len());
         // The role stands for the body, in a graph that carries its own C library.
@@ -69,7 +71,13 @@ pub(super) fn all(image: &Image, graph: &mut Graph, progress: &Progress) {
             }
         }
         graph.jump_tables += blocks.jump_tables;
-        summaries[function as usize] = summary::keep(graph, function, pass);
+        for callee in pass.calls.iter().flat_map(|call| &call.callees) {
+            was_called[*callee as usize] = true;
+        }
+        let own = graph.function(function);
+        let has_other_callers =
+            was_called[function as usize] || own.is_address_taken || own.is_exported;
+        summaries[function as usize] = summary::keep(graph, function, pass, has_other_callers);
     }
 }
 
@@ -156,7 +164,7 @@ impl Lifter<'_> {
         translator: &mut Translator,
         edges: &mut Vec<Exit>,
     ) -> State {
-        let Pass { nodes, calls, stores, merges, at_exit } = pass;
+        let Pass { nodes, calls, stores, merges, arrays, at_exit } = pass;
         let mut machine = Machine {
             image: self.image,
             loads: &self.graph.loads,
@@ -164,16 +172,19 @@ impl Lifter<'_> {
             compared: None,
             stores,
             merges,
+            arrays,
+            site: Site::default(),
         };
         let code = &self.blocks.code[block.code.clone()];
         let mut tail = None;
         for instruction in code {
             let operation = translator.operation(instruction);
+            machine.site = site_at(instruction.address());
             if let Operation::Call(_) = operation {
                 calls.push(self.call(&mut machine, instruction));
                 tail = Some(append(nodes, tail, Step::Call(calls.len() as u32 - 1)));
             } else {
-                machine.run(operation, site_at(instruction.address()));
+                machine.run(operation);
             }
         }
         let tail = tail.unwrap_or_else(|| append(nodes, None, Step::Pass));
@@ -308,11 +319,13 @@ impl Lifter<'_> {
             .map(|store| Store { address: in_caller(store.address), value: in_caller(store.value) })
             .collect();
         for Store { address, value } in stores {
-            if address.is_stack() || is_made(address) {
+            if value.may_point() {
                 machine.stores.push(Store { address, value });
             }
             machine.state.store(address, 8, value);
         }
+        let result =
+            containers::apply(self.image.function(callee), machine, call).unwrap_or(result);
         if function.role == Role::ConstructsChild {
             machine.store(made, 8, call.arguments[0]);
         }

@@ -3,11 +3,15 @@
 use contractmon_elf::arch::lifted::{Memory, Operand, Operation, Operator, RegisterIndex, Start};
 
 use super::{
+    arrays::Arrays,
     image::{Image, address_of, global},
     lifter::{FIRST_VECTOR, STACK_POINTER},
     state::{MergeOption, State},
 };
 use crate::term::{Base, Loads, Site, Store, Term};
+
+/// How far an array on the stack is taken to reach.
+const LOCAL_ARRAY_BYTES: i32 = 256;
 
 /// Runs the operations of one block.
 pub(super) struct Machine<'a> {
@@ -18,6 +22,9 @@ pub(super) struct Machine<'a> {
     pub(super) compared: Option<Comparison>,
     pub(super) stores: &'a mut Vec<Store>,
     pub(super) merges: &'a mut Vec<MergeOption>,
+    pub(super) arrays: &'a mut Arrays,
+    /// That of the instruction at hand, which names the new values that it makes.
+    pub(super) site: Site,
 }
 
 /// A value, and the number that it was compared with.
@@ -28,12 +35,18 @@ pub(super) struct Comparison {
 }
 
 impl Machine<'_> {
-    /// `site` is the instruction's own, and names the new values that it makes.
-    pub(super) fn run(&mut self, operation: Operation, site: Site) {
+    pub(super) fn run(&mut self, operation: Operation) {
+        let site = self.site;
         match operation {
             Operation::Nothing | Operation::Call(_) => {}
-            Operation::Copy { to, from } => self.write(to, self.read(from), site),
-            Operation::TakeAddress { to, of } => self.write(to, self.address(of), site),
+            Operation::Copy { to, from } => {
+                let value = self.read(from);
+                self.write(to, value, site);
+            }
+            Operation::TakeAddress { to, of } => {
+                let address = self.address(of);
+                self.write(to, address, site);
+            }
             Operation::Push(operand) => {
                 let value = self.read(operand);
                 let top = self.state.registers[STACK_POINTER].plus(-8);
@@ -62,7 +75,13 @@ impl Machine<'_> {
             }
             Operation::Arithmetic { operator, to, left, right } => {
                 self.compared = None;
-                self.write(to, arithmetic(operator, self.read(left), self.read(right)), site);
+                let (left, right) = (self.read(left), self.read(right));
+                let value = match (operator, arithmetic(operator, left, right)) {
+                    (Operator::Multiply, _) => self.arrays.product(left, right.offset, site),
+                    (Operator::Add, Term::UNKNOWN) => self.sum(left, right, 1),
+                    (_, value) => value,
+                };
+                self.write(to, value, site);
             }
             Operation::Select { to, options } => {
                 let merged = Base::Merged(site, u16::MAX);
@@ -70,14 +89,19 @@ impl Machine<'_> {
                 self.merges.extend(options);
                 self.write(to, merged.into(), site);
             }
-            Operation::CopyPair { to, from } => self.write_pair(to, self.read_pair(from)),
+            Operation::CopyPair { to, from } => {
+                let words = self.read_pair(from);
+                self.write_pair(to, words);
+            }
             Operation::MakePair { to, words } => {
-                self.write_pair(to, words.map(|word| self.read(word)));
+                let words = words.map(|word| self.read(word));
+                self.write_pair(to, words);
             }
             Operation::Overwrite { registers, memory, forgets_comparison } => {
                 self.compared.take_if(|_| forgets_comparison);
                 if let Some(memory) = memory {
-                    self.state.forget(self.address(memory), memory.bytes);
+                    let address = self.address(memory);
+                    self.state.forget(address, memory.bytes);
                 }
                 self.overwrite(registers, site);
             }
@@ -105,7 +129,18 @@ impl Machine<'_> {
         }
     }
 
-    fn address(&self, memory: Memory) -> Term {
+    fn sum(&mut self, start: Term, index: Term, scale: i32) -> Term {
+        // The engine has to know what a local array holds, though no call is given it.
+        for array in [start, index].into_iter().filter(|term| term.is_stack()) {
+            let words = self.state.words_from(array, LOCAL_ARRAY_BYTES);
+            let pointers = words.filter(|word| word.value.may_point());
+            self.stores
+                .extend(pointers.map(|own| Store { address: own.address, value: own.value }));
+        }
+        self.arrays.sum(start, index, scale, self.site)
+    }
+
+    fn address(&mut self, memory: Memory) -> Term {
         let mut address = match memory.start {
             Start::Unknown => Term::UNKNOWN,
             Start::Address(address) => global(address),
@@ -116,7 +151,10 @@ impl Machine<'_> {
             let element = self.state.registers[index.register];
             address = match element.base {
                 Base::Number => address.plus(element.offset.wrapping_mul(index.scale)),
-                _ => Term::UNKNOWN,
+                _ if address.base == Base::Number && index.scale == 1 => {
+                    element.plus(address.offset)
+                }
+                _ => self.sum(address, element, index.scale),
             };
         }
         match address.base {
@@ -140,11 +178,14 @@ impl Machine<'_> {
         }
     }
 
-    pub(super) fn read(&self, operand: Operand) -> Term {
+    pub(super) fn read(&mut self, operand: Operand) -> Term {
         match operand {
             Operand::Unknown => Term::UNKNOWN,
             Operand::Register(index) => self.state.registers[index],
-            Operand::Memory(memory) => self.load(self.address(memory)),
+            Operand::Memory(memory) => {
+                let address = self.address(memory);
+                self.load(address)
+            }
             Operand::Address(address) => global(address),
             Operand::Immediate(number) => self.image.constant(number),
             Operand::Number(number) => Term::number(number),
@@ -154,7 +195,10 @@ impl Machine<'_> {
     fn write(&mut self, to: Operand, value: Term, site: Site) {
         let value = value.or(Base::Computed(site).into());
         match to {
-            Operand::Memory(memory) => self.store(self.address(memory), memory.bytes, value),
+            Operand::Memory(memory) => {
+                let address = self.address(memory);
+                self.store(address, memory.bytes, value);
+            }
             // Aligning the stack, or making room for an array, leaves its words where they were.
             Operand::Register(STACK_POINTER) if !value.is_stack() => {}
             Operand::Register(index) => self.state.registers[index] = value,
@@ -169,10 +213,19 @@ impl Machine<'_> {
         self.state.store(address, bytes, value);
     }
 
-    fn read_pair(&self, from: Operand) -> [Term; 2] {
+    /// Notes one of the pointers that a word may hold from now on.
+    pub(super) fn store_among_others(&mut self, address: Term, value: Term) {
+        self.stores.push(Store { address, value });
+        self.state.forget(address, 8);
+    }
+
+    fn read_pair(&mut self, from: Operand) -> [Term; 2] {
         match from {
             Operand::Register(index) => [0, 1].map(|word| self.state.registers[index + word]),
-            Operand::Memory(at) => [0, 8].map(|offset| self.load(self.address(at).plus(offset))),
+            Operand::Memory(at) => {
+                let address = self.address(at);
+                [0, 8].map(|offset| self.load(address.plus(offset)))
+            }
             _ => [Term::UNKNOWN; 2],
         }
     }

@@ -3,14 +3,19 @@
 //! `discover` lists the file's functions in an `image`, and `names` finds those that the contracts
 //! name. `lift` then follows values through each function's `blocks`, and keeps its calls. The
 //! instructions come from the architecture's lifter as operations that fit any processor. What the
-//! functions of libraries do is told from their symbols, in `roles` and `callbacks`.
+//! functions of libraries do is told from their symbols, in `roles`, `callbacks` and
+//! `containers`. `classes` reads the tables of virtual methods, from which `guesses` works.
 
+mod arrays;
 mod blocks;
 mod callbacks;
+mod classes;
+mod containers;
 mod discover;
 mod doubts;
 mod effects;
 mod guards;
+mod guesses;
 mod image;
 mod libraries;
 mod lift;
@@ -24,7 +29,9 @@ mod summary;
 use contractmon_core::contract::{ContractError, Contracts};
 use contractmon_elf::{Binary, BinaryError, arch::lift as lifter, dwarf::Inlined};
 
-use self::{doubts::LibraryCall, image::Image, libraries::Libraries, names::Resolved};
+use self::{
+    classes::Classes, doubts::LibraryCall, image::Image, libraries::Libraries, names::Resolved,
+};
 use crate::{
     engine::{self, EngineError, Options},
     progress::Progress,
@@ -68,6 +75,7 @@ pub fn infer(binary: &Binary, contracts: &Contracts) -> Result<Vec<Proposal>, Ch
 struct ElfProgram<'a> {
     image: Image<'a>,
     contracts: &'a Contracts,
+    classes: Classes,
     libraries: Libraries,
     resolved: Resolved,
     library_calls: Vec<LibraryCall>,
@@ -79,9 +87,18 @@ impl<'a> ElfProgram<'a> {
     fn read(binary: &'a Binary, contracts: &'a Contracts) -> Result<Self, CheckError> {
         refuse_unreadable(binary)?;
         let (image, libraries) = (discover::functions(binary), Libraries::of(binary));
-        let resolved = names::resolve(&image, contracts, &libraries)?;
+        let classes = Classes::of(&image);
+        let resolved = names::resolve(&image, &classes, contracts, &libraries)?;
         let library_calls = doubts::library_calls(&libraries, contracts, &resolved.variants);
-        Ok(Self { image, contracts, libraries, resolved, library_calls, inlined: Vec::new() })
+        Ok(Self {
+            image,
+            contracts,
+            classes,
+            libraries,
+            resolved,
+            library_calls,
+            inlined: Vec::new(),
+        })
     }
 }
 

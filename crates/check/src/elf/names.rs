@@ -7,10 +7,11 @@ use contractmon_elf::{
     dwarf::Word,
     runtime,
 };
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
     CheckError,
+    classes::Classes,
     image::{Function, Image},
     libraries::Libraries,
     lifter,
@@ -26,10 +27,13 @@ pub(super) struct Resolved {
     pub(super) variants: Vec<Variant>,
     /// Those that the file calls, and that cannot stand for it since their arguments differ.
     pub(super) disagreeing: Vec<Variant>,
+    /// For each virtual method, by its name, the names of the methods that it overrides.
+    pub(super) overriding: FxHashMap<String, Vec<FunctionId>>,
 }
 
 pub(super) fn resolve(
     image: &Image,
+    classes: &Classes,
     contracts: &Contracts,
     libraries: &Libraries,
 ) -> Result<Resolved, CheckError> {
@@ -43,6 +47,7 @@ pub(super) fn resolve(
     };
     let mut variants = contracts.variants();
     variants.retain(|variant| !is_own(variant.named));
+    let overriding = overriding(image, classes, contracts);
     for index in image.indices() {
         let function = image.function(index);
         let is_import = function.code.is_empty();
@@ -55,6 +60,9 @@ pub(super) fn resolve(
         }
         let mut ids: Vec<FunctionId> =
             symbols.iter().flat_map(|symbol| matching(contracts, symbol)).collect();
+        for symbol in symbols.iter().filter(|_| !overriding.is_empty()) {
+            ids.extend(overriding.get(&clones::name_of(symbol)).into_iter().flatten());
+        }
         let in_libc = variants.iter().filter(|_| is_import || is_static);
         for variant in in_libc.filter(|variant| symbols.contains(&variant.symbol)) {
             match variant.agrees {
@@ -69,7 +77,44 @@ pub(super) fn resolve(
         }
     }
     kinds.check(contracts)?;
-    Ok(Resolved { names: Names::new(named), variants, disagreeing })
+    Ok(Resolved { names: Names::new(named), variants, disagreeing, overriding })
+}
+
+/// A contract on a virtual method covers its overriders. A pure one has no symbol of its own, so each
+/// method in a class's table is tried under the names of that class's ancestors.
+fn overriding(
+    image: &Image,
+    classes: &Classes,
+    contracts: &Contracts,
+) -> FxHashMap<String, Vec<FunctionId>> {
+    let mut found: FxHashMap<String, Vec<FunctionId>> = FxHashMap::default();
+    if !contracts.functions.iter().any(|named| named.name.as_str().contains("::")) {
+        return found;
+    }
+    let mut seen = FxHashSet::default();
+    for table in &classes.tables {
+        let Some(class) = table.class else { continue };
+        let symbols = table.methods.iter().flatten().flat_map(|&own| &image.function(own).symbols);
+        for name in symbols.map(|symbol| clones::name_of(symbol)) {
+            let member = classes.lineage(class).find_map(|owner| {
+                name.strip_prefix(&classes.all[owner].name)?.strip_prefix("::").zip(Some(owner))
+            });
+            let Some((member, owner)) = member.filter(|(own, _)| !own.starts_with('~')) else {
+                continue;
+            };
+            if !seen.insert(name.clone()) {
+                continue;
+            }
+            let ancestors = classes.all[owner].ancestors.iter().map(|&own| &classes.all[own].name);
+            let ids =
+                ancestors.flat_map(|own| contracts.functions_matching(&format!("{own}::{member}")));
+            let ids: Vec<_> = ids.collect();
+            if !ids.is_empty() {
+                found.insert(name, ids);
+            }
+        }
+    }
+    found
 }
 
 /// The names that stand for a mangled symbol.

@@ -8,14 +8,14 @@ use contractmon_core::{
 use contractmon_elf::threading::libcxx;
 
 use super::{
-    ElfProgram, callbacks, effects, guards,
+    ElfProgram, callbacks, effects, guards, guesses,
     image::{address_of, address_of_site, global, site_at},
     lift, lifter, roles,
 };
 use crate::{
     behaviour::Behaviour,
     graph::{Function, Graph},
-    program::{LockLayout, MissingNames, Program, Variable},
+    program::{Guesser, LockLayout, MissingNames, Program, Variable},
     progress::Progress,
     role::Role,
     term::{FunctionIndex, Site, Term},
@@ -103,6 +103,33 @@ impl Program for ElfProgram<'_> {
 
     fn initial_pointer(&self, address: Term) -> Option<Term> {
         self.image.initial_pointer(address_of(address)?)
+    }
+
+    fn rest_of_array(&self, address: Term, stride: u32) -> Option<u32> {
+        let (image, at) = (&self.image, address_of(address)?);
+        let end = match image.binary.symbol_containing(at).filter(|symbol| symbol.size > 0) {
+            Some(symbol) => symbol.address.saturating_add(symbol.size),
+            // In a stripped file it ends where something else is pointed to. A loop may start from
+            // the second element, so that one does not count.
+            None => {
+                let later = image.pointed_to.partition_point(|&own| own <= at + u64::from(stride));
+                *image.pointed_to.get(later)?
+            }
+        };
+        end.checked_sub(at)?.try_into().ok()
+    }
+
+    /// An object has the tables of its bases while their constructors and destructors run.
+    fn gives_way(&self, value: Term, other: Term) -> bool {
+        let class = |pointer| self.classes.table_at(pointer)?.class;
+        let both = class(value).and_then(|base| Some((base, class(other)?)));
+        both.is_some_and(|(base, derived)| self.classes.all[derived].ancestors.contains(&base))
+    }
+
+    fn guesser<'a>(&'a self, graph: &'a Graph, wanted: &[bool]) -> Option<Guesser<'a>> {
+        wanted.contains(&true).then_some(())?;
+        let guesser = guesses::Guesser::new(self, graph, wanted);
+        Some(Box::new(move |caller, call| guesser.guess(caller, call)))
     }
 
     fn text_at(&self, address: Term) -> Option<Value> {

@@ -1,6 +1,7 @@
 //! What is kept of a function once its values have been followed.
 
 use super::{
+    arrays::Arrays,
     lifter::{ARGUMENT_REGISTERS, CALLER_SAVED, RESULT},
     state::{MergeOption, State},
 };
@@ -27,11 +28,18 @@ pub(super) struct Pass {
     pub(super) calls: Vec<Call>,
     pub(super) stores: Vec<Store>,
     pub(super) merges: Vec<MergeOption>,
+    pub(super) arrays: Arrays,
     pub(super) at_exit: Option<State>,
 }
 
-/// Stores a function's last pass, less the merges that nothing uses.
-pub(super) fn keep(graph: &mut Graph, function: FunctionIndex, mut pass: Pass) -> Summary {
+/// Stores a function's last pass, less the merges that nothing uses. `has_other_callers` says that
+/// some calls of it will not apply its summary.
+pub(super) fn keep(
+    graph: &mut Graph,
+    function: FunctionIndex,
+    mut pass: Pass,
+    has_other_callers: bool,
+) -> Summary {
     pass.merges.sort_unstable();
     pass.merges.dedup();
     let options = |merged: Base| {
@@ -47,16 +55,31 @@ pub(super) fn keep(graph: &mut Graph, function: FunctionIndex, mut pass: Pass) -
     pass.stores.extend(visible.filter(|word| word.value.may_point()));
     pass.stores.sort_unstable();
     pass.stores.dedup();
+    // Each caller makes these in its own terms. Here they would mix the objects of all callers.
+    pass.stores.retain(|store| {
+        has_other_callers
+            || !matches!(store.address.base, Base::Parameter(..))
+            || !summary.stores.contains(store)
+    });
+    let returned = pass.at_exit.as_ref().map(|exit| exit.registers[RESULT]);
+    let returned = returned.filter(|term| term.may_point() && !term.is_stack());
+    graph.returns.extend(returned.map(|term| (function, term)));
 
     let arguments =
         pass.calls.iter().flat_map(|call| call.arguments.iter().chain([call.destination]));
     let stored = pass.stores.iter().flat_map(|store| [store.address, store.value]);
-    let mut used: Vec<Term> = arguments.chain(stored).collect();
+    let left = summary.stores.iter().map(|store| store.value);
+    let mut used: Vec<Term> = arguments.chain(stored).chain(left).chain(returned).collect();
     while let Some(term) = used.pop() {
         let root = graph.loads.root(term);
         if matches!(root, Base::Merged(..)) && !graph.merges.contains_key(&root) {
             graph.merges.insert(root, options(root).collect());
             used.extend(options(root));
+        } else if let Base::Element(site) = root
+            && let Some(element) = pass.arrays.elements.remove(&site)
+        {
+            graph.elements.insert(site, element);
+            used.extend(element.parts);
         }
     }
     graph.stores.append(&mut pass.stores);

@@ -111,10 +111,10 @@ impl<'a> Frames<'a> {
         let function = self.frame(point.frame).function;
         let is_own = callbacks.arguments_used(group, function) != ArgumentSet::NONE;
         let mut callees = self.call(point).into_iter().flat_map(|call| &call.callees);
-        let &Frame { is_within, is_alone, .. } = self.frame(point.frame);
+        let &Frame { is_within, is_alone, is_unsure, .. } = self.frame(point.frame);
         let is_within = is_within || callees.any(|&callee| self.is_scope(callee));
         let key = DispatchKey {
-            setting: Setting { is_within, is_alone },
+            setting: Setting { is_within, is_alone, is_unsure },
             group,
             held: self.held_before(point),
             caller: is_own.then_some(point.frame),
@@ -198,7 +198,7 @@ impl<'a> Frames<'a> {
         }
         let is_within = callers.is_within || self.is_scope(function);
         let is_alone = callers.is_alone || self.facts.graph.function(function).runs_alone;
-        let setting = Setting { is_within, is_alone };
+        let setting = Setting { is_within, is_alone, ..callers };
         let mut key = FrameKey { function, arguments, held, setting };
         let count = self.counts.entry(function).or_default();
         let size = self.facts.graph.function(function).nodes.len();
@@ -219,6 +219,7 @@ impl<'a> Frames<'a> {
                 callers_locks: held.clone(),
                 is_within,
                 is_alone,
+                is_unsure: setting.is_unsure,
                 entry: None,
                 actors: Actors::default(),
                 callers: Vec::new(),
@@ -230,8 +231,7 @@ impl<'a> Frames<'a> {
     }
 
     fn expand(&mut self, frame: FrameIndex) {
-        let &Frame { function, is_within, is_alone, .. } = self.frame(frame);
-        let setting = Setting { is_within, is_alone };
+        let &Frame { function, is_within, is_alone, is_unsure, .. } = self.frame(frame);
         for (node, call) in self.facts.graph.function(function).call_nodes() {
             let point = Point { frame, node };
             let groups = self.facts.callbacks.inside.get(&call.site).into_iter().flatten();
@@ -245,6 +245,8 @@ impl<'a> Frames<'a> {
                         true => call.arguments.map(|term| self.restate(frame, term)),
                         false => Arguments::default(),
                     };
+                    let is_unsure = is_unsure || self.facts.graph.is_unsure(call.site, callee);
+                    let setting = Setting { is_within, is_alone, is_unsure };
                     let Some(to) = self.enter(callee, arguments, self.held_before(point), setting)
                     else {
                         continue;

@@ -118,6 +118,8 @@ pub enum Operator {
     Add,
     /// Subtraction.
     Subtract,
+    /// Multiplication by a number, which may be written as a shift.
+    Multiply,
     /// Bitwise exclusive or.
     Xor,
     /// Bitwise and, of single bytes. Unoptimised code trims a `bool` in this way.

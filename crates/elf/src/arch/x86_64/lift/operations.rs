@@ -46,6 +46,19 @@ impl Translator {
                 let right = if own.op_count() == 1 { Operand::Number(1) } else { at(1) };
                 Operation::Arithmetic { operator: operator(own), to: at(0), left: at(0), right }
             }
+            Shl if own.op1_kind() == OpKind::Immediate8 && own.immediate8() < 16 => {
+                let right = Operand::Number(1 << own.immediate8());
+                Operation::Arithmetic {
+                    operator: Operator::Multiply,
+                    to: at(0),
+                    left: at(0),
+                    right,
+                }
+            }
+            Imul if own.op_count() == 3 => {
+                let (left, right) = (at(1), Operand::Number(own.immediate(2) as i32));
+                Operation::Arithmetic { operator: Operator::Multiply, to: at(0), left, right }
+            }
             Cmove | Cmovne | Cmova | Cmovae | Cmovb | Cmovbe | Cmovg | Cmovge | Cmovl | Cmovle
             | Cmovs | Cmovns => Operation::Select { to: at(0), options: [at(0), at(1)] },
             Movaps | Movups | Movdqa | Movdqu | Vmovaps | Vmovups | Vmovdqa | Vmovdqu

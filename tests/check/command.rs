@@ -176,11 +176,11 @@ fn names_from_the_binary_stay_text() {
 fn what_cannot_be_checked_is_said() {
     let contract = "contract inlined: append <- buffer_truncate;\n\
                     contract absent: nothing at_all <- here;\n\
-                    serial live: writes buffer_truncate(B) reads buffer_length(B);";
+                    contract java: java.util.Map.get(M) java.util.Map.put(M);";
     let scratch = Scratch::new();
     let binary = program("check/benchmarks/string_buffer.c", BUILDS[1]).build();
     let words =
-        ["`append` is inlined in 1 place", "does not have its functions", "only a run can check"];
+        ["`append` is inlined in 1 place", "does not have its functions", "are Java methods"];
     check(&scratch.write("c.contract", contract), &binary, &[]).assert_says(0, &words);
 }
 

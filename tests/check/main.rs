@@ -8,6 +8,7 @@ mod benchmarks;
 mod command;
 mod conditions;
 mod harness;
+mod indirect;
 mod infer;
 mod java;
 mod libraries;

@@ -13,7 +13,7 @@ pub(crate) fn contract_of(source: &str) -> PathBuf {
     fixture(source).with_extension("contract")
 }
 
-fn assert_marks(name: &str, builds: &[Build]) {
+pub(crate) fn assert_marks(name: &str, builds: &[Build]) {
     let source = format!("check/programs/{name}");
     assert_marked_bugs_only(&source, &contract_of(&source), builds);
 }
@@ -94,6 +94,16 @@ fn semaphores_barriers_and_sync_clauses_order_threads() {
 #[test]
 fn guarded_calls_need_their_lock() {
     assert_marks("guarded.c", &BUILDS);
+}
+
+#[test]
+fn serial_calls_need_an_order_or_a_common_lock() {
+    assert_marks("serial.c", &BUILDS);
+}
+
+#[test]
+fn a_target_that_is_together_lies_in_one_function() {
+    assert_marks("together.c", &BUILDS);
 }
 
 #[test]

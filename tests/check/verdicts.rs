@@ -60,7 +60,7 @@ fn code_that_was_not_followed_is_inconclusive() {
 fn a_clause_that_was_skipped_is_inconclusive() {
     let cases = [
         ("contract c: cell_get cell_put <- cell_set;", "such as `cell_put`"),
-        ("serial c: writes cell_set(C);", "only a run can check"),
+        ("contract c: java.util.Map.get(M) java.util.Map.put(M);", "are Java methods"),
     ];
     for (text, words) in cases {
         let scratch = Scratch::new();

@@ -36,6 +36,11 @@ pub(crate) fn check(
         summary.status = Status::NoRival;
         return Vec::new();
     }
+    // Such a target is cheap to find, and its spoilers are not.
+    if clause.is_together() && targets.instances.is_empty() {
+        (summary.cut_short, summary.spoilers) = (targets.was_cut_short, Some(0));
+        return Vec::new();
+    }
     let mut spoilers =
         sequences::find(frames, spoiler, clause.variables.len(), Side::Spoiler, Wanted::All);
     summary.spoilers = Some(places(&spoilers.instances));
@@ -46,6 +51,12 @@ pub(crate) fn check(
     let mut rivals = Rivals::new(frames, clause, spoilers.instances.iter());
     let mut best: FxHashMap<[Site; 4], (usize, Clash)> = FxHashMap::default();
     for (order, target) in targets.instances.iter().enumerate() {
+        let program = frames.facts.graph.program;
+        if !program.is_own(frames.site(target.span[0]))
+            || program.rules_out(clause, &target.sites(frames))
+        {
+            continue;
+        }
         let Some(clash) = rivals.against(target) else { continue };
         let place = place_of(frames, target);
         if best.get(&place).is_none_or(|(_, earlier)| clash.weight() > earlier.weight()) {

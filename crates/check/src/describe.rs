@@ -158,6 +158,9 @@ fn thread_name(frames: &Frames, thread: ThreadIndex, point: Point) -> String {
 /// Such as `table+8`, `*registry` or `the object made at shop.c:12`.
 pub(crate) fn value(facts: &Facts, term: Term) -> String {
     let graph = facts.graph;
+    if let Some(spelt) = graph.program.spell(graph, term) {
+        return spelt;
+    }
     let mut offset = i64::from(term.offset);
     let name = match term.base {
         Base::Number => return offset.to_string(),

@@ -13,23 +13,28 @@ use crate::{
     callbacks::GroupIndex,
     graph::Call,
     locks::LockSet,
-    term::{ArgumentSet, Arguments, FunctionIndex, Site, Term},
+    term::{ArgumentSet, Arguments, Base, FunctionIndex, Site, Store, Term},
     threads::Actors,
 };
 
 pub(crate) type FrameIndex = u32;
 
+/// The words of its callers' stacks that say what a frame's indirect calls reach. One slot may hold
+/// a different closure or object at each call, which [`crate::points_to`] cannot tell apart.
+type Memory = Vec<Store>;
+
 /// A function, as one set of callers sees it.
 pub(crate) struct Frame {
     pub(crate) function: FunctionIndex,
     arguments: Arguments,
+    memory: Memory,
     callers_locks: LockSet,
     /// It is a function of the clause's `within`, or runs inside one. True of all without `within`.
     pub(crate) is_within: bool,
     /// It is a function that runs alone, or runs inside one.
     is_alone: bool,
     /// It is reached through a call whose callee is an unsure guess.
-    pub(crate) is_unsure: bool,
+    is_unsure: bool,
     actors: Actors,
     /// For a frame that the pool of threads reaches, an entry that leads to it.
     pub(crate) entry: Option<FunctionIndex>,
@@ -45,6 +50,7 @@ pub(crate) struct Frame {
 struct FrameKey {
     function: FunctionIndex,
     arguments: Arguments,
+    memory: Memory,
     held: LockSet,
     setting: Setting,
 }
@@ -113,6 +119,8 @@ pub(crate) struct Frames<'a> {
     pub(crate) named: Vec<FunctionIndex>,
     /// The functions of the clause's `within`, in order, if it has one.
     scopes: Option<Vec<FunctionIndex>>,
+    /// One function makes the first and the last call of a target.
+    pub(crate) is_together: bool,
     /// The clause's variables whose values a `drop` can end.
     pub(crate) droppable: VariableSet,
     /// The arguments that matter, for each function that leads to a named one.
@@ -156,6 +164,13 @@ impl<'a> Frames<'a> {
         self.facts.graph.given(term, frame.function, &frame.arguments)
     }
 
+    /// Likewise, for a pointer to code.
+    fn restate_code(&self, index: FrameIndex, pointer: Term) -> Term {
+        let Frame { function, arguments, memory, .. } = self.frame(index);
+        let word_at = |at| memory.iter().find(|word| word.address == at).map(|word| word.value);
+        self.facts.graph.loads.substitute(pointer, *function, arguments, &word_at)
+    }
+
     pub(crate) fn held_before(&self, point: Point) -> LockSet {
         let (frame, locks) = (self.frame(point.frame), self.facts.locks);
         let holding = locks.before(frame.function, point.node);
@@ -176,6 +191,18 @@ impl<'a> Frames<'a> {
     pub(crate) fn actors(&self, point: Point) -> Actors {
         let frame = self.frame(point.frame);
         self.facts.threads.at(&frame.actors, frame.function, point.node)
+    }
+
+    /// Whether the call at `last` is the very end of `span`, and is written in the same function as
+    /// its start and no higher up. Without lines, the order of the code stands for theirs.
+    pub(crate) fn are_in_order(&self, span: [Point; 2], last: Site) -> bool {
+        self.site(span[1]) == last && {
+            let [from, to] = span.map(|point| self.facts.graph.program.locate(self.site(point)));
+            match from.line.zip(to.line) {
+                Some((first, last)) => from.function == to.function && first <= last,
+                None => span[0].node <= span[1].node,
+            }
+        }
     }
 
     /// Whether no other thread can get at what the call works on.
@@ -202,22 +229,42 @@ impl<'a> Frames<'a> {
             .map(|edge| edge.to)
     }
 
-    /// Narrows an indirect call down to the function that this frame was given.
+    /// Narrows an indirect call down to the functions that this frame was given.
     pub(crate) fn callees(&self, index: FrameIndex, call: &Call) -> SmallVec<[FunctionIndex; 2]> {
         let mut callees = call.callees.clone();
-        let Facts { graph, points_to, .. } = *self.facts;
-        let is_guessed = call.is_indirect() && graph.guesses.contains_key(&call.site);
-        if callees.len() > 1 || is_guessed {
-            let pointer = self.restate(index, call.destination);
-            let given = match call.is_listed() {
-                true => points_to.methods(self.restate(index, call.arguments[0]), call),
-                false if pointer == call.destination => None,
-                // Where this frame's pointer leads is a better guide than the call's form.
-                false => Some(points_to.functions(pointer))
-                    .filter(|given| !is_guessed || !given.is_empty()),
-            };
-            callees.retain(|callee| given.as_ref().is_none_or(|given| given.contains(callee)));
+        if let Some(given) = self.given_callees(index, call) {
+            callees.retain(|callee| given.contains(callee));
         }
         callees
+    }
+
+    /// `None` if the frame knows no more of the call than the whole program does.
+    fn given_callees(
+        &self,
+        index: FrameIndex,
+        call: &Call,
+    ) -> Option<SmallVec<[FunctionIndex; 2]>> {
+        let Facts { graph, points_to, .. } = *self.facts;
+        if !call.is_indirect() || call.callees.len() < 2 && !graph.guesses.contains_key(&call.site)
+        {
+            return None;
+        }
+        if call.is_listed() {
+            return points_to.methods(self.restate(index, call.arguments[0]), call);
+        }
+        let pointer = self.restate_code(index, call.destination);
+        let given = (pointer != call.destination).then(|| points_to.functions(pointer))?;
+        (!given.is_empty() || !matches!(pointer.base, Base::Load(_))).then_some(given)
+    }
+
+    /// Whether it rests on an unsure guess that the call is reached, or that it reaches its callee.
+    pub(crate) fn is_unsure(&self, Event { point, callee }: Event) -> bool {
+        let graph = self.facts.graph;
+        self.frame(point.frame).is_unsure
+            || self.call(point).is_some_and(|call| {
+                graph.is_unsure(call.site, callee)
+                    && (self.given_callees(point.frame, call))
+                        .is_none_or(|given| graph.program.are_at_odds(&given))
+            })
     }
 }

@@ -211,6 +211,12 @@ impl<'a> Graph<'a> {
         }
     }
 
+    /// Whether `term` is the address of a function, or of a table of them.
+    pub(crate) fn leads_to_code(&self, term: Term) -> bool {
+        let first = || self.function_at(self.program.initial_pointer(term)?);
+        term.base == Base::Global && self.function_at(term).or_else(first).is_some()
+    }
+
     /// Whether it rests on an unsure guess that the call at `site` reaches `callee`.
     pub(crate) fn is_unsure(&self, site: Site, callee: FunctionIndex) -> bool {
         self.guesses.get(&site).is_some_and(|own| !own.is_sure && own.callees.contains(&callee))
@@ -330,7 +336,8 @@ impl Call {
         self.destination.is_unknown() && !self.callees.is_empty()
     }
 
-    fn word_at(&self, address: Term) -> Option<Term> {
+    /// What the caller knows a word of its stack to hold.
+    pub(crate) fn word_at(&self, address: Term) -> Option<Term> {
         self.memory.iter().find(|word| word.address == address).map(|word| word.value)
     }
 }

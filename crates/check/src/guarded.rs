@@ -53,7 +53,7 @@ pub(crate) fn check(
                 (guard.accepts_shared || !lock.is_shared)
                     && facts.points_to.compare(lock.address, wanted) != Likeness::Differ
             });
-            if is_held || frames.is_alone(event.point) {
+            if is_held || !facts.graph.program.is_own(site) || frames.is_alone(event.point) {
                 continue;
             }
             let is_suppressed = dismissal.covers(event.point);

@@ -174,7 +174,7 @@ impl<'a> PointsTo<'a> {
     /// The one object that `term` can be, or else `term`.
     pub(crate) fn simplest(&self, term: Term) -> Term {
         let objects = self.objects(term);
-        if let (&[only], false) = (&objects.seen[..], objects.is_open) { only } else { term }
+        if let (&[only], false) = (&objects.seen[..], !objects.is_closed()) { only } else { term }
     }
 
     /// Compares two terms of one thread.
@@ -188,7 +188,7 @@ impl<'a> PointsTo<'a> {
             {
                 Likeness::Differ
             }
-            _ => self.objects(left).likeness(&self.objects(right)),
+            _ => self.compare_objects(left, right),
         }
     }
 
@@ -214,7 +214,18 @@ impl<'a> PointsTo<'a> {
         } else if left.base != right.base || means_one_thing(left) {
             self.compare(left, right)
         } else {
-            self.objects(left).likeness(&self.objects(right))
+            self.compare_objects(left, right)
+        }
+    }
+
+    fn compare_objects(&self, left: Term, right: Term) -> Likeness {
+        match self.objects(left).likeness(&self.objects(right)) {
+            Likeness::Maybe
+                if !left.is_unknown() && !self.graph.program.may_alias(self.graph, left, right) =>
+            {
+                Likeness::Differ
+            }
+            likeness => likeness,
         }
     }
 }

@@ -61,6 +61,16 @@ pub(crate) trait Program {
         None
     }
 
+    /// Whether what lies `offset` from a global address can be part of the same variable.
+    fn may_reach(&self, _address: Term, _offset: i32) -> bool {
+        true
+    }
+
+    /// Whether one call cannot have all these callees, since they are methods of unrelated classes.
+    fn are_at_odds(&self, _callees: &[FunctionIndex]) -> bool {
+        false
+    }
+
     /// Whether an object holds `value` only while it is made or destroyed, if it is seen to hold
     /// `other` in the same word.
     fn gives_way(&self, _value: Term, _other: Term) -> bool {
@@ -78,6 +88,26 @@ pub(crate) trait Program {
         None
     }
 
+    /// Whether two values that the engine cannot tell apart may be the same.
+    fn may_alias(&self, _graph: &Graph, _left: Term, _right: Term) -> bool {
+        true
+    }
+
+    /// A value as the source would spell it.
+    fn spell(&self, _graph: &Graph, _term: Term) -> Option<String> {
+        None
+    }
+
+    /// Whether the site is in the code under check, and not in a library that was read with it.
+    fn is_own(&self, _site: Site) -> bool {
+        true
+    }
+
+    /// Whether the branches between these calls keep them from being a target.
+    fn rules_out(&self, _clause: &Clause, _target: &[Site]) -> bool {
+        false
+    }
+
     /// Whether no other thread can have the object of the call at `site` while the call runs.
     fn is_alone(&self, _site: Site) -> bool {
         false
@@ -88,7 +118,8 @@ pub(crate) trait Program {
         false
     }
 
-    /// Why a finding with these calls is probably harmless or false, if it is.
+    /// Why a finding with these calls is probably harmless or false, if it is. To rank the spoilers,
+    /// the engine also asks with each of them on both sides.
     fn caveat(&self, _clause: &Clause, _target: &[Site], _spoiler: &[Site]) -> Option<Caveat> {
         None
     }

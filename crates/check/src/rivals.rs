@@ -109,7 +109,7 @@ impl<'a> Rivals<'a> {
         for spoiler in spoilers {
             let standing = Standing {
                 is_suppressed: all.dismissal.covers_instance(spoiler),
-                caveat: ranking::of_side(frames, spoiler),
+                caveat: ranking::of_spoiler(frames, clause, spoiler),
             };
             let (company, is_imported) = (all.company_of(spoiler), is_imported(frames, spoiler));
             let kind = (&spoiler.bindings, &spoiler.locks, company.clone(), is_imported, standing);

@@ -51,6 +51,11 @@ impl Side {
     fn may_be_in(self, frames: &Frames, frame: FrameIndex) -> bool {
         self == Self::Spoiler || frames.frame(frame).is_within
     }
+
+    /// Whether its first and last call must be made by one function.
+    fn is_together(self, frames: &Frames) -> bool {
+        self == Self::Target && frames.is_together
+    }
 }
 
 pub(crate) struct Instance {
@@ -61,6 +66,12 @@ pub(crate) struct Instance {
     pub(crate) locks: LockSet,
     /// The calls agree for certain, and not just for all that is known.
     pub(crate) is_certain: bool,
+}
+
+impl Instance {
+    pub(crate) fn sites(&self, frames: &Frames) -> Vec<Site> {
+        self.events.iter().map(|event| frames.site(event.point)).collect()
+    }
 }
 
 pub(crate) struct Found {
@@ -75,6 +86,8 @@ struct Matcher<'a> {
     side: Side,
     /// An instance goes on after its own thread has dropped its object.
     passes_drops: bool,
+    /// A callee may make one of the instance's calls.
+    descends: bool,
     states: Vec<State>,
     state_ids: FxHashMap<State, u32>,
     trails: Vec<Trail>,
@@ -112,6 +125,8 @@ fn search_for(
         automaton,
         side,
         passes_drops,
+        descends: !side.is_together(frames)
+            || automaton.follow.iter().flatten().any(|&next| !automaton.accepts[next]),
         states: Vec::new(),
         state_ids: FxHashMap::default(),
         trails: vec![Trail::Empty],
@@ -253,7 +268,8 @@ impl Matcher<'_> {
                     let event = Event { point, callee };
                     match frames.entered(point, callee) {
                         _ if self.ends_object(event, token) => {}
-                        Some(frame) => self.descend(run, node, frame, token),
+                        Some(frame) if self.descends => self.descend(run, node, frame, token),
+                        Some(_) => self.step_over(run, point, token),
                         None if frames.is_named(callee) => self.meet(run, event, token),
                         None => self.step_over(run, point, token),
                     }
@@ -391,6 +407,9 @@ impl Matcher<'_> {
     fn leave(&mut self, run: u32, token: Token) {
         let own = &mut self.runs[run as usize];
         if let Some(Origin { first, .. }) = own.origin {
+            if self.side.is_together(self.frames) {
+                return;
+            }
             for &caller in &self.frames.frame(own.frame).callers {
                 if self.side.may_be_in(self.frames, caller.frame) {
                     let search = self.search(caller, first);
@@ -421,6 +440,9 @@ impl Matcher<'_> {
             return;
         };
         let span = [first, node].map(|node| Point { frame: own.frame, node });
+        if self.side.is_together(self.frames) && !self.frames.are_in_order(span, last) {
+            return;
+        }
         let State { bindings, locks, is_certain, .. } = self.states[token.state as usize].clone();
         self.instances.push(Instance {
             events: self.events(token.trail),

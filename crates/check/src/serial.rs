@@ -47,6 +47,10 @@ pub(crate) fn check(
     for (calls, others) in groups {
         let mut rivals = Rivals::new(frames, clause, others.into_iter());
         for clash in calls.into_iter().filter_map(|call| rivals.against(call)) {
+            let program = frames.facts.graph.program;
+            if ![clash.target, clash.spoiler].iter().any(|call| program.is_own(site(call))) {
+                continue;
+            }
             let earlier = best.entry(site(clash.target)).or_insert(clash);
             if clash.weight() > earlier.weight() {
                 *earlier = clash;

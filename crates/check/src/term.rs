@@ -89,7 +89,7 @@ impl BitOrAssign for ArgumentSet {
 }
 
 /// A word of memory, and a value that it holds at some time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Store {
     pub(crate) address: Term,
     pub(crate) value: Term,

@@ -1,13 +1,13 @@
 //! Gives each clause its verdict. A clause is clean only if nothing that bears on it went unread.
 
 use contractmon_core::{
-    contract::{Clause, FunctionId, short_name},
+    contract::{Clause, Contracts, FunctionId, short_name},
     report::Verdict,
 };
 
 use rustc_hash::FxHashSet;
 
-use crate::report::{ClauseSummary, Status};
+use crate::report::{ClauseSummary, Status, Summary};
 use crate::{
     Facts, Scope,
     describe::locate,
@@ -58,6 +58,32 @@ pub(crate) fn decide(
     summary.reason = (summary.verdict == Verdict::Inconclusive).then(|| doubts.join(". Also, "));
 }
 
+/// Accounts for the clauses that are about another kind of program, and so were not checked. The
+/// user's own are inconclusive, and a pack gets a note.
+pub(crate) fn add_foreign(
+    summary: &mut Summary,
+    contracts: &Contracts,
+    is_foreign: impl Fn(&Clause) -> bool,
+    reason: &str,
+) {
+    let clauses = contracts.clauses.iter().filter(|own| own.rule.can_be_violated());
+    for clause in clauses.filter(|own| is_foreign(own) && !contracts.is_automatic(own)) {
+        if let Some(pack) = clause.pack() {
+            let note = format!("the pack `{pack}` was skipped: {reason}");
+            summary.notes.extend((!summary.notes.contains(&note)).then_some(note));
+            continue;
+        }
+        summary.contracts.push(ClauseSummary {
+            name: clause.name.clone(),
+            verdict: Verdict::Inconclusive,
+            reason: Some(reason.to_owned()),
+            status: Status::Absent,
+            is_suppressed: contracts.switched_off_by(clause).is_some(),
+            ..ClauseSummary::default()
+        });
+    }
+}
+
 fn functions_of(clause: &Clause) -> Vec<FunctionId> {
     clause.calls().into_iter().map(|call| call.function).collect()
 }
@@ -93,7 +119,9 @@ fn unreached_calls(frames: &Frames) -> Vec<Site> {
     let calls = frames.named.iter().flat_map(|&callee| &points_to.callers[callee as usize]);
     let mut unreached: Vec<_> = calls
         .filter(|Caller { function: caller, call }| {
-            !inside.contains(caller) && !reached.contains(&call.site)
+            graph.program.is_own(call.site)
+                && !inside.contains(caller)
+                && !reached.contains(&call.site)
         })
         .collect();
     if !unreached.is_empty() {
@@ -135,6 +163,7 @@ fn unfollowed_callers(frames: &Frames) -> Option<String> {
             && frames.leads_to_named(index)
             && !entered.contains(&index)
             && !graph.function(index).is_spare
+            && graph.function(index).start.is_none_or(|start| graph.program.is_own(start))
     };
     let matters = |&index: &FunctionIndex| frames.is_named(index) || frames.leads_to_named(index);
     let lost = graph.indices().filter(|_| scope == Scope::Program).find(is_lost);

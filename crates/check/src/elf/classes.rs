@@ -16,8 +16,18 @@ const MAX_DEPTH: usize = 64;
 /// An index into [`Classes::all`].
 pub(super) type ClassIndex = usize;
 
+/// The classes that have a root in common. One virtual call reaches the methods of one family.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Family {
+    Root(ClassIndex),
+    /// All classes with no type information.
+    Untyped,
+}
+
 #[derive(Default)]
 pub(super) struct Classes {
+    /// The families that each virtual method belongs to.
+    pub(super) families: FxHashMap<FunctionIndex, Vec<Family>>,
     pub(super) all: Vec<Class>,
     /// In order of address.
     pub(super) tables: Vec<Table>,
@@ -70,9 +80,27 @@ impl Classes {
                 class => (first, class),
             };
             let methods = (address..end).step_by(8).map(method).collect();
-            classes.tables.push(Table { address, class, methods });
+            classes.add(image, Table { address, class, methods });
         }
         classes
+    }
+
+    fn add(&mut self, image: &Image, table: Table) {
+        let families = self.families_of(&table);
+        // Every pure method is the same import.
+        for &method in table.methods.iter().flatten() {
+            if !image.function(method).code.is_empty() {
+                let own = self.families.entry(method).or_default();
+                own.extend(Vec::from_iter(families.iter().filter(|new| !own.contains(new))));
+            }
+        }
+        self.tables.push(table);
+    }
+
+    pub(super) fn families_of(&self, table: &Table) -> Vec<Family> {
+        let Some(class) = table.class else { return vec![Family::Untyped] };
+        let roots = self.lineage(class).filter(|&own| self.all[own].ancestors.is_empty());
+        roots.map(Family::Root).collect()
     }
 
     /// The table that `pointer` points to.

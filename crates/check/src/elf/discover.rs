@@ -53,6 +53,9 @@ pub(super) fn functions(binary: &Binary) -> Image<'_> {
         callees.push(called);
     }
     image.note_pointers_in_data();
+    let variables = binary.symbols.iter().filter(|symbol| symbol.kind == SymbolKind::Data);
+    image.pointed_to.extend(variables.map(|symbol| symbol.address));
+    image.pointed_to.extend(binary.sections.values().map(|section| section.end));
     image.pointed_to.sort_unstable();
     image.pointed_to.dedup();
     image.bottom_up =

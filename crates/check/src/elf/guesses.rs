@@ -1,10 +1,10 @@
 //! What a virtual call, or a call of a `std::function`, may reach when its object was not traced.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 use super::{
     ElfProgram,
-    classes::{ClassIndex, Table},
+    classes::{ClassIndex, Family, Table},
     image::global,
 };
 use crate::{
@@ -15,14 +15,6 @@ use crate::{
 
 /// Where libstdc++'s `std::function` keeps the function that calls its content.
 const INVOKER: i32 = 24;
-
-/// Tells the classes that share an ancestor, or a table, from all others.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Family {
-    Root(ClassIndex),
-    /// All classes with no type information.
-    Untyped,
-}
 
 /// The tables that have some slot.
 #[derive(Default)]
@@ -36,8 +28,6 @@ pub(super) struct Guesser<'a> {
     program: &'a ElfProgram<'a>,
     graph: &'a Graph<'a>,
     slots: Vec<Slot<'a>>,
-    /// The families that each virtual method belongs to.
-    families: FxHashMap<FunctionIndex, Vec<Family>>,
     /// The functions that some pointer was followed to.
     followed: FxHashSet<FunctionIndex>,
     /// The invokers of `std::function`, by name, and whether each is wanted.
@@ -58,14 +48,13 @@ impl<'a> Guesser<'a> {
             program,
             graph,
             slots: Vec::new(),
-            families: FxHashMap::default(),
             followed: indirect.flat_map(|call| call.callees.iter().copied()).collect(),
             invokers: invokers.map(|own| (own, graph.name(own), wanted[own as usize])).collect(),
         };
         let stores = graph.stores.iter().chain(&graph.initial_pointers);
         let stored: FxHashSet<Term> = stores.map(|store| store.value).collect();
         for table in &program.classes.tables {
-            let families = guesser.families_of(table);
+            let families = program.classes.families_of(table);
             let is_exported = || {
                 let symbol = program.image.binary.symbol_containing(table.address);
                 symbol.is_some_and(|symbol| symbol.is_exported)
@@ -75,8 +64,6 @@ impl<'a> Guesser<'a> {
             guesser.slots.resize_with(length, Slot::default);
             for (slot, method) in guesser.slots.iter_mut().zip(&table.methods) {
                 let Some(method) = *method else { continue };
-                let own = guesser.families.entry(method).or_default();
-                own.extend(Vec::from_iter(families.iter().filter(|new| !own.contains(new))));
                 if has_objects {
                     slot.families.extend(&families);
                     slot.wanted.extend(wanted[method as usize].then_some((method, table)));
@@ -84,13 +71,6 @@ impl<'a> Guesser<'a> {
             }
         }
         guesser
-    }
-
-    fn families_of(&self, table: &Table) -> Vec<Family> {
-        let classes = &self.program.classes;
-        let Some(class) = table.class else { return vec![Family::Untyped] };
-        let roots = classes.lineage(class).filter(|&own| classes.all[own].ancestors.is_empty());
-        roots.map(Family::Root).collect()
     }
 
     pub(super) fn guess(&self, caller: FunctionIndex, call: &Call) -> Option<Guess> {
@@ -121,8 +101,9 @@ impl<'a> Guesser<'a> {
         slot.wanted.first()?;
         let guessed = self.graph.guesses.get(&call.site).map_or(&[][..], |own| &own.callees);
         let traced = call.callees.iter().filter(|callee| !guessed.contains(callee));
-        let mut families =
-            Vec::from_iter(traced.filter_map(|own| self.families.get(own)).flatten().copied());
+        let mut families = Vec::from_iter(
+            traced.filter_map(|own| self.program.classes.families.get(own)).flatten().copied(),
+        );
         let is_traced = !families.is_empty();
         if !is_traced {
             families = self.declared(caller, object, slot);
@@ -140,7 +121,12 @@ impl<'a> Guesser<'a> {
         // Where some objects were traced, the others are those whose method nothing else calls.
         let fitting = slot.wanted.iter().filter(|(method, table)| {
             !(is_traced && self.followed.contains(method))
-                && self.families_of(table).iter().any(|family| families.contains(family))
+                && self
+                    .program
+                    .classes
+                    .families_of(table)
+                    .iter()
+                    .any(|family| families.contains(family))
         });
         let mut callees: Vec<_> = fitting.map(|(method, _)| *method).collect();
         callees.sort_unstable();
@@ -153,7 +139,7 @@ impl<'a> Guesser<'a> {
     /// or else those that its signature names.
     fn declared(&self, caller: FunctionIndex, object: Term, slot: &Slot) -> Vec<Family> {
         let Base::Parameter(_, position) = object.base else { return Vec::new() };
-        if let Some(own) = self.families.get(&caller).filter(|_| position == 0) {
+        if let Some(own) = self.program.classes.families.get(&caller).filter(|_| position == 0) {
             return own.clone();
         }
         let (classes, signature) = (&self.program.classes, self.graph.name(caller));
@@ -171,7 +157,10 @@ impl<'a> Guesser<'a> {
         let tables = slot.wanted.iter().map(|(_, table)| table);
         let named = tables
             .filter(|own| own.class.is_some_and(|class| classes.lineage(class).any(is_named)));
-        named.flat_map(|table| self.families_of(table)).chain(roots.copied()).collect()
+        named
+            .flat_map(|table| self.program.classes.families_of(table))
+            .chain(roots.copied())
+            .collect()
     }
 
     fn invokers(&self, call: &Call) -> Option<Guess> {

@@ -22,7 +22,7 @@ pub(super) struct Image<'a> {
     pub(super) by_address: FxHashMap<u64, FunctionIndex>,
     /// What the loader puts in each word that names a symbol.
     pub(super) slots: FxHashMap<u64, Term>,
-    /// The addresses of data that code or other data holds, in order.
+    /// Where variables may start: the addresses of data that code, data or symbols hold. In order.
     pub(super) pointed_to: Vec<u64>,
     /// The sections of the global offset table.
     pub(super) got: Vec<Range<u64>>,

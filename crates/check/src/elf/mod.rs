@@ -26,7 +26,7 @@ mod roles;
 mod state;
 mod summary;
 
-use contractmon_core::contract::{ContractError, Contracts};
+use contractmon_core::contract::{Clause, ContractError, Contracts};
 use contractmon_elf::{Binary, BinaryError, arch::lift as lifter, dwarf::Inlined};
 
 use self::{
@@ -36,6 +36,7 @@ use crate::{
     engine::{self, EngineError, Options},
     progress::Progress,
     report::{Finding, Proposal, Summary},
+    verdicts,
 };
 
 /// Why a file could not be checked.
@@ -56,10 +57,13 @@ pub fn check(
     options: &Options,
 ) -> Result<(Vec<Finding>, Summary), CheckError> {
     let progress = Progress::start();
-    let mut program = ElfProgram::read(binary, contracts)?;
+    let native = &contracts.native_only();
+    let mut program = ElfProgram::read(binary, native)?;
     program.inlined = program.inlined_copies()?;
-    let checked = engine::check(&program, contracts, options, &progress)
+    let mut checked = engine::check(&program, native, options, &progress)
         .map_err(|error| in_file(binary, error))?;
+    let reason = "its calls are Java methods, and this is an ELF file; check the class files";
+    verdicts::add_foreign(&mut checked.summary, contracts, Clause::is_java, reason);
     Ok((checked.findings, checked.summary))
 }
 
@@ -67,6 +71,7 @@ pub fn check(
 /// is a lock.
 pub fn infer(binary: &Binary, contracts: &Contracts) -> Result<Vec<Proposal>, CheckError> {
     let progress = Progress::start();
+    let contracts = &contracts.native_only();
     let program = ElfProgram::read(binary, contracts)?;
     engine::infer(&program, contracts, &progress).map_err(|error| in_file(binary, error))
 }

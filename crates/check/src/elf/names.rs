@@ -16,7 +16,10 @@ use super::{
     libraries::Libraries,
     lifter,
 };
-use crate::names::{Named, Names, Parameter, Passed};
+use crate::{
+    names::{Named, Names, Parameter, Passed},
+    term::FunctionIndex,
+};
 
 /// No file that is checked has code here, so what is placed here follows the bare convention.
 const NO_CODE: u64 = u32::MAX as u64;
@@ -76,8 +79,34 @@ pub(super) fn resolve(
             named.insert(index, place(image, function, libraries, contracts, ids, &mut kinds)?);
         }
     }
+    add_thunks(image, &mut named);
     kinds.check(contracts)?;
     Ok(Resolved { names: Names::new(named), variants, disagreeing, overriding })
+}
+
+/// A call through a second base goes to a thunk, which moves `this` back to the start of the object
+/// and may have the method inlined. So the thunk stands for its method.
+fn add_thunks(image: &Image, named: &mut FxHashMap<FunctionIndex, Named>) {
+    let symbols =
+        |index: FunctionIndex| image.function(index).symbols.iter().map(move |own| (*own, index));
+    let methods: FxHashMap<_, _> = named.keys().flat_map(|&index| symbols(index)).collect();
+    for (symbol, thunk) in image.indices().flat_map(symbols) {
+        let Some((distance, rest)) =
+            symbol.strip_prefix("_ZThn").and_then(|own| own.split_once('_'))
+        else {
+            continue;
+        };
+        let (Some(method), Ok(distance)) =
+            (methods.get(&*format!("_Z{rest}")), distance.parse::<i32>())
+        else {
+            continue;
+        };
+        let mut own = named[method].clone();
+        if let Some(this) = own.parameters.first_mut() {
+            *this.value_type.loads.first_mut().unwrap_or(&mut this.offset) -= distance;
+        }
+        named.insert(thunk, own);
+    }
 }
 
 /// A contract on a virtual method covers its overriders. A pure one has no symbol of its own, so each

@@ -119,6 +119,22 @@ impl Program for ElfProgram<'_> {
         end.checked_sub(at)?.try_into().ok()
     }
 
+    fn may_reach(&self, address: Term, offset: i32) -> bool {
+        let Some(at) = address_of(address) else { return true };
+        let binary = self.image.binary;
+        binary.symbol_containing(at).filter(|symbol| symbol.size > 0).is_none_or(|symbol| {
+            // A pointer to the end of one array is also the address of the next variable.
+            offset < 0 || at - symbol.address + u64::from(offset.unsigned_abs()) < symbol.size
+        }) && self.image.function_at(address).is_none()
+    }
+
+    fn are_at_odds(&self, callees: &[FunctionIndex]) -> bool {
+        let mut known = callees.iter().filter_map(|callee| self.classes.families.get(callee));
+        let Some(mut common) = known.next().cloned() else { return false };
+        known.for_each(|families| common.retain(|family| families.contains(family)));
+        common.is_empty()
+    }
+
     /// An object has the tables of its bases while their constructors and destructors run.
     fn gives_way(&self, value: Term, other: Term) -> bool {
         let class = |pointer| self.classes.table_at(pointer)?.class;

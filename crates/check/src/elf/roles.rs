@@ -58,6 +58,8 @@ pub(super) fn of(symbol: &str, is_import: bool) -> Role {
         | "_ZSt9terminatev"
         | "g_assertion_message_expr" => Role::NeverReturns,
         name if name.starts_with("_ZSt") && name.contains("__throw_") => Role::NeverReturns,
+        // Placement `new` only returns the address that it is given.
+        "_ZnwmPv" | "_ZnamPv" => Role::Plain,
         name if name.starts_with("_Znwm") || name.starts_with("_Znam") => Role::Allocates,
         name if name.starts_with(threading::STARTS_STD_THREAD) => {
             Role::SpawnsMethod { pointer: 1, method: RUN_METHOD }

@@ -6,15 +6,16 @@ use contractmon_core::contract::{CallPattern, Clause, short_name};
 use rustc_hash::FxHashMap;
 
 use super::{
-    CallbackEdge, Dispatch, DispatchKey, Edge, Event, Frame, FrameIndex, FrameKey, Frames, Point,
-    Setting,
+    CallbackEdge, Dispatch, DispatchKey, Edge, Event, Frame, FrameIndex, FrameKey, Frames, Memory,
+    Point, Setting,
 };
 use crate::{
     Facts, Scope,
     callbacks::GroupIndex,
+    graph::Call,
     locks::{Lock, LockSet},
     order::postorder,
-    term::{ArgumentSet, Arguments, FunctionIndex},
+    term::{ArgumentSet, Arguments, Base, FunctionIndex, Store},
     threads::Actors,
 };
 
@@ -40,6 +41,7 @@ impl<'a> Frames<'a> {
             max_nodes: 0,
             named: facts.names.functions(patterns),
             scopes: (!scopes.is_empty()).then(|| facts.names.functions(&scopes)),
+            is_together: clause.is_together(),
             droppable: facts.contracts.droppable(clause),
             relevant: FxHashMap::default(),
             by_key: FxHashMap::default(),
@@ -101,7 +103,8 @@ impl<'a> Frames<'a> {
     }
 
     fn enter_root(&mut self, function: FunctionIndex, arguments: Arguments) -> Option<&mut Frame> {
-        let root = self.enter(function, arguments, LockSet::new(), Setting::default())?;
+        let root =
+            self.enter(function, arguments, Memory::new(), LockSet::new(), Setting::default())?;
         Some(&mut self.all[root as usize])
     }
 
@@ -133,7 +136,13 @@ impl<'a> Frames<'a> {
                 ..Lock::default()
             }));
             let arguments = callback.arguments(graph).map(|term| self.restate(point.frame, term));
-            frames.extend(self.enter(callback.function, arguments, held, key.setting));
+            frames.extend(self.enter(
+                callback.function,
+                arguments,
+                Memory::new(),
+                held,
+                key.setting,
+            ));
         }
         self.dispatch_ids.insert(key, to);
         self.dispatches.push(Dispatch { frames, actors: Actors::default() });
@@ -186,11 +195,13 @@ impl<'a> Frames<'a> {
         &mut self,
         function: FunctionIndex,
         arguments: Arguments,
+        mut memory: Memory,
         mut held: LockSet,
         callers: Setting,
     ) -> Option<FrameIndex> {
         let used = *self.relevant.get(&function)?;
         let arguments = arguments.only(used);
+        memory.retain(|word| arguments.iter().any(|own| own.base == word.address.base));
         // The unknown lock stands for any, so it can hide a finding and cannot cause one.
         let any_lock = || LockSet::from_slice(&[Lock::default()]);
         if held.len() > MAX_CALLERS_LOCKS {
@@ -199,39 +210,42 @@ impl<'a> Frames<'a> {
         let is_within = callers.is_within || self.is_scope(function);
         let is_alone = callers.is_alone || self.facts.graph.function(function).runs_alone;
         let setting = Setting { is_within, is_alone, ..callers };
-        let mut key = FrameKey { function, arguments, held, setting };
+        let mut key = FrameKey { function, arguments, memory, held, setting };
         let count = self.counts.entry(function).or_default();
         let size = self.facts.graph.function(function).nodes.len();
         let limit =
             if size <= WRAPPER_NODES { MAX_FRAMES_PER_WRAPPER } else { MAX_FRAMES_PER_FUNCTION };
         if (*count >= limit || self.nodes > self.max_nodes) && !self.by_key.contains_key(&key) {
-            key.arguments = Arguments::default();
+            (key.arguments, key.memory) = Default::default();
             if !key.held.is_empty() {
                 key.held = any_lock();
             }
         }
-        Some(*self.by_key.entry(key).or_insert_with_key(|FrameKey { arguments, held, .. }| {
-            *count += 1;
-            self.nodes += size;
-            self.all.push(Frame {
-                function,
-                arguments: arguments.clone(),
-                callers_locks: held.clone(),
-                is_within,
-                is_alone,
-                is_unsure: setting.is_unsure,
-                entry: None,
-                actors: Actors::default(),
-                callers: Vec::new(),
-                edges: Vec::new(),
-                callback_edges: Vec::new(),
-            });
-            self.all.len() as FrameIndex - 1
-        }))
+        Some(*self.by_key.entry(key).or_insert_with_key(
+            |FrameKey { arguments, memory, held, .. }| {
+                *count += 1;
+                self.nodes += size;
+                self.all.push(Frame {
+                    function,
+                    arguments: arguments.clone(),
+                    memory: memory.clone(),
+                    callers_locks: held.clone(),
+                    is_within,
+                    is_alone,
+                    is_unsure: setting.is_unsure,
+                    entry: None,
+                    actors: Actors::default(),
+                    callers: Vec::new(),
+                    edges: Vec::new(),
+                    callback_edges: Vec::new(),
+                });
+                self.all.len() as FrameIndex - 1
+            },
+        ))
     }
 
     fn expand(&mut self, frame: FrameIndex) {
-        let &Frame { function, is_within, is_alone, is_unsure, .. } = self.frame(frame);
+        let &Frame { function, is_within, is_alone, .. } = self.frame(frame);
         for (node, call) in self.facts.graph.function(function).call_nodes() {
             let point = Point { frame, node };
             let groups = self.facts.callbacks.inside.get(&call.site).into_iter().flatten();
@@ -245,10 +259,15 @@ impl<'a> Frames<'a> {
                         true => call.arguments.map(|term| self.restate(frame, term)),
                         false => Arguments::default(),
                     };
-                    let is_unsure = is_unsure || self.facts.graph.is_unsure(call.site, callee);
+                    let is_unsure = self.is_unsure(Event { point, callee });
                     let setting = Setting { is_within, is_alone, is_unsure };
-                    let Some(to) = self.enter(callee, arguments, self.held_before(point), setting)
-                    else {
+                    let Some(to) = self.enter(
+                        callee,
+                        arguments,
+                        self.memory_at(frame, call),
+                        self.held_before(point),
+                        setting,
+                    ) else {
                         continue;
                     };
                     self.all[frame as usize].edges.push(Edge { node, to, is_in_scope });
@@ -256,6 +275,19 @@ impl<'a> Frames<'a> {
                 }
             }
         }
+    }
+
+    /// The frame's own words of [`Memory`] that the call can see, and those that it was given.
+    fn memory_at(&self, frame: FrameIndex, call: &Call) -> Memory {
+        let graph = self.facts.graph;
+        let mut memory = self.frame(frame).memory.clone();
+        if call.memory.iter().any(|word| graph.leads_to_code(word.value)) {
+            memory.retain(|word| word.address.base != Base::Stack(self.frame(frame).function));
+            // A small closure lies in the same structure as the pointer to it.
+            let matters = |word: &&Store| graph.leads_to_code(word.value) || word.value.is_stack();
+            memory.extend(call.memory.iter().filter(matters));
+        }
+        memory
     }
 
     fn is_in_scope(&self, caller: FunctionIndex, callee: FunctionIndex) -> bool {

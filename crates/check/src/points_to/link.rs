@@ -9,7 +9,7 @@ use super::{
     objects::{MAX_OBJECTS, Objects},
 };
 use crate::{
-    graph::{Graph, ThreadStart},
+    graph::{Graph, Guess, ThreadStart},
     progress::Progress,
     term::{Base, FunctionIndex, Store, Term},
 };
@@ -53,7 +53,7 @@ pub(crate) fn link(graph: &mut Graph, contracts: &Contracts, progress: &Progress
         let call = |&(index, position): &Place| &graph.function(index).calls[position];
         let found = indirect.iter().map(|at| (*at, points_to.functions(call(at).destination)));
         let changed: Vec<_> = found.filter(|(at, callees)| call(at).callees != *callees).collect();
-        let is_open = |at: &&Place| !points_to.is_resolved(call(at).destination);
+        let is_open = |at: &&Place| !points_to.is_followed(call(at).destination);
         unresolved = indirect.iter().filter(is_open).copied().collect();
         let PointsTo { links: earlier, solved, .. } = points_to;
         links = Links { heap, started_with, solved: solved.into_inner() };
@@ -66,6 +66,15 @@ pub(crate) fn link(graph: &mut Graph, contracts: &Contracts, progress: &Progress
         }
     }
     guess(graph, contracts, &unresolved);
+    // Some pointer was followed astray, and there is no telling which.
+    for (index, position) in indirect.iter().copied() {
+        let call = &graph.functions[index as usize].calls[position];
+        if graph.program.are_at_odds(&call.callees) {
+            graph
+                .guesses
+                .insert(call.site, Guess { callees: call.callees.to_vec(), is_sure: false });
+        }
+    }
     links
 }
 

@@ -12,7 +12,11 @@ pub(super) struct Objects {
     pub(super) seen: SmallVec<[Term; 2]>,
     /// There may be others.
     pub(super) is_open: bool,
-    /// If it is not 0, those that are seen are the first elements of arrays with this step.
+    /// They were found through an array, where one place stands for many.
+    pub(super) is_spread: bool,
+    /// A bit for each of `seen` that stands for a whole array, of which it is the first element.
+    arrays: u8,
+    /// The step through those arrays.
     pub(super) stride: u32,
 }
 
@@ -21,22 +25,52 @@ impl Objects {
         Self { is_open: true, ..Self::default() }
     }
 
+    pub(super) fn of(object: Term, is_open: bool) -> Self {
+        Self { seen: [object].into_iter().collect(), is_open, ..Self::default() }
+    }
+
     pub(super) fn add(&mut self, other: Self) {
         self.is_open |= other.is_open;
+        self.is_spread |= other.is_spread;
         self.stride = common_step(self.stride, other.stride);
-        for object in other.seen {
-            if !self.seen.contains(&object) {
-                match self.seen.len() < MAX_OBJECTS {
-                    true => self.seen.push(object),
-                    false => self.is_open = true,
-                }
+        for (index, &object) in other.seen.iter().enumerate() {
+            let at = self.seen.iter().position(|&own| own == object).unwrap_or(self.seen.len());
+            if at == MAX_OBJECTS {
+                self.is_open = true;
+                continue;
             }
+            self.seen.extend((at == self.seen.len()).then_some(object));
+            self.arrays |= (other.arrays >> index & 1) << at;
         }
     }
 
-    /// Notes that the pointer moves in steps of `stride`.
+    /// Notes that the pointer moves in steps of `stride`, wherever it starts.
     pub(super) fn spread(&mut self, stride: u32) {
-        (self.is_open, self.stride) = (true, common_step(self.stride, stride));
+        self.is_spread = true;
+        self.stride = common_step(self.stride, stride);
+        self.arrays = ((1_u32 << self.seen.len()) - 1) as u8;
+    }
+
+    /// Each object, with its step if it stands for an array, and with 0 if not.
+    pub(super) fn with_strides(&self) -> impl Iterator<Item = (Term, u32)> {
+        let stride = |index: usize| u32::from(self.arrays >> index & 1) * self.stride;
+        self.seen.iter().enumerate().map(move |(index, &object)| (object, stride(index)))
+    }
+
+    /// Moves each object by `offset`, and drops those that then lie outside what they were part of.
+    pub(super) fn plus(mut self, offset: i32, stays_inside: impl Fn(Term) -> bool) -> Self {
+        let moved: SmallVec<[_; MAX_OBJECTS]> = self.with_strides().collect();
+        self.seen.clear();
+        self.arrays = 0;
+        for (object, stride) in moved {
+            if stride > 0 || stays_inside(object) {
+                self.arrays |= u8::from(stride > 0) << self.seen.len();
+                self.seen.push(object.plus(offset));
+            } else {
+                self.is_open = true;
+            }
+        }
+        self
     }
 
     /// Nothing that is added can change what it says.
@@ -45,7 +79,7 @@ impl Objects {
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        !self.is_open && !self.seen.is_empty()
+        !self.is_open && !self.is_spread && !self.seen.is_empty()
     }
 
     pub(super) fn likeness(&self, other: &Self) -> Likeness {

@@ -1,8 +1,9 @@
 //! Works out the objects of one term when it is first asked for, from those that it is made of.
 
+use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
-use super::{PointsTo, objects::Objects};
+use super::{Caller, PointsTo, objects::Objects};
 use crate::term::{Base, FunctionIndex, Term};
 
 const MAX_DEPTH: usize = 48;
@@ -33,8 +34,24 @@ impl PointsTo<'_> {
         found
     }
 
+    /// Whether every function that `pointer` may point to is known.
+    pub(crate) fn is_followed(&self, pointer: Term) -> bool {
+        let objects = self.objects(pointer);
+        let is_table = || {
+            let Base::Load(id) = pointer.base else { return false };
+            let words = self.objects(self.graph.loads.address(id));
+            let mut is_known = !words.is_open;
+            self.read(&words, |value| {
+                is_known &= value.map_or(words.stride > 0, |own| !self.objects(own).is_open);
+                is_known
+            });
+            is_known
+        };
+        !objects.is_open && !objects.seen.is_empty() || objects.is_full() && is_table()
+    }
+
     pub(super) fn objects(&self, term: Term) -> Objects {
-        let mut objects = match term.base {
+        let objects = match term.base {
             Base::Number if term.offset == 0 => return Objects::default(),
             Base::Unknown | Base::Number | Base::Computed(_) | Base::Negation(_) => {
                 return Objects::open();
@@ -44,20 +61,19 @@ impl PointsTo<'_> {
             }
             Base::Result(site) if self.returning.contains_key(&site) => self.solve(term.base),
             // A result may be any object, but it is worth knowing where it goes.
-            base => {
-                let is_open = matches!(base, Base::Result(_));
-                return Objects { seen: [term].into_iter().collect(), is_open, stride: 0 };
-            }
+            base => return Objects::of(term, matches!(base, Base::Result(_))),
         };
-        objects.seen.iter_mut().for_each(|object| *object = object.plus(term.offset));
-        objects
+        // Code that is given several kinds of object tests which it has before it reaches so far.
+        let stays_inside = |object: Term| self.graph.program.may_reach(object, term.offset);
+        if term.offset == 0 { objects } else { objects.plus(term.offset, stays_inside) }
     }
 
     fn solve(&self, base: Base) -> Objects {
         // A term that depends on itself may be anything, and is at least what the last round found.
         let so_far = || {
-            let earlier = self.links.solved.get(&base).cloned().flatten().unwrap_or_default();
-            Objects { is_open: true, ..earlier }
+            let mut earlier = self.links.solved.get(&base).cloned().flatten().unwrap_or_default();
+            earlier.is_open = true;
+            earlier
         };
         if let Some(objects) = self.solved.borrow().get(&base) {
             return objects.clone().unwrap_or_else(so_far);
@@ -87,24 +103,32 @@ impl PointsTo<'_> {
                 self.add_all(&mut all, passed.chain(started.into_iter().flatten().copied()));
             }
             Base::Load(id) => {
-                let words = self.objects(graph.loads.address(id));
-                all.is_open = !words.is_closed();
-                self.read(&words, |value| {
-                    all.is_open |= value.is_none();
-                    self.add_all(&mut all, value.into_iter());
-                    !all.is_full()
-                });
+                let address = graph.loads.address(id);
+                self.add_contents(&mut all, address);
+                if all.seen.len() > 1
+                    && matches!(address.base, Base::Parameter(..))
+                    && graph.leads_to_code(all.seen[0])
+                {
+                    all = Objects::default();
+                    self.add_code_as_passed(&mut all, address, &mut FxHashSet::default());
+                }
             }
             Base::Element(site) => {
                 let Some(element) = graph.elements.get(&site) else { return Objects::open() };
-                self.add_all(&mut all, element.parts.into_iter());
-                all.spread(element.stride);
-                if all.stride == 0 {
-                    all.stride = WORD;
-                }
+                // A part that leads to no object is the distance.
+                let parts = element.parts.into_iter().map(|part| self.objects(part));
+                let (pointers, distances): (Vec<_>, Vec<_>) =
+                    parts.partition(|own| !own.seen.is_empty());
+                pointers.into_iter().for_each(|own| all.add(own));
+                distances.iter().for_each(|own| all.spread(own.stride));
+                all.spread(if all.stride == 0 && element.stride == 0 {
+                    WORD
+                } else {
+                    element.stride
+                });
             }
             Base::Result(site) => {
-                all = Objects { seen: [base.into()].into_iter().collect(), ..Objects::open() };
+                all = Objects::of(base.into(), true);
                 let call = self.returning[&site];
                 let returned = call.callees.iter().filter_map(|&callee| {
                     Some(graph.in_caller(*graph.returns.get(&callee)?, callee, call))
@@ -119,12 +143,46 @@ impl PointsTo<'_> {
         all
     }
 
+    fn add_contents(&self, all: &mut Objects, address: Term) {
+        let words = self.objects(address);
+        all.is_open |= words.is_open || words.seen.is_empty();
+        all.is_spread |= words.is_spread;
+        self.read(&words, |value| {
+            // A table may well have gaps, or end with a null.
+            all.is_open |= value.is_none() && words.stride == 0;
+            self.add_all(all, value.into_iter());
+            !all.is_full()
+        });
+    }
+
+    /// Adds the code that a word behind a parameter leads to, going by what each caller has there at
+    /// its call. A stack slot may hold one closure after another, each for a call of its own.
+    fn add_code_as_passed(&self, all: &mut Objects, address: Term, seen: &mut FxHashSet<Term>) {
+        let (function, index) = match address.base {
+            _ if !seen.insert(address) => return,
+            Base::Parameter(function, index)
+                if seen.len() < MAX_DEPTH && !self.is_thread_entry(function) =>
+            {
+                (function, usize::from(index))
+            }
+            _ => return self.add_contents(all, address),
+        };
+        all.is_open |= self.has_unseen_callers(function);
+        for Caller { call, .. } in &self.callers[function as usize] {
+            let word = call.arguments[index].plus(address.offset);
+            match call.word_at(word).filter(|&value| self.graph.leads_to_code(value)) {
+                Some(code) => all.add(self.objects(code)),
+                None => self.add_code_as_passed(all, word, seen),
+            }
+        }
+    }
+
     /// Gives `each` the values that the words may hold, until it returns false. It gets `None` for
     /// a word that is not seen to hold any.
     fn read(&self, words: &Objects, mut each: impl FnMut(Option<Term>) -> bool) {
         let graph = self.graph;
-        let stride = Some(words.stride).filter(|&own| own > 0 && own.is_multiple_of(WORD));
-        for &first in &words.seen {
+        for (first, stride) in words.with_strides() {
+            let stride = Some(stride).filter(|&own| own > 0 && own.is_multiple_of(WORD));
             let is_global = first.base == Base::Global;
             let length = stride.filter(|_| is_global).and_then(|stride| {
                 Some(graph.program.rest_of_array(first, stride)?.div_ceil(stride))
@@ -148,6 +206,7 @@ impl PointsTo<'_> {
     }
 
     fn add_all(&self, all: &mut Objects, terms: impl Iterator<Item = Term>) {
+        let mut steps = SmallVec::<[u32; 2]>::new();
         for term in terms {
             if all.is_full() {
                 break;
@@ -155,10 +214,11 @@ impl PointsTo<'_> {
             // A pointer that is itself plus a number walks through an array.
             if term.offset != 0 && self.solved.borrow().get(&term.base).is_some_and(Option::is_none)
             {
-                all.spread(term.offset.unsigned_abs());
+                steps.push(term.offset.unsigned_abs());
             } else {
                 all.add(self.objects(term));
             }
         }
+        steps.into_iter().for_each(|step| all.spread(step));
     }
 }

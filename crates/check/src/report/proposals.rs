@@ -166,7 +166,7 @@ pub fn write(output: &mut dyn Write, binary: &str, proposals: &[Proposal]) -> io
     let mut names = HashSet::new();
     for proposal in proposals.iter().take(MAX_CLAUSES) {
         let [first, second] = proposal.calls.each_ref().map(|call| {
-            let method = call.rsplit("::").next().unwrap_or(call);
+            let method = call.rsplit([':', '.']).next().unwrap_or(call);
             method.replace(|character: char| !character.is_ascii_alphanumeric(), "_").to_lowercase()
         });
         let stem = format!("{first}_then_{second}");

@@ -53,6 +53,9 @@ pub struct Args {
     /// Fail with status 2 if a clause of your own files is inconclusive or not_run
     #[arg(long)]
     strict: bool,
+    /// Also show the findings that are probably harmless or false
+    #[arg(long)]
+    all: bool,
     /// The form of the report
     #[arg(long, value_enum, default_value = "text")]
     format: Format,
@@ -107,6 +110,9 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     super::misreadings::warn(&contracts, &[&binary]);
     let options = Options { scope: args.scope, entries: args.entries.clone() };
     let (mut findings, mut summary) = check::check(&binary, &contracts, &options)?;
+    if !args.all {
+        report::hide_unlikely(&mut findings, &mut summary);
+    }
     if let Some(baseline) = baseline {
         baseline.subtract(&mut findings, &mut summary);
     }

@@ -53,9 +53,7 @@ pub(crate) fn summarise(facts: &Facts) -> Result<Summary, ContractError> {
     let Facts { graph, points_to, .. } = *facts;
     let calls = || graph.functions.iter().flat_map(|function| &function.calls);
     let indirect = || calls().filter(|call| call.is_indirect() || call.callees.is_empty());
-    let unfollowed = indirect().filter(|call| {
-        call.callees.is_empty() || !call.is_listed() && !points_to.is_followed(call.destination)
-    });
+    let unfollowed = indirect().filter(|call| !points_to.is_call_followed(call));
     let mut notes = [missing_names(facts)?, graph.program.notes(), callback_notes(facts)].concat();
     let starts = calls().filter_map(|call| graph.thread_started_by(call));
     let unknown_entries =

@@ -13,6 +13,7 @@ use crate::{
     frames::Frames,
     graph::Graph,
     guarded::{self, Guard},
+    handshakes,
     infer::propose,
     locks::Locks,
     names::Names,
@@ -22,7 +23,7 @@ use crate::{
     report::{ClauseSummary, Finding, Proposal, Scope, Status, Summary},
     serial,
     term::{FunctionIndex, Term},
-    threads::Threads,
+    threads::{Solitude, Threads},
     verdicts,
 };
 
@@ -54,6 +55,9 @@ pub(crate) struct Facts<'a> {
     pub(crate) points_to: &'a PointsTo<'a>,
     pub(crate) locks: &'a Locks<'a>,
     pub(crate) threads: &'a Threads,
+    pub(crate) solitude: &'a Solitude<'a>,
+    /// The functions that signal or wait themselves.
+    pub(crate) handshakers: &'a FxHashSet<FunctionIndex>,
     pub(crate) callbacks: &'a Callbacks,
     pub(crate) scope: Scope,
 }
@@ -164,7 +168,20 @@ fn with_facts<T>(
         }
         Scope::Unit | Scope::Function => Threads::default(),
     };
-    work(&Facts { graph, contracts, names, points_to, locks, threads, callbacks, scope })
+    let handshakers = &handshakes::handshakers(graph, contracts, points_to);
+    let solitude = &Solitude::new(graph, points_to);
+    work(&Facts {
+        graph,
+        contracts,
+        names,
+        points_to,
+        locks,
+        threads,
+        solitude,
+        handshakers,
+        callbacks,
+        scope,
+    })
 }
 
 /// What the senders of `sync` clauses pass to other threads.

@@ -121,6 +121,9 @@ pub(crate) struct Frames<'a> {
     scopes: Option<Vec<FunctionIndex>>,
     /// One function makes the first and the last call of a target.
     pub(crate) is_together: bool,
+    /// The clause is a pack's, and the program has no types. Nearly any large program then seems to
+    /// break it, so a finding needs better evidence than one of a clause that the user wrote for it.
+    pub(crate) is_wary: bool,
     /// The clause's variables whose values a `drop` can end.
     pub(crate) droppable: VariableSet,
     /// The arguments that matter, for each function that leads to a named one.
@@ -190,7 +193,22 @@ impl<'a> Frames<'a> {
 
     pub(crate) fn actors(&self, point: Point) -> Actors {
         let frame = self.frame(point.frame);
-        self.facts.threads.at(&frame.actors, frame.function, point.node)
+        let actors = self.facts.threads.at(&frame.actors, frame.function, point.node);
+        match actors.has_first() && self.facts.solitude.has_started(frame.function, point.node) {
+            true => actors.being_first(false),
+            false => actors,
+        }
+    }
+
+    /// Those that run the calls from one point to another of the same frame.
+    pub(crate) fn actors_between(&self, [first, last]: [Point; 2]) -> Actors {
+        let mut actors = self.actors(first);
+        actors.add(&self.actors(last));
+        let may_start = |call| self.facts.solitude.may_start(call);
+        match actors.has_first() && self.call(last).is_some_and(may_start) {
+            true => actors.being_first(false),
+            false => actors,
+        }
     }
 
     /// Whether the call at `last` is the very end of `span`, and is written in the same function as
@@ -207,7 +225,13 @@ impl<'a> Frames<'a> {
 
     /// Whether no other thread can get at what the call works on.
     pub(crate) fn is_alone(&self, point: Point) -> bool {
-        self.frame(point.frame).is_alone || self.facts.graph.program.is_alone(self.site(point))
+        self.runs_alone(point) || self.facts.graph.program.is_alone(self.site(point))
+    }
+
+    /// Whether no other thread runs beside the call, or beside anything that it calls.
+    fn runs_alone(&self, point: Point) -> bool {
+        let frame = self.frame(point.frame);
+        frame.is_alone || self.facts.solitude.is_in_child(frame.function, point.node)
     }
 
     /// Whether two threads can be at the clause's calls at the same time.

@@ -50,6 +50,8 @@ pub(crate) struct Graph<'a> {
     pub(crate) initial_pointers: Vec<Store>,
     /// The offsets of the globals that never change.
     pub(crate) constants: Vec<Range<i64>>,
+    /// Nothing but the flow of values says which object a pointer is, or what a call can reach.
+    pub(crate) is_untyped: bool,
     /// How many `switch` tables were followed.
     pub(crate) jump_tables: usize,
     /// The functions that could not be read throughout.
@@ -185,6 +187,7 @@ impl<'a> Graph<'a> {
             stores: Vec::new(),
             initial_pointers: Vec::new(),
             constants: Vec::new(),
+            is_untyped: false,
             jump_tables: 0,
             undecoded: Vec::new(),
         }

@@ -2,17 +2,18 @@
 //!
 //! Semaphores, barriers and `sync` clauses count. Only the lowest common caller is looked at.
 
-use contractmon_core::contract::Rule;
+use contractmon_core::contract::{Clause, Contracts, Rule};
+use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 use crate::{
     Facts,
     frames::{Frames, Point},
-    graph::Call,
+    graph::{Call, Graph},
     order::postorder,
-    points_to::Likeness,
+    points_to::{Likeness, PointsTo},
     role::Role,
-    term::Term,
+    term::{FunctionIndex, Term},
 };
 
 /// The semaphores and channels around one sequence.
@@ -26,7 +27,11 @@ pub(crate) struct Handshakes {
 
 impl Handshakes {
     pub(crate) fn around(frames: &Frames, [first, last]: [Point; 2]) -> Self {
-        let function = frames.facts.graph.function(frames.frame(first.frame).function);
+        let index = frames.frame(first.frame).function;
+        if !frames.facts.handshakers.contains(&index) {
+            return Self::default();
+        }
+        let function = frames.facts.graph.function(index);
         let reaches = |from: u32, to: u32, avoided: Option<u32>| {
             let onward = |node: u32| {
                 let next = function.nodes[node as usize].next.iter().copied();
@@ -61,6 +66,20 @@ impl Handshakes {
             earlier.signalled.iter().any(is_awaited)
         })
     }
+}
+
+/// The functions that call a semaphore, a barrier or a function of a `sync` clause.
+pub(crate) fn handshakers(
+    graph: &Graph,
+    contracts: &Contracts,
+    points_to: &PointsTo,
+) -> FxHashSet<FunctionIndex> {
+    let syncs = contracts.clauses.iter().filter(|clause| matches!(clause.rule, Rule::Sync { .. }));
+    let named = graph.names.functions(&Vec::from_iter(syncs.flat_map(Clause::calls)));
+    let by_role =
+        graph.indices().filter(|&own| matches!(graph.function(own).role, Role::Handshake { .. }));
+    let calls = by_role.chain(named).flat_map(|callee| &points_to.callers[callee as usize]);
+    calls.map(|caller| caller.function).collect()
 }
 
 /// What the call signals, and what it waits for.

@@ -166,6 +166,23 @@ impl<'a> PointsTo<'a> {
         self.objects(pointer).is_closed()
     }
 
+    /// Whether all that the call may reach is among its callees.
+    pub(crate) fn is_call_followed(&self, call: &Call) -> bool {
+        !call.callees.is_empty()
+            && (!call.is_indirect() || call.is_listed() || self.is_followed(call.destination))
+    }
+
+    /// Whether two threads' values are seen to be one object, or to be read from one place.
+    pub(crate) fn have_one_origin(&self, left: Term, right: Term) -> bool {
+        let is_fixed = |base| !matches!(base, Base::Unknown | Base::Result(_) | Base::Computed(_));
+        let theirs = self.objects(right);
+        let is_common = |own: Term| is_fixed(own.base) && theirs.seen.contains(&own);
+        left == right && is_fixed(self.graph.loads.root(left))
+            || self.seen_objects(left).any(is_common)
+            || matches!((left.base, right.base), (Base::Load(one), Base::Load(other))
+                if self.have_one_origin(self.graph.loads.address(one), self.graph.loads.address(other)))
+    }
+
     /// Whether `origin` is seen to flow to `term`.
     pub(crate) fn may_come_from(&self, term: Term, origin: Base) -> bool {
         self.objects(term).seen.iter().any(|object| object.base == origin)

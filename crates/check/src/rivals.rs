@@ -10,7 +10,7 @@ use crate::{
     handshakes::Handshakes,
     locks::{Lock, LockSet},
     points_to::Likeness,
-    ranking,
+    ranking::{self, Ranking},
     report::{Caveat, Problem},
     sequences::Instance,
     term::{Base, Term},
@@ -47,6 +47,8 @@ impl Clash<'_> {
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Company {
     actors: Actors,
+    /// Those of them that get there by a short way.
+    near: Actors,
     handshakes: Handshakes,
 }
 
@@ -79,6 +81,7 @@ pub(crate) struct Rivals<'a> {
     frames: &'a Frames<'a>,
     clause: &'a Clause,
     dismissal: Dismissal<'a>,
+    ranking: Ranking<'a>,
     /// The variable that the tiers are indexed by, if every spoiler binds an object to one.
     key: Option<usize>,
     tiers: Vec<(Standing, Tier<'a>)>,
@@ -100,6 +103,7 @@ impl<'a> Rivals<'a> {
             frames,
             clause,
             dismissal: Dismissal::new(frames, clause),
+            ranking: Ranking::new(frames, clause),
             key,
             tiers: Vec::new(),
             handshakes: FxHashMap::default(),
@@ -107,11 +111,14 @@ impl<'a> Rivals<'a> {
         };
         let mut kinds = FxHashSet::default();
         for spoiler in spoilers {
+            let (company, is_imported) = (all.company_of(spoiler), is_imported(frames, spoiler));
+            let is_remote = frames.is_wary
+                && company.near == Actors::default()
+                && company.near != company.actors;
             let standing = Standing {
                 is_suppressed: all.dismissal.covers_instance(spoiler),
-                caveat: ranking::of_spoiler(frames, clause, spoiler),
+                caveat: all.ranking.of_spoiler(spoiler).or(is_remote.then_some(Caveat::Remote)),
             };
-            let (company, is_imported) = (all.company_of(spoiler), is_imported(frames, spoiler));
             let kind = (&spoiler.bindings, &spoiler.locks, company.clone(), is_imported, standing);
             if kinds.insert(kind) {
                 all.add(standing, Rival { spoiler, company });
@@ -140,11 +147,10 @@ impl<'a> Rivals<'a> {
 
     fn company_of(&mut self, instance: &Instance) -> Company {
         let (frames, span) = (self.frames, instance.span);
-        let mut actors = frames.actors(span[0]);
-        actors.add(&frames.actors(span[1]));
+        let actors = frames.actors_between(span);
         let handshakes =
             self.handshakes.entry(span).or_insert_with(|| Handshakes::around(frames, span));
-        Company { actors, handshakes: handshakes.clone() }
+        Company { near: actors.near(), actors, handshakes: handshakes.clone() }
     }
 
     /// The clash to report for `target`, if it has any.
@@ -166,7 +172,7 @@ impl<'a> Rivals<'a> {
             is_suppressed: verdict.is_suppressed || self.dismissal.covers_instance(target),
             ..verdict
         };
-        Some(Clash { caveat: ranking::of_clash(self.frames, self.clause, &clash), ..clash })
+        Some(Clash { caveat: self.ranking.of_clash(&clash), ..clash })
     }
 
     /// The first that is certain, or else the first, with those on the target's own object first.
@@ -195,9 +201,15 @@ impl<'a> Rivals<'a> {
 const MAX_CLASHES_WEIGHED: usize = 256;
 
 fn first_certain<'a>(clashes: impl Iterator<Item = Clash<'a>>) -> Option<Clash<'a>> {
-    let mut clashes = clashes.take(MAX_CLASHES_WEIGHED).peekable();
-    let first = *clashes.peek()?;
-    Some(clashes.find(|clash| clash.is_certain).unwrap_or(first))
+    let rank = |clash: &Clash| (clash.caveat.is_none(), clash.is_certain);
+    let mut best: Option<Clash> = None;
+    for clash in clashes.take(MAX_CLASHES_WEIGHED) {
+        if rank(&clash) == (true, true) {
+            return Some(clash);
+        }
+        best = best.filter(|best| rank(best) >= rank(&clash)).or(Some(clash));
+    }
+    best
 }
 
 /// What a variable stands for, unless it is free or is compared as text.
@@ -226,8 +238,14 @@ fn clash<'a>(
     let can_meet = |[in_target, in_spoiler]: [ThreadIndex; 2]| {
         !awaits_once(facts, in_spoiler, target) && !awaits_once(facts, in_target, spoiler)
     };
+    let mut caveat = None;
     let threads = match facts.scope {
-        Scope::Program => Some(facts.threads.rivals(&ours.actors, &theirs.actors, can_meet)?),
+        Scope::Program => {
+            Some(facts.threads.rivals(&ours.near, &theirs.near, can_meet).or_else(|| {
+                caveat = Some(Caveat::Remote);
+                facts.threads.rivals(&ours.actors, &theirs.actors, can_meet)
+            })?)
+        }
         Scope::Unit | Scope::Function => None,
     };
     let likeness = unify::across_threads(facts, clause, &target.bindings, &spoiler.bindings);
@@ -248,16 +266,11 @@ fn clash<'a>(
             }
         }
     }
+    let is_untraced =
+        || likeness != Likeness::Same && ranking::is_untraced(frames, target, spoiler);
+    let caveat = caveat.or_else(|| is_untraced().then_some(Caveat::Untraced));
     let is_certain = likeness == Likeness::Same && spoiler.is_certain;
-    Some(Clash {
-        target,
-        spoiler,
-        problem,
-        is_certain,
-        threads,
-        caveat: None,
-        is_suppressed: false,
-    })
+    Some(Clash { target, spoiler, problem, is_certain, threads, caveat, is_suppressed: false })
 }
 
 /// Whether `instance` is run once, by a call that `thread` or one of its ancestors makes too. That

@@ -32,6 +32,8 @@ pub(crate) enum Role {
         /// The method's offset in the object's table.
         method: i32,
     },
+    /// Makes a process with one thread, in which it returns 0.
+    Forks,
     /// Waits for a thread to end.
     Joins,
     /// Waits for the thread of a task; see [`TaskLayout`].

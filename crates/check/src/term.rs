@@ -186,12 +186,13 @@ impl Term {
 }
 
 /// The addresses behind [`Base::Load`], each kept once so that equal loads are equal terms.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Loads {
     ids: RefCell<FxHashMap<Term, u32>>,
     entries: RefCell<Vec<Load>>,
 }
 
+#[derive(Clone)]
 struct Load {
     address: Term,
     /// How many loads lead to the value, this one among them.

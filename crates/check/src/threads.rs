@@ -1,10 +1,12 @@
 //! The program's threads, and which of them can run at the same time.
 
 mod finder;
+mod solitude;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+pub(crate) use self::solitude::Solitude;
 use crate::{
     graph::Graph,
     role::Library,
@@ -40,29 +42,70 @@ enum Kind {
 
 /// Who may run a piece of code: each thread, with its children that may be running then.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Actors(SmallVec<[Actor; 1]>);
+pub(crate) struct Actors(Vec<Actor>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Actor {
     thread: ThreadIndex,
     children: ThreadSet,
+    /// No other thread can have been started yet.
+    is_first: bool,
+    /// The fewest calls that lead here from its entry, where those are counted. At most [`FAR`].
+    depth: u8,
+}
+
+/// Few of the paths that the code seems to have this many calls deep can be taken.
+const FAR: u8 = 5;
+
+impl Actor {
+    fn new(thread: ThreadIndex, children: ThreadSet) -> Self {
+        Self { thread, children, is_first: false, depth: 0 }
+    }
 }
 
 impl Actors {
     pub(crate) fn of(thread: ThreadIndex) -> Self {
-        Self([Actor { thread, children: 0 }].into())
+        Self([Actor::new(thread, 0)].into())
+    }
+
+    /// The same, where it is known whether they still have the process to themselves.
+    pub(crate) fn being_first(mut self, is_first: bool) -> Self {
+        self.0.iter_mut().for_each(|actor| actor.is_first = is_first);
+        self
+    }
+
+    pub(crate) fn has_first(&self) -> bool {
+        self.0.iter().any(|actor| actor.is_first)
+    }
+
+    /// The same, one call further from their entries. The main thread does all sorts of things.
+    pub(crate) fn deeper(mut self, main: Option<ThreadIndex>) -> Self {
+        let others = self.0.iter_mut().filter(|actor| Some(actor.thread) != main);
+        others.for_each(|actor| actor.depth = FAR.min(actor.depth + 1));
+        self
+    }
+
+    /// Those that get here by a short way.
+    pub(crate) fn near(&self) -> Self {
+        Self(self.0.iter().copied().filter(|actor| actor.depth < FAR).collect())
     }
 
     /// Returns whether that added anything.
     pub(crate) fn add(&mut self, other: &Self) -> bool {
-        let mut has_grown = false;
+        let (mut has_grown, mut index) = (false, 0);
         for &actor in &other.0 {
-            match self.0.binary_search_by_key(&actor.thread, |own| own.thread) {
-                Ok(index) => {
-                    has_grown |= actor.children & !self.0[index].children != 0;
-                    self.0[index].children |= actor.children;
+            index += self.0[index..].iter().take_while(|own| own.thread < actor.thread).count();
+            match self.0.get_mut(index).filter(|own| own.thread == actor.thread) {
+                Some(own) => {
+                    let merged = Actor {
+                        children: own.children | actor.children,
+                        is_first: own.is_first && actor.is_first,
+                        depth: own.depth.min(actor.depth),
+                        ..actor
+                    };
+                    has_grown |= std::mem::replace(own, merged) != merged;
                 }
-                Err(index) => {
+                None => {
                     has_grown = true;
                     self.0.insert(index, actor);
                 }
@@ -82,8 +125,9 @@ pub(crate) struct Threads {
     /// The one of them that stands for any number of threads, in any of `pooled`.
     pub(crate) pool: Option<ThreadIndex>,
     pooled: Vec<FunctionIndex>,
-    /// For the functions that start or join threads: the running children before each node.
-    phases: FxHashMap<(ThreadIndex, FunctionIndex), Vec<ThreadSet>>,
+    /// For the functions that start or join threads: each thread that runs them, in order, with its
+    /// running children before each node.
+    phases: FxHashMap<FunctionIndex, Vec<(ThreadIndex, Vec<ThreadSet>)>>,
     /// The main thread as it is before `main` and after it, if there is one.
     pub(crate) around_main: Option<[Actors; 2]>,
 }
@@ -104,11 +148,19 @@ impl Threads {
 
     /// The actors at `node`, given those that enter its function.
     pub(crate) fn at(&self, actors: &Actors, function: FunctionIndex, node: u32) -> Actors {
-        let phase = |&Actor { thread, children }: &Actor| {
-            let phases = self.phases.get(&(thread, function));
-            Actor { thread, children: phases.map_or(children, |all| all[node as usize]) }
-        };
-        Actors(actors.0.iter().map(phase).collect())
+        let mut actors = actors.clone();
+        let mut phases = self.phases.get(&function).map_or(&[][..], Vec::as_slice);
+        for actor in &mut actors.0 {
+            while let [(thread, children), rest @ ..] = phases
+                && *thread <= actor.thread
+            {
+                if *thread == actor.thread {
+                    actor.children = children[node as usize];
+                }
+                phases = rest;
+            }
+        }
+        actors
     }
 
     /// A thread of each that can run at the same time as the other, and that `can_meet` allows.
@@ -140,6 +192,9 @@ impl Threads {
     /// Two threads overlap if they have no ancestor in common, if a common one may run twice at once,
     /// or if their lines of descent were running together at the ancestor where they part.
     fn overlap(&self, left: Actor, right: Actor) -> bool {
+        if left.is_first || right.is_first {
+            return false;
+        }
         let lineage = |thread| {
             let mut line: SmallVec<[ThreadIndex; 4]> = self.lineage(thread).collect();
             line.reverse();

@@ -28,7 +28,12 @@ static void work() {
 
 int main() {
     // Only the main thread runs this one, before the others start.
+#ifdef _LIBCPP_VERSION
+    // libc++ assigns through one buffer, where the closures of a signature cannot be told apart.
+    std::function<void()> early = [] { UPDATE(&cells[2]); };
+#else
     early = [] { UPDATE(&cells[2]); };
+#endif
     call(early);
     assigned = [captured = &cells[3]] { UPDATE(captured); }; // bug: update
     pointer = plain;

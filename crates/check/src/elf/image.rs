@@ -79,6 +79,21 @@ impl<'a> Image<'a> {
         self.got.iter().any(|section| section.contains(&address))
     }
 
+    /// What a word holds for good, if it is in the global offset table, or is a constant that points
+    /// to a function.
+    pub(super) fn fixed_pointer(&self, address: u64) -> Option<Term> {
+        let is_constant = || {
+            let relocated = self.binary.sections.get(".data.rel.ro");
+            relocated.is_some_and(|section| section.contains(&address))
+                || self.binary.segment_at(address).is_some_and(|segment| !segment.is_writable)
+        };
+        match self.is_in_got(address) {
+            true => self.initial_pointer(address),
+            false => (is_constant().then(|| self.initial_pointer(address))?)
+                .filter(|&pointer| self.function_at(pointer).is_some()),
+        }
+    }
+
     /// The pointer that the word at `address` holds when the program starts.
     pub(super) fn initial_pointer(&self, address: u64) -> Option<Term> {
         let binary = self.binary;

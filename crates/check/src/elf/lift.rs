@@ -342,7 +342,9 @@ impl Lifter<'_> {
         if function.is_named
             || matches!(
                 function.role,
-                Role::Locks { success: Some(_), .. } | Role::LocksLibrary { success: Some(_) }
+                Role::Forks
+                    | Role::Locks { success: Some(_), .. }
+                    | Role::LocksLibrary { success: Some(_) }
             )
         {
             self.results.insert(result, call.site);

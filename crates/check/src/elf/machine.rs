@@ -165,15 +165,12 @@ impl Machine<'_> {
     }
 
     fn load(&self, address: Term) -> Term {
-        let in_got = || {
-            let slot = address_of(address).filter(|&slot| self.image.is_in_got(slot))?;
-            self.image.initial_pointer(slot)
-        };
+        let fixed = || self.image.fixed_pointer(address_of(address)?);
         match address.base {
             // The first word of a thread's block points to the block.
             Base::ThreadLocal if address.offset == 0 => address,
             _ => {
-                self.state.word(address).or_else(in_got).unwrap_or_else(|| self.loads.load(address))
+                self.state.word(address).or_else(fixed).unwrap_or_else(|| self.loads.load(address))
             }
         }
     }

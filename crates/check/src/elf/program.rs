@@ -35,6 +35,7 @@ impl Program for ElfProgram<'_> {
                 .iter()
                 .map(|(&at, &index)| (global(at).offset, index))
                 .collect(),
+            is_untyped: true,
             at_start: self.listed_in(".init_array"),
             at_exit: self.listed_in(".fini_array"),
             initial_pointers: image.initial_pointers(),

@@ -25,6 +25,8 @@ pub(super) fn of(symbol: &str, is_import: bool) -> Role {
     match symbol.trim_start_matches("___").trim_start_matches("__") {
         "malloc" | "calloc" | "aligned_alloc" | "memalign" | "mmap" | "mmap64" | "g_malloc"
         | "g_malloc0" | "rust_alloc" => Role::Allocates,
+        "opendir" | "fdopendir" | "fdopen" | "popen" | "tmpfile" | "tmpfile64" => Role::Allocates,
+        "fork" | "vfork" | "_Fork" => Role::Forks,
         "posix_memalign" => Role::Constructs,
         name if name.starts_with("sqlite3_prepare") => Role::ConstructsChild,
         "tls_get_addr" | "pthread_getspecific" | "tss_get" => Role::FindsThreadLocal,

@@ -16,7 +16,7 @@ use crate::{
     locks::{Lock, LockSet},
     order::postorder,
     term::{ArgumentSet, Arguments, Base, FunctionIndex, Store},
-    threads::Actors,
+    threads::{Actors, ThreadIndex},
 };
 
 /// Beyond this a function's callers are taken together, which keeps the work polynomial.
@@ -24,6 +24,7 @@ const MAX_FRAMES_PER_FUNCTION: usize = 64;
 /// A function of a few calls, such as a wrapper, is cheap to look at again.
 const MAX_FRAMES_PER_WRAPPER: usize = 1024;
 const WRAPPER_NODES: usize = 24;
+const WRAPPER_CALLS: usize = 4;
 /// The nodes of all frames: this many, and so many more for each node of the functions themselves.
 const BASE_NODES: usize = 1 << 17;
 const COPIES_PER_NODE: usize = 2;
@@ -42,6 +43,7 @@ impl<'a> Frames<'a> {
             named: facts.names.functions(patterns),
             scopes: (!scopes.is_empty()).then(|| facts.names.functions(&scopes)),
             is_together: clause.is_together(),
+            is_wary: facts.graph.is_untyped && clause.pack().is_some(),
             droppable: facts.contracts.droppable(clause),
             relevant: FxHashMap::default(),
             by_key: FxHashMap::default(),
@@ -56,10 +58,12 @@ impl<'a> Frames<'a> {
         if facts.scope == Scope::Program {
             for (index, thread) in facts.threads.all.iter().enumerate() {
                 let is_pool = facts.threads.pool == Some(index);
+                let is_first = frames.main_thread() == Some(index)
+                    && !facts.graph.at_start.iter().any(|&own| facts.solitude.may_start_in(own));
                 for &entry in facts.threads.entries(index) {
                     let arguments = thread.arguments(facts.graph);
                     if let Some(root) = frames.enter_root(entry, arguments) {
-                        root.actors.add(&Actors::of(index));
+                        root.actors.add(&Actors::of(index).being_first(is_first));
                         root.entry = root.entry.or(is_pool.then_some(entry));
                     }
                 }
@@ -81,6 +85,10 @@ impl<'a> Frames<'a> {
         }
         frames.spread_actors();
         frames
+    }
+
+    fn main_thread(&self) -> Option<ThreadIndex> {
+        self.facts.graph.main.map(|_| 0)
     }
 
     /// Enters the constructors and the exit handlers, which the main thread runs.
@@ -245,7 +253,7 @@ impl<'a> Frames<'a> {
     }
 
     fn expand(&mut self, frame: FrameIndex) {
-        let &Frame { function, is_within, is_alone, .. } = self.frame(frame);
+        let &Frame { function, is_within, .. } = self.frame(frame);
         for (node, call) in self.facts.graph.function(function).call_nodes() {
             let point = Point { frame, node };
             let groups = self.facts.callbacks.inside.get(&call.site).into_iter().flatten();
@@ -260,7 +268,8 @@ impl<'a> Frames<'a> {
                         false => Arguments::default(),
                     };
                     let is_unsure = self.is_unsure(Event { point, callee });
-                    let setting = Setting { is_within, is_alone, is_unsure };
+                    let setting =
+                        Setting { is_within, is_alone: self.runs_alone(point), is_unsure };
                     let Some(to) = self.enter(
                         callee,
                         arguments,
@@ -317,26 +326,58 @@ impl<'a> Frames<'a> {
         }
     }
 
+    /// Those that enter the callee at `point`. A mere wrapper takes them no further from their entry.
+    fn actors_inside(&self, point: Point) -> Actors {
+        let function = self.facts.graph.function(self.frame(point.frame).function);
+        match self.is_wary && function.calls.len() > WRAPPER_CALLS {
+            true => self.actors(point).deeper(self.main_thread()),
+            false => self.actors(point),
+        }
+    }
+
     /// Gives each frame the actors of all the calls that lead to it.
     fn spread_actors(&mut self) {
-        let mut work: std::collections::BTreeSet<FrameIndex> =
-            (0..self.all.len() as FrameIndex).collect();
-        while let Some(frame) = work.pop_first() {
-            for index in 0..self.frame(frame).edges.len() {
-                let Edge { node, to, .. } = self.frame(frame).edges[index];
-                let actors = self.actors(Point { frame, node });
-                let entry = self.frame(to).entry.or(self.frame(frame).entry);
-                self.all[to as usize].entry = entry;
-                if self.all[to as usize].actors.add(&actors) {
-                    work.insert(to);
+        // Callers come before their callees, so each sweep leaves only what recursion brings back.
+        let count = self.all.len();
+        let callees = |index: FrameIndex| {
+            let frame = self.frame(index);
+            let run = frame.callback_edges.iter().map(move |edge| (count + edge.to) as FrameIndex);
+            frame.edges.iter().map(|edge| edge.to).chain(run)
+        };
+        let next = |index: FrameIndex| {
+            let dispatch = (index as usize).checked_sub(count).map(|own| &self.dispatches[own]);
+            let own = dispatch.is_none().then(|| callees(index));
+            own.into_iter()
+                .flatten()
+                .chain(dispatch.into_iter().flat_map(|own| own.frames.iter().copied()))
+        };
+        let mut order = postorder(count + self.dispatches.len(), 0..count as FrameIndex, next);
+        order.retain(|&index| (index as usize) < count);
+        let mut is_due = vec![true; count];
+        while is_due.contains(&true) {
+            for &frame in order.iter().rev() {
+                if std::mem::take(&mut is_due[frame as usize]) {
+                    self.pass_actors_on(frame, &mut is_due);
                 }
             }
-            for index in 0..self.frame(frame).callback_edges.len() {
-                let CallbackEdge { node, to } = self.frame(frame).callback_edges[index];
-                let actors = self.actors(Point { frame, node });
-                if self.dispatches[to].actors.add(&actors) {
-                    let callbacks = self.dispatches[to].frames.iter().copied();
-                    work.extend(callbacks.filter(|&to| self.all[to as usize].actors.add(&actors)));
+        }
+    }
+
+    /// Marks the callees whose actors have changed.
+    fn pass_actors_on(&mut self, frame: FrameIndex, is_due: &mut [bool]) {
+        for index in 0..self.frame(frame).edges.len() {
+            let Edge { node, to, .. } = self.frame(frame).edges[index];
+            let actors = self.actors_inside(Point { frame, node });
+            let entry = self.frame(to).entry.or(self.frame(frame).entry);
+            self.all[to as usize].entry = entry;
+            is_due[to as usize] |= self.all[to as usize].actors.add(&actors);
+        }
+        for index in 0..self.frame(frame).callback_edges.len() {
+            let CallbackEdge { node, to } = self.frame(frame).callback_edges[index];
+            let actors = self.actors_inside(Point { frame, node }).being_first(false);
+            if self.dispatches[to].actors.add(&actors) {
+                for &to in &self.dispatches[to].frames {
+                    is_due[to as usize] |= self.all[to as usize].actors.add(&actors);
                 }
             }
         }

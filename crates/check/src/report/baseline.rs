@@ -43,15 +43,14 @@ impl Baseline {
             .ok_or_else(|| format!("it does not end with a summary line; {HINT}"))
     }
 
+    /// Whether it has a finding with this fingerprint left, which is then used up.
+    pub fn take(&mut self, fingerprint: &str) -> bool {
+        self.0.get_mut(fingerprint).filter(|left| **left > 0).map(|left| *left -= 1).is_some()
+    }
+
     /// Takes out the findings that it has.
     pub fn subtract(mut self, findings: &mut Vec<Finding>, summary: &mut Summary) {
-        findings.retain(|finding| match self.0.get_mut(&finding.fingerprint) {
-            Some(left @ 1..) => {
-                *left -= 1;
-                false
-            }
-            _ => true,
-        });
+        findings.retain(|finding| !self.take(&finding.fingerprint));
         for clause in summary.contracts.iter_mut().filter(|clause| clause.findings > 0) {
             if findings.iter().all(|finding| finding.contract != clause.name) {
                 clause.reason = Some("all of its findings are in the baseline".to_owned());

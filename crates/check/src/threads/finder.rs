@@ -18,6 +18,8 @@ use crate::{
 };
 
 /// Beyond this, threads with one entry function are taken together.
+const MANY_THREADS: usize = 48;
+/// Beyond this they join the pool, since each thread adds to the work at every call that it reaches.
 const MAX_THREADS: usize = 96;
 const MAX_DEPTH: usize = 48;
 const MAX_WALKS_PER_FUNCTION: usize = 32;
@@ -54,6 +56,7 @@ impl Threads {
             }),
             threads: Self::default(),
             by_entry: FxHashMap::default(),
+            left_over: Vec::new(),
             walked: 0,
             nodes: 0,
             walks: FxHashMap::default(),
@@ -61,28 +64,28 @@ impl Threads {
         if let Some(main) = main {
             let left_running = finder.add_root(main, false);
             finder.threads.around_main =
-                Some([Actors::of(0), Actors([Actor { thread: 0, children: left_running }].into())]);
+                Some([Actors::of(0), Actors([Actor::new(0, left_running)].into())]);
         }
         let given = callbacks.threaded.values().flat_map(|handover| &handover.callbacks);
-        let unstarted = given.map(|callback| callback.function).filter(|&entry| !finder.has(entry));
-        let mut pooled: Vec<_> = named.iter().copied().chain(unstarted).collect();
-        let orphans = graph.indices().filter(|&entry| points_to.is_thread_entry(entry));
-        let orphans: Vec<_> = orphans.collect();
-        // Each thread of its own adds to the work at every call that it reaches.
-        if orphans.len() > MAX_THREADS {
-            pooled.extend(orphans.iter().filter(|&&entry| !finder.has(entry)));
-        }
-        pooled.sort_unstable();
-        pooled.dedup();
-        if let Some(&first) = pooled.first() {
-            (finder.threads.pool, finder.threads.pooled) = (Some(finder.threads.all.len()), pooled);
-            finder.add_root(first, true);
-        }
-        for entry in orphans {
-            if !finder.has(entry) {
-                finder.add_root(entry, false);
+        finder.pool(
+            named
+                .iter()
+                .copied()
+                .chain(
+                    given.map(|own| own.function).filter(|own| !finder.by_entry.contains_key(own)),
+                )
+                .collect(),
+        );
+        let mut left_over = Vec::new();
+        for entry in graph.indices().filter(|&entry| points_to.is_thread_entry(entry)) {
+            match finder.threads.all.len() {
+                _ if finder.has(entry) => {}
+                MAX_THREADS.. => left_over.push(entry),
+                _ => _ = finder.add_root(entry, false),
             }
         }
+        left_over.append(&mut finder.left_over);
+        finder.pool(left_over);
         finder.threads
     }
 }
@@ -144,6 +147,8 @@ struct Finder<'a> {
     threads: Threads,
     /// The threads that start in each function.
     by_entry: FxHashMap<FunctionIndex, Vec<ThreadIndex>>,
+    /// The entries that were started when there was no room for another thread.
+    left_over: Vec<FunctionIndex>,
     /// How many of the threads have been walked.
     walked: usize,
     nodes: usize,
@@ -159,6 +164,18 @@ struct Walk {
 }
 
 impl Finder<'_> {
+    /// Lets any number of threads run in each of `entries`.
+    fn pool(&mut self, entries: Vec<FunctionIndex>) {
+        let pooled = &mut self.threads.pooled;
+        pooled.extend(entries);
+        pooled.sort_unstable();
+        pooled.dedup();
+        if let (Some(&first), None) = (pooled.first(), self.threads.pool) {
+            self.threads.pool = Some(self.threads.all.len());
+            self.add_root(first, true);
+        }
+    }
+
     /// Whether some thread starts in `entry`.
     fn has(&self, entry: FunctionIndex) -> bool {
         self.by_entry.contains_key(&entry) || self.threads.pooled.binary_search(&entry).is_ok()
@@ -253,7 +270,13 @@ impl Finder<'_> {
                 }
             }
         }
-        let phases = self.threads.phases.entry((self.walked, index)).or_default();
+        // Threads are walked in order, so the list stays sorted.
+        let by_thread = self.threads.phases.entry(index).or_default();
+        if by_thread.last().is_none_or(|(thread, _)| *thread != self.walked) {
+            by_thread.push((self.walked, Vec::new()));
+        }
+        let last = by_thread.len() - 1;
+        let phases = &mut by_thread[last].1;
         phases.resize(children.len(), 0);
         phases.iter_mut().zip(children).for_each(|(phases, children)| *phases |= children);
         let after = at_exit.unwrap_or(on_entry).unjoined;
@@ -278,7 +301,9 @@ impl Finder<'_> {
             let started = entries.filter(|&entry| !graph.function(entry).nodes.is_empty()).fold(
                 0,
                 |set, entry| {
-                    set | bit(self.start(entry, restate(argument), running(&unjoined), kind))
+                    set | self
+                        .start(entry, restate(argument), running(&unjoined), kind)
+                        .map_or(0, bit)
                 },
             );
             let mark = if kind == Kind::Task && started != 0 { JUST_STARTED } else { 0 };
@@ -290,7 +315,10 @@ impl Finder<'_> {
         {
             for callback in given {
                 let (data, kind) = (restate(callback.data), Kind::Library(*library));
-                let thread = self.start(callback.function, data, running(&unjoined), kind);
+                let Some(thread) = self.start(callback.function, data, running(&unjoined), kind)
+                else {
+                    continue;
+                };
                 self.threads.all[thread].starts_beside |= bit(thread);
                 if running(&unjoined) & bit(thread) == 0 {
                     add_started(&mut unjoined, bit(thread));
@@ -368,11 +396,15 @@ impl Finder<'_> {
         argument: Term,
         beside: ThreadSet,
         kind: Kind,
-    ) -> ThreadIndex {
+    ) -> Option<ThreadIndex> {
         let (parent, all) = (self.walked, &mut self.threads.all);
         let ancestor = std::iter::successors(Some(parent), |&thread| all[thread].parent)
             .find(|&thread| all[thread].entry == entry);
-        let is_crowded = all.len() >= MAX_THREADS;
+        let is_crowded = all.len() >= MANY_THREADS;
+        if all.len() >= MAX_THREADS && !self.by_entry.contains_key(&entry) {
+            self.left_over.push(entry);
+            return None;
+        }
         let alike = self.by_entry.entry(entry).or_default();
         let earlier = alike.iter().copied().find(|&thread| {
             is_crowded || (all[thread].parent, all[thread].argument) == (Some(parent), argument)
@@ -387,6 +419,6 @@ impl Finder<'_> {
         if thread.argument != argument {
             thread.argument = Term::UNKNOWN;
         }
-        index
+        Some(index)
     }
 }

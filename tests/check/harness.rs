@@ -33,7 +33,7 @@ pub(crate) fn last_call(finding: &Value) -> &Value {
 }
 
 /// Each `bug: CLAUSE` comment, with its line.
-fn marked(source: &str) -> BTreeSet<(String, u64)> {
+pub(crate) fn marked(source: &str) -> BTreeSet<(String, u64)> {
     let text = std::fs::read_to_string(fixture(source)).unwrap();
     let marks = text.lines().zip(1..).filter_map(|(line, number)| {
         Some((line.split_once(" bug: ")?.1.split_whitespace().next()?.to_owned(), number))

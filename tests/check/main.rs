@@ -14,5 +14,6 @@ mod java;
 mod libraries;
 mod live_programs;
 mod programs;
+mod ranking;
 mod scopes;
 mod verdicts;

@@ -174,10 +174,9 @@ impl<'a> PointsTo<'a> {
 
     /// Whether two threads' values are seen to be one object, or to be read from one place.
     pub(crate) fn have_one_origin(&self, left: Term, right: Term) -> bool {
-        let is_fixed = |base| !matches!(base, Base::Unknown | Base::Result(_) | Base::Computed(_));
         let theirs = self.objects(right);
-        let is_common = |own: Term| is_fixed(own.base) && theirs.seen.contains(&own);
-        left == right && is_fixed(self.graph.loads.root(left))
+        let is_common = |own: Term| self.shared.contains(&own.base) && theirs.seen.contains(&own);
+        left == right && matches!(self.graph.loads.root(left), Base::Global | Base::Number)
             || self.seen_objects(left).any(is_common)
             || matches!((left.base, right.base), (Base::Load(one), Base::Load(other))
                 if self.have_one_origin(self.graph.loads.address(one), self.graph.loads.address(other)))

@@ -8,12 +8,12 @@ use rustc_hash::FxHashMap;
 use crate::{
     Scope,
     behaviour::{Behaviour, Dependence},
-    frames::Frames,
+    frames::{FrameIndex, Frames},
     graph::Call,
     report::Caveat,
     rivals::Clash,
     sequences::Instance,
-    term::{Base, FunctionIndex},
+    term::FunctionIndex,
 };
 
 /// Ranks the findings of one clause.
@@ -46,7 +46,21 @@ impl<'a> Ranking<'a> {
 
     fn of_side(&self, instance: &Instance) -> Option<Caveat> {
         let is_guessed = instance.events.iter().any(|&event| self.frames.is_unsure(event));
-        is_guessed.then_some(Caveat::Unsure)
+        let frames = self.frames;
+        // Calls that may be on any values say little if they are far apart too.
+        let is_loose = frames.is_wary
+            && frames.facts.scope == Scope::Program
+            && !instance.is_certain
+            && !instance
+                .events
+                .iter()
+                .all(|own| self.is_close(own.point.frame, instance.span[0].frame));
+        is_guessed.then_some(Caveat::Unsure).or(is_loose.then_some(Caveat::Untraced))
+    }
+
+    /// Whether `inner` is `outer`, or is called by it.
+    fn is_close(&self, inner: FrameIndex, outer: FrameIndex) -> bool {
+        inner == outer || self.frames.frame(inner).callers.iter().any(|call| call.frame == outer)
     }
 
     /// Whether the target's last call is made because of what another call of its library returned,
@@ -85,10 +99,7 @@ pub(crate) fn is_untraced(frames: &Frames, target: &Instance, spoiler: &Instance
         && frames.facts.scope == Scope::Program
         && both.any(|(ours, theirs)| {
             ours.zip(*theirs).is_some_and(|(ours, theirs)| {
-                let is_number =
-                    ours.value.base == Base::Number || theirs.value.base == Base::Number;
-                !is_number
-                    && !ours.leaf.is_text()
+                !ours.leaf.is_text()
                     && !frames.facts.points_to.have_one_origin(ours.value, theirs.value)
             })
         })

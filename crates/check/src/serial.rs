@@ -20,6 +20,9 @@ use crate::{
     unify::{self, Bindings},
 };
 
+/// If more of a pack's calls than this meet one call, that one is the place to look, and one stands for all.
+const MAX_CALLS_SHOWN: usize = 8;
+
 /// `key` has the variables that two calls must agree on.
 pub(crate) fn check(
     frames: &Frames,
@@ -72,7 +75,16 @@ pub(crate) fn check(
         describe::clash(frames, clause, &Clash { problem, ..clash })
     };
     summary.suppressed = dismissal::count(suppressed.into_iter().map(described));
-    shown.into_iter().map(described).collect()
+    let mut by_cause: BTreeMap<_, Vec<Clash>> = BTreeMap::new();
+    for clash in shown {
+        by_cause.entry((clash.caveat, site(clash.spoiler))).or_default().push(clash);
+    }
+    let folded = by_cause.into_values().flat_map(|mut all| {
+        let count = if frames.is_wary && all.len() > MAX_CALLS_SHOWN { 1 } else { all.len() };
+        let other_callers = all.drain(count..).count();
+        all.into_iter().map(move |clash| Finding { other_callers, ..described(clash) })
+    });
+    folded.collect()
 }
 
 /// Each call that fits one of `patterns`, as a sequence of that one call.

@@ -3,7 +3,7 @@
 mod finder;
 mod solitude;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 pub(crate) use self::solitude::Solitude;
@@ -55,7 +55,7 @@ struct Actor {
 }
 
 /// Few of the paths that the code seems to have this many calls deep can be taken.
-const FAR: u8 = 5;
+const FAR: u8 = 4;
 
 impl Actor {
     fn new(thread: ThreadIndex, children: ThreadSet) -> Self {
@@ -74,14 +74,20 @@ impl Actors {
         self
     }
 
+    /// The same, as if they had come a long way.
+    pub(crate) fn far(mut self) -> Self {
+        self.0.iter_mut().for_each(|actor| actor.depth = FAR);
+        self
+    }
+
     pub(crate) fn has_first(&self) -> bool {
         self.0.iter().any(|actor| actor.is_first)
     }
 
-    /// The same, one call further from their entries. The main thread does all sorts of things.
-    pub(crate) fn deeper(mut self, main: Option<ThreadIndex>) -> Self {
+    /// The same, `steps` calls further from their entries. The main thread does all sorts of things.
+    pub(crate) fn deeper(mut self, steps: u8, main: Option<ThreadIndex>) -> Self {
         let others = self.0.iter_mut().filter(|actor| Some(actor.thread) != main);
-        others.for_each(|actor| actor.depth = FAR.min(actor.depth + 1));
+        others.for_each(|actor| actor.depth = FAR.min(actor.depth + steps));
         self
     }
 
@@ -125,6 +131,9 @@ pub(crate) struct Threads {
     /// The one of them that stands for any number of threads, in any of `pooled`.
     pub(crate) pool: Option<ThreadIndex>,
     pooled: Vec<FunctionIndex>,
+    /// The entries that the user or the front end vouches for.
+    named: FxHashSet<FunctionIndex>,
+    has_many_callbacks: bool,
     /// For the functions that start or join threads: each thread that runs them, in order, with its
     /// running children before each node.
     phases: FxHashMap<FunctionIndex, Vec<(ThreadIndex, Vec<ThreadSet>)>>,
@@ -139,6 +148,17 @@ impl Threads {
             true => &self.pooled,
             false => std::slice::from_ref(&self.all[thread].entry),
         }
+    }
+
+    /// Whether it is only a guess that `thread` runs `entry`, or when: no path was seen to start it,
+    /// or it is one of a great many callbacks.
+    pub(crate) fn is_guess(&self, thread: ThreadIndex, entry: FunctionIndex) -> bool {
+        self.lineage(thread).any(|own| match self.all[own] {
+            _ if self.pool == Some(own) && own == thread => !self.named.contains(&entry),
+            _ if self.pool == Some(own) => self.named.is_empty(),
+            Thread { kind: Kind::Library(_), .. } => self.has_many_callbacks,
+            Thread { parent, .. } => parent.is_none() && (own > 0 || self.around_main.is_none()),
+        })
     }
 
     /// How many there are, with one for each entry of the pool.

@@ -6,7 +6,7 @@
 
 #include "cell.h"
 
-static std::mutex outer;
+FIX(static std::mutex outer;)
 static cell cells[6];
 
 #define UPDATE(at) (cell_set(at, cell_get(at) + 1), choice = 0)

@@ -24,7 +24,7 @@ struct Dial {
 API long Dial::read() { return 1; }
 API void Dial::turn(long) {}
 
-static std::mutex outer;
+FIX(static std::mutex outer;)
 
 void Store::twice() {
     FIX(std::lock_guard<std::mutex> held(outer));

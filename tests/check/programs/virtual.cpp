@@ -9,7 +9,7 @@
 #include "../benchmarks/bench.h"
 
 volatile int choice;
-static std::mutex outer;
+FIX(static std::mutex outer;)
 
 struct Store {
     virtual ~Store() = default;

@@ -25,6 +25,7 @@ const MAX_FRAMES_PER_FUNCTION: usize = 64;
 const MAX_FRAMES_PER_WRAPPER: usize = 1024;
 const WRAPPER_NODES: usize = 24;
 const WRAPPER_CALLS: usize = 4;
+const CHOICE_STEPS: u8 = 3;
 /// The nodes of all frames: this many, and so many more for each node of the functions themselves.
 const BASE_NODES: usize = 1 << 17;
 const COPIES_PER_NODE: usize = 2;
@@ -62,8 +63,12 @@ impl<'a> Frames<'a> {
                     && !facts.graph.at_start.iter().any(|&own| facts.solitude.may_start_in(own));
                 for &entry in facts.threads.entries(index) {
                     let arguments = thread.arguments(facts.graph);
+                    let actors = match frames.is_wary && facts.threads.is_guess(index, entry) {
+                        true => Actors::of(index).far(),
+                        false => Actors::of(index).being_first(is_first),
+                    };
                     if let Some(root) = frames.enter_root(entry, arguments) {
-                        root.actors.add(&Actors::of(index).being_first(is_first));
+                        root.actors.add(&actors);
                         root.entry = root.entry.or(is_pool.then_some(entry));
                     }
                 }
@@ -326,13 +331,18 @@ impl<'a> Frames<'a> {
         }
     }
 
-    /// Those that enter the callee at `point`. A mere wrapper takes them no further from their entry.
+    /// Those that enter the callee at `point`. A mere wrapper takes them no further from their entry,
+    /// and a call that may go to one of several functions takes them further than any other.
     fn actors_inside(&self, point: Point) -> Actors {
         let function = self.facts.graph.function(self.frame(point.frame).function);
-        match self.is_wary && function.calls.len() > WRAPPER_CALLS {
-            true => self.actors(point).deeper(self.main_thread()),
-            false => self.actors(point),
-        }
+        let has_choice =
+            |call: &Call| call.callees.len() > 1 && self.callees(point.frame, call).len() > 1;
+        let steps = match () {
+            () if !self.is_wary => return self.actors(point),
+            () if self.call(point).is_some_and(has_choice) => CHOICE_STEPS,
+            () => u8::from(function.calls.len() > WRAPPER_CALLS),
+        };
+        self.actors(point).deeper(steps, self.main_thread())
     }
 
     /// Gives each frame the actors of all the calls that lead to it.
@@ -365,9 +375,13 @@ impl<'a> Frames<'a> {
 
     /// Marks the callees whose actors have changed.
     fn pass_actors_on(&mut self, frame: FrameIndex, is_due: &mut [bool]) {
+        // The edges of one call lie together.
+        let (mut at, mut actors) = (None, Actors::default());
         for index in 0..self.frame(frame).edges.len() {
             let Edge { node, to, .. } = self.frame(frame).edges[index];
-            let actors = self.actors_inside(Point { frame, node });
+            if at.replace(node) != Some(node) {
+                actors = self.actors_inside(Point { frame, node });
+            }
             let entry = self.frame(to).entry.or(self.frame(frame).entry);
             self.all[to as usize].entry = entry;
             is_due[to as usize] |= self.all[to as usize].actors.add(&actors);

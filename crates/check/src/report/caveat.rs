@@ -11,9 +11,9 @@ use super::{Finding, Summary};
 pub enum Caveat {
     /// It rests on a guess about where a pointer leads.
     Unsure,
-    /// Nothing shows that the two threads have the same object.
+    /// Nothing shows that its calls are on the same object.
     Untraced,
-    /// A thread gets to its side only through a long chain of calls.
+    /// A thread gets to its side only through a long chain of calls, or was not seen to start.
     Remote,
     /// The target's last call seems to be about another call than its first.
     Unrelated,
@@ -30,8 +30,10 @@ impl Caveat {
     pub fn story(self) -> &'static str {
         match self {
             Self::Unsure => "Probably false: it rests on a guess about where a pointer leads.",
-            Self::Untraced => "Probably false: nothing shows that both sides have the same object.",
-            Self::Remote => "Probably false: a thread gets there only by a long chain of calls.",
+            Self::Untraced => {
+                "Probably false: nothing shows that the calls are on the same object."
+            }
+            Self::Remote => "Probably false: no short path was seen to bring both threads there.",
             Self::Unrelated => "Probably false: the last call seems to be about another call.",
             Self::StartUp => "Probably false: one side seems to run only at start-up or exit.",
             Self::Confined => "Probably false: the object seems to stay in one thread.",

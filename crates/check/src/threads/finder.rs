@@ -4,7 +4,7 @@
 //! and makes a new thread to be walked in its turn. A join takes one off. What the list holds at
 //! each node is kept, and tells later which children may be running there.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::{Actor, Actors, Kind, Thread, ThreadIndex, ThreadSet, Threads, bit};
@@ -21,6 +21,8 @@ use crate::{
 const MANY_THREADS: usize = 48;
 /// Beyond this they join the pool, since each thread adds to the work at every call that it reaches.
 const MAX_THREADS: usize = 96;
+/// A program that gives libraries more functions than this has few of them run in threads.
+const MANY_CALLBACKS: usize = 16;
 const MAX_DEPTH: usize = 48;
 const MAX_WALKS_PER_FUNCTION: usize = 32;
 /// After this many nodes each function is walked once for a thread, and after twice as many, not at all.
@@ -86,6 +88,10 @@ impl Threads {
         }
         left_over.append(&mut finder.left_over);
         finder.pool(left_over);
+        finder.threads.named = named.iter().copied().collect();
+        let given = callbacks.threaded.values().flat_map(|handover| &handover.callbacks);
+        finder.threads.has_many_callbacks =
+            given.map(|own| own.function).collect::<FxHashSet<_>>().len() > MANY_CALLBACKS;
         finder.threads
     }
 }
@@ -108,15 +114,15 @@ impl Phase {
             false => (other.clone(), &*self),
         };
         if !later.was_joined {
-            later.unjoined.resize(later.unjoined.len().max(earlier.unjoined.len()), 0);
-            later
-                .unjoined
-                .iter_mut()
-                .zip(&earlier.unjoined)
-                .for_each(|(own, theirs)| *own |= theirs);
+            unite(&mut later.unjoined, &earlier.unjoined);
         }
         *self = later;
     }
+}
+
+fn unite(all: &mut Unjoined, other: &Unjoined) {
+    all.resize(all.len().max(other.len()), 0);
+    all.iter_mut().zip(other).for_each(|(own, theirs)| *own |= theirs);
 }
 
 fn running(unjoined: &Unjoined) -> ThreadSet {
@@ -337,19 +343,28 @@ impl Finder<'_> {
             }
             unjoined.iter_mut().for_each(|set| *set &= !JUST_STARTED);
         }
+        // Only one of the callees runs, so none sees the threads that another starts.
+        let mut outcomes = Vec::new();
         for &callee in &call.callees {
+            let mut own = unjoined.clone();
             match graph.function(callee).role {
-                Role::ReleasesTask => {}
+                Role::ReleasesTask => continue,
                 role @ (Role::Joins | Role::JoinsTask) => {
                     let kind = if role == Role::Joins { Kind::Plain } else { Kind::Task };
-                    self.join(&mut unjoined, kind, self.is_in_loop(function, node, true));
+                    self.join(&mut own, kind, self.is_in_loop(function, node, true));
                 }
                 _ if self.spawns[callee as usize] || self.joins[callee as usize] => {
-                    unjoined = self.walk(callee, call.arguments.map(restate), unjoined, depth + 1);
+                    own = self.walk(callee, call.arguments.map(restate), own, depth + 1);
                 }
-                _ => {}
+                _ => continue,
             }
+            outcomes.extend((own != unjoined).then_some(own));
         }
+        let united = outcomes.into_iter().reduce(|mut all, own| {
+            unite(&mut all, &own);
+            all
+        });
+        unjoined = united.unwrap_or(unjoined);
         // A loop that joins threads, and starts none, joins all of their kind.
         if unjoined.len() < before.len() && self.is_in_loop(function, node, false) {
             for kind in [Kind::Plain, Kind::Task] {

@@ -14,8 +14,8 @@ use super::{
     containers,
     image::{Image, site_at},
     lifter::{ARGUMENT_REGISTERS, CALLER_SAVED, FIRST_VECTOR, Instruction, RESULT, Translator},
-    machine::{Comparison, Machine},
-    state::{Cell, Difference, MergeOption, State},
+    machine::Machine,
+    state::{Cell, Comparison, Difference, MergeOption, State},
     summary::{self, Pass, Summary},
 };
 use crate::{
@@ -128,6 +128,7 @@ impl Lifter<'_> {
                 pass.merges.extend(before.map(|value| MergeOption { merged, value }));
             }
             if heads_loop[index as usize] {
+                state.compared = None;
                 entering[index as usize] = Some(state.clone());
             }
             let state = self.run_block(block, *state, pass, translator, &mut edges);
@@ -169,7 +170,6 @@ impl Lifter<'_> {
             image: self.image,
             loads: &self.graph.loads,
             state,
-            compared: None,
             stores,
             merges,
             arrays,
@@ -190,7 +190,7 @@ impl Lifter<'_> {
         let tail = tail.unwrap_or_else(|| append(nodes, None, Step::Pass));
         let last = &code[code.len() - 1];
 
-        let tested = machine.compared.zip(last.condition());
+        let tested = machine.state.compared.zip(last.condition());
         let taken = tested.and_then(|(compared, condition)| self.assumption(compared, condition));
         let branch = |nodes: &mut Vec<Node>, is_taken: bool| match taken {
             Some(taken) => {
@@ -289,7 +289,7 @@ impl Lifter<'_> {
         if !has_body {
             registers[FIRST_VECTOR..].fill(Term::UNKNOWN);
         }
-        machine.compared = None;
+        machine.state.compared = None;
         call
     }
 

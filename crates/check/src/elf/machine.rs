@@ -6,7 +6,7 @@ use super::{
     arrays::Arrays,
     image::{Image, address_of, global},
     lifter::{FIRST_VECTOR, STACK_POINTER},
-    state::{MergeOption, State},
+    state::{Comparison, MergeOption, State},
 };
 use crate::term::{Base, Loads, Site, Store, Term};
 
@@ -18,20 +18,11 @@ pub(super) struct Machine<'a> {
     pub(super) image: &'a Image<'a>,
     pub(super) loads: &'a Loads,
     pub(super) state: State,
-    /// The comparison that the next branch depends on.
-    pub(super) compared: Option<Comparison>,
     pub(super) stores: &'a mut Vec<Store>,
     pub(super) merges: &'a mut Vec<MergeOption>,
     pub(super) arrays: &'a mut Arrays,
     /// That of the instruction at hand, which names the new values that it makes.
     pub(super) site: Site,
-}
-
-/// A value, and the number that it was compared with.
-#[derive(Clone, Copy)]
-pub(super) struct Comparison {
-    pub(super) value: Term,
-    pub(super) number: i32,
 }
 
 impl Machine<'_> {
@@ -64,17 +55,17 @@ impl Machine<'_> {
             }
             Operation::Compare { left, right } => {
                 let (value, right) = (self.read(left), self.read(right));
-                self.compared = (right.base == Base::Number)
+                self.state.compared = (right.base == Base::Number)
                     .then_some(Comparison { value, number: right.offset });
             }
             Operation::TestBits { left, right, is_byte } => {
                 let (value, right) = (self.read(left), self.read(right));
                 // Unoptimised code tests a `bool` by its lowest bit.
-                self.compared = (value == right || right == Term::number(1) && is_byte)
+                self.state.compared = (value == right || right == Term::number(1) && is_byte)
                     .then_some(Comparison { value, number: 0 });
             }
             Operation::Arithmetic { operator, to, left, right } => {
-                self.compared = None;
+                self.state.compared = None;
                 let (left, right) = (self.read(left), self.read(right));
                 let value = match (operator, arithmetic(operator, left, right)) {
                     (Operator::Multiply, _) => self.arrays.product(left, right.offset, site),
@@ -98,7 +89,7 @@ impl Machine<'_> {
                 self.write_pair(to, words);
             }
             Operation::Overwrite { registers, memory, forgets_comparison } => {
-                self.compared.take_if(|_| forgets_comparison);
+                self.state.compared.take_if(|_| forgets_comparison);
                 if let Some(memory) = memory {
                     let address = self.address(memory);
                     self.state.forget(address, memory.bytes);

@@ -26,11 +26,20 @@ pub(super) struct Word {
     bytes: u8,
 }
 
+/// A value, and the number that it was compared with.
+#[derive(Clone, Copy)]
+pub(super) struct Comparison {
+    pub(super) value: Term,
+    pub(super) number: i32,
+}
+
 #[derive(Clone)]
 pub(super) struct State {
     pub(super) registers: [Term; REGISTERS],
     /// In order of address.
     pub(super) memory: Vec<Word>,
+    /// The comparison that the next branch depends on. Two branches in a row may share one.
+    pub(super) compared: Option<Comparison>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -59,7 +68,7 @@ impl State {
             ..CALLER_SAVED => Base::Parameter(function, index as u8).into(),
             _ => Term::UNKNOWN,
         });
-        Self { registers, memory: Vec::new() }
+        Self { registers, memory: Vec::new(), compared: None }
     }
 
     fn find(&self, address: Term) -> Result<usize, usize> {
@@ -145,6 +154,7 @@ impl State {
 
     /// Joins another path. `options` gets each term that a merged cell may hold.
     pub(super) fn merge(&mut self, other: &Self, site: Site, options: &mut Vec<MergeOption>) {
+        self.compared = None;
         for Difference { cell, value: theirs } in self.differences(other) {
             if let Some(own) = self.cell_mut(cell) {
                 let merged = cell.merged_at(site);

@@ -58,6 +58,7 @@ pub mod lint;
 pub mod load;
 #[doc(hidden)]
 pub mod service;
+mod sources;
 mod symbols;
 
 #[doc(hidden)]

@@ -31,12 +31,14 @@ pub const PACKS: &[(&str, &str)] = &[
 
 /// The files that a pack includes, each named `PACK/PART`.
 pub const PARTS: &[(&str, &str)] = &[
-    ("java/order", include_str!("../../contracts/java/order.contract")),
+    (JAVA_ORDER, include_str!("../../contracts/java/order.contract")),
     ("libc/descriptors", include_str!("../../contracts/libc/descriptors.contract")),
     ("libc/lookups", include_str!("../../contracts/libc/lookups.contract")),
     ("libc/paths", include_str!("../../contracts/libc/paths.contract")),
     ("libc/statics", include_str!("../../contracts/libc/statics.contract")),
 ];
+
+const JAVA_ORDER: &str = "java/order";
 
 /// Stands for every shipped pack that fits the program.
 pub const AUTOMATIC: &str = "auto";
@@ -59,6 +61,11 @@ pub fn pack_names() -> String {
 pub fn contracts(names: &[String], directory: &Path) -> Result<Contracts, ContractError> {
     let files = Files { directory: directory.to_owned(), asked_for: RefCell::default() };
     let mut contracts = Contracts::compile(names, &files)?;
+    // Nothing can be predicted of a JVM without what its library says of order.
+    let has_order = contracts.clauses.iter().any(|own| own.place.source.identity == JAVA_ORDER);
+    if !has_order && contracts.clauses.iter().any(|clause| clause.is_java()) {
+        contracts = Contracts::compile(&[names, &[JAVA_ORDER.to_owned()]].concat(), &files)?;
+    }
     let asked_for = files.asked_for.into_inner();
     let is_asked_for = |name: &str| asked_for.iter().any(|own| own == name);
     if is_asked_for(AUTOMATIC) {
@@ -104,7 +111,7 @@ impl Sources for Files {
                 return Ok(pack);
             }
             let is_stored = may_be_contract(&path) || !path.exists() && with_extension.is_file();
-            if FIRST_PACKS.contains(&name) || !is_stored {
+            if FIRST_PACKS.contains(&name) || name == JAVA_ORDER || !is_stored {
                 self.asked_for.borrow_mut().push(name.to_owned());
                 return Ok(pack);
             }

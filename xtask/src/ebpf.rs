@@ -5,8 +5,7 @@
 
 use std::{fs, path::PathBuf, process::Command};
 
-use anyhow::{Context, Result};
-use sha2::{Digest, Sha256};
+use anyhow::Result;
 
 use crate::shell::{self, root};
 
@@ -126,11 +125,7 @@ fn checksums() -> Result<String> {
         }
     }
     files.sort();
-    let line = |file: &String| {
-        let bytes = fs::read(root().join(file)).with_context(|| format!("cannot read {file}"))?;
-        Ok(format!("{:x}  {file}\n", Sha256::digest(bytes)))
-    };
-    files.iter().map(line).collect()
+    crate::agent::checksums_of(files.iter().map(|file| root().join(file)).collect())
 }
 
 #[test]

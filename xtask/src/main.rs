@@ -1,5 +1,6 @@
 //! The project's chores. Each installs what it needs, with `sudo` unless run as root.
 
+mod agent;
 mod bench;
 mod demo;
 mod ebpf;
@@ -22,6 +23,8 @@ enum Task {
     Bench(bench::Args),
     /// Rebuild the checked-in eBPF object
     BuildEbpf(ebpf::Args),
+    /// Rebuild the checked-in jar of the Java agent
+    BuildAgent(agent::Args),
     /// Measure how much more often `run --noise` makes a rare bug happen
     BenchNoise(noise::Args),
     /// Build the Debian package
@@ -35,6 +38,7 @@ fn main() -> std::process::ExitCode {
         Task::Package(args) => package::run(&args),
         Task::Test(args) => test::run(&args),
         Task::BuildEbpf(args) => ebpf::build(&args),
+        Task::BuildAgent(args) => agent::build(&args),
         Task::BenchNoise(args) => noise::run(&args),
     };
     outcome.inspect_err(|error| eprintln!("error: {error:#}")).map_or(1, |()| 0).into()

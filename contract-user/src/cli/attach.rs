@@ -59,6 +59,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
             follows_descendants: !args.no_follow,
             default_output: Box::new(io::stdout()),
             program: &program,
+            is_jvm: contractmon_jvm::is_jvm(args.pid),
             announces: true,
             noise_seed: None,
         };

@@ -21,7 +21,7 @@ use contractmon_core::{
     text::printable,
     trace::Event,
 };
-use contractmon_probe::{Monitor, Settings, signals::Stops};
+use contractmon_probe::{Settings, signals::Stops};
 use rustix::process::{Resource, Rlimit};
 
 use self::warnings::Warnings;
@@ -32,7 +32,11 @@ use super::{
     },
     output::Recording,
 };
-use crate::{service, symbols};
+use crate::{
+    service,
+    sources::{Sources, Wants},
+    symbols,
+};
 
 const PUBLISH_PAUSE: Duration = Duration::from_millis(100);
 /// A server may start children without end, and each would have its line.
@@ -86,6 +90,7 @@ pub(super) struct Mode<'a> {
     pub(super) follows_descendants: bool,
     pub(super) default_output: Box<dyn flags::Stream>,
     pub(super) program: &'a Path,
+    pub(super) is_jvm: bool,
     /// Print `attached` once probes are live.
     pub(super) announces: bool,
     pub(super) noise_seed: Option<std::num::NonZeroU64>,
@@ -144,11 +149,14 @@ impl Live {
         flags::check_debug_directories(&flags.debug_dir)?;
         let mut analysis = Analysis::new(contracts.clone(), flags.detector.options());
         flags.baseline.apply_to(&mut analysis.findings)?;
-        let mut source: Box<dyn EventSource> = Box::new(Monitor::new(Settings {
-            ring_bytes: flags.ring_kib << 10,
-            use_multi_links: !flags.no_multi_links,
-            noise_seed: mode.noise_seed,
-        })?);
+        let mut source: Box<dyn EventSource> = Box::new(Sources::new(
+            Settings {
+                ring_bytes: flags.ring_kib << 10,
+                use_multi_links: !flags.no_multi_links,
+                noise_seed: mode.noise_seed,
+            },
+            Wants::of(&contracts).needs_probes(mode.is_jvm),
+        )?);
         let process = mode
             .program
             .file_name()

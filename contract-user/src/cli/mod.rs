@@ -4,6 +4,7 @@
 //! `flags` (common flags, and the report that they choose), `output` (files that are written) and
 //! `live` (the one watch of `run` and `attach`). Doc comments on `Args` are the text of `--help`.
 
+mod agent;
 mod attach;
 mod check;
 mod doctor;
@@ -52,6 +53,7 @@ pub enum Command {
     Infer(infer::Args),
     Prove(prove::Args),
     Doctor(doctor::Args),
+    Agent(agent::Args),
 }
 
 /// Parses the process's arguments, runs the subcommand, and prints any error.
@@ -71,6 +73,7 @@ pub fn main() -> ExitCode {
         Ok(Command::Check(args)) => check::run(&args),
         Ok(Command::Infer(args)) => infer::run(&args),
         Ok(Command::Prove(args)) => prove::run(&args),
+        Ok(Command::Agent(args)) => agent::run(&args),
         Err(usage) => {
             // There is nowhere to report a failure to print.
             let _ = usage.print();

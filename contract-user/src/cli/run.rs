@@ -75,12 +75,14 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     live::runtime()?.block_on(async {
         let signals = signals.listen()?;
         let stops = Stops::hold()?;
+        let path = find_in_path(program);
         let mode = Mode {
             default_budget: Budget::OFF,
             follows_children: !args.no_follow,
             follows_descendants: false,
             default_output: Box::new(io::stderr()),
-            program: &find_in_path(program),
+            program: &path,
+            is_jvm: contractmon_jvm::is_launcher(&path),
             announces: false,
             noise_seed: args.noise.seed(),
         };
@@ -88,10 +90,11 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         let files = args.command.iter().map(|word| find_in_path(Path::new(word)));
         args.live.wanted(&live).fetch_for_command(files)?;
         let mut command = Command::new(program);
+        let cannot_run = || format!("cannot run {}", program.display());
+        command.args(live.source.launch_arguments(live.watch, &path).with_context(cannot_run)?);
         command.args(&args.command[1..]);
         inherited.pass_to(&mut command);
-        let pid = (live.source.launch(live.watch, command))
-            .with_context(|| format!("cannot run {}", program.display()))?;
+        let pid = live.source.launch(live.watch, command).with_context(cannot_run)?;
         live.sink.first_pid = pid;
         let child = Pid::from_raw(pid.cast_signed()).context("the program has no process id")?;
         let mut witness = witness::Witness::start();

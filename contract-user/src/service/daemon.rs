@@ -16,7 +16,7 @@ use contractmon_core::{
     trace::Event,
 };
 use contractmon_probe::{
-    Monitor, Settings,
+    Settings,
     signals::{Listening, Stops},
 };
 use prometheus::IntGauge;
@@ -34,7 +34,10 @@ use super::{
     views::{LatestSnapshot, Snapshot},
     watch::Watch,
 };
-use crate::symbols::background::{Addressed, Answer, Fetcher};
+use crate::{
+    sources::{Sources, Wants},
+    symbols::background::{Addressed, Answer, Fetcher},
+};
 
 /// Between two looks for processes, and between two snapshots.
 const TICK: Duration = Duration::from_millis(250);
@@ -87,9 +90,14 @@ impl Sink for Watches {
 }
 
 impl Daemon {
-    /// Starts with eBPF as the event source. It needs a tokio runtime. `config` is what `path` holds.
+    /// Starts with eBPF and the Java agent as its event sources. It needs a tokio runtime. `config` is
+    /// what `path` holds.
     pub fn start(path: PathBuf, config: Config) -> anyhow::Result<Self> {
-        Self::start_with(path, config, || Ok(Box::new(Monitor::new(Settings::default())?)))
+        let has_native = |watch: &WatchConfig| Wants::of(&watch.contracts).needs_probes(false);
+        let needs_probes = config.watches.is_empty() || config.watches.iter().any(has_native);
+        Self::start_with(path, config, || {
+            Ok(Box::new(Sources::new(Settings::default(), needs_probes)?))
+        })
     }
 
     /// As [`start`](Self::start), with the event source that `open_source` makes.

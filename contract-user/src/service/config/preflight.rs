@@ -10,7 +10,7 @@ use contractmon_elf::{
 use contractmon_probe::plan::{Conditions, Plan, Unresolved};
 
 use super::{Config, WatchConfig};
-use crate::service::select::Selector;
+use crate::{service::select::Selector, sources::Wants};
 
 /// How one watch is likely to fare.
 #[derive(Default)]
@@ -71,6 +71,13 @@ impl WatchConfig {
 
     fn outlook_in_program(&self) -> Outlook {
         let Selector::Exe(path) = &self.probing.selector else { return self.outlook(&[]) };
+        if !Wants::of(&self.contracts).needs_probes(contractmon_jvm::is_launcher(path)) {
+            let mut outlook = self.outlook(&[]);
+            outlook
+                .warnings
+                .extend(contractmon_jvm::find_asm().err().map(|error| self.doubt(&error)));
+            return outlook;
+        }
         let search =
             DebugSearch { directories: self.probing.debug_directories.clone(), root: None };
         let (modules, missing) = match with_libraries(path, &search) {
@@ -94,7 +101,9 @@ impl WatchConfig {
         // environment, or symbols from a server.
         let may_learn_more =
             !missing.is_empty() || debuginfod::is_enabled() && !has_debug_information(&modules);
-        match Plan::new(&self.contracts, &modules, &conditions).map(|plan| plan.unresolved) {
+        match Plan::new(&self.contracts.native_only(), &modules, &conditions)
+            .map(|plan| plan.unresolved)
+        {
             Ok(None) => {}
             Ok(Some(names)) if names.awaits_library => {}
             Ok(Some(names)) if may_learn_more || self.may_find_later(&names) => {

@@ -80,7 +80,8 @@ pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
 
 /// One source sees all of a clause's calls, so they must all be Java's or all be native.
 fn is_about_java(clause: &syntax::Clause) -> Checked<bool> {
-    let is_java = |name: &syntax::Named| JavaName::parse(&name.text).is_some();
+    let is_java =
+        |name: &syntax::Named| name.text.starts_with('@') || JavaName::parse(&name.text).is_some();
     let calls = clause.body.calls();
     let mut names = calls.iter().map(|call| &call.name).chain(&clause.block.within);
     let is_first_java = names.next().is_some_and(is_java);

@@ -41,9 +41,8 @@ impl JavaName {
         };
         // `parse.isra.*` and `parse.*` are a native function's copies.
         let second = path.split('.').nth(1)?;
-        let is_copy = NATIVE_SUFFIXES.contains(&second)
-            || second == method && method == "*" && !class.contains(char::is_uppercase);
-        if is_copy || !path.split('.').all(is_segment) {
+        let is_class = class.contains(|own: char| own.is_uppercase() || own == '*');
+        if NATIVE_SUFFIXES.contains(&second) || !is_class || !path.split('.').all(is_segment) {
             return None;
         }
         let parameters = signature.map(|(list, result)| match result.trim().is_empty() {

@@ -59,6 +59,7 @@ const SYMBOLS: &[(&str, &str)] = &[
     ("+", "+"),
     ("-", "-"),
     ("=", "="),
+    ("@", "@"),
 ];
 
 pub(super) fn tokens(source: &Arc<Source>) -> Result<Vec<Token>, ContractError> {

@@ -8,7 +8,14 @@ mod catalog;
 mod error;
 mod notice;
 
-use std::{io, path::PathBuf, pin::Pin, process::Command, sync::Arc};
+use std::{
+    ffi::OsString,
+    io,
+    path::{Path, PathBuf},
+    pin::Pin,
+    process::Command,
+    sync::Arc,
+};
 
 pub use catalog::{Catalog, Output};
 pub use error::{FileError, PlanError, SourceError};
@@ -37,6 +44,11 @@ pub trait EventSource {
 
     /// Starts to watch a running process. Success, or a later failure, comes as a [`Notice`].
     fn attach(&mut self, watch: WatchId, pid: u32, sink: &mut dyn Sink) -> Result<(), SourceError>;
+
+    /// The arguments that `program` needs before its own, for [`launch`](Self::launch) to watch it.
+    fn launch_arguments(&mut self, _watch: WatchId, _program: &Path) -> io::Result<Vec<OsString>> {
+        Ok(Vec::new())
+    }
 
     /// Starts a program, watched from its first instruction, and returns its process id. The caller
     /// must also call [`step`](Self::step) on each SIGCHLD.

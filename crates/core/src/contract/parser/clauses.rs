@@ -76,11 +76,29 @@ impl Parser<'_> {
 
     fn lock(&mut self, hint: &str) -> Parsed<Body> {
         let shared = self.eat_shared();
+        if self.sees(0, "@") {
+            let first = self.next;
+            let acquires = self.annotations()?;
+            self.next = first;
+            return Ok(Body::Lock { shared, acquires, releases: self.annotations()?, alias: None });
+        }
         let acquires = self.alternatives()?;
         self.expect("..", hint)?;
         let releases = self.alternatives()?;
         let alias = self.eat_word("as").then(|| self.name("a name for the lock", hint));
         Ok(Body::Lock { shared, acquires, releases, alias: alias.transpose()? })
+    }
+
+    /// `@Atomic | @demo.Locked`. A method that has one holds the lock while it runs.
+    fn annotations(&mut self) -> Parsed<Vec<Call>> {
+        let (hint, mut calls) = ("write `lock atomic: @Atomic;`", Vec::new());
+        while calls.is_empty() || self.eat("|") {
+            self.expect("@", hint)?;
+            let Named { text, place } = self.function_name("an annotation", hint)?;
+            let name = Named { text: format!("@{text}"), place };
+            calls.push(Call { name, arguments: Some(Vec::new()), result: None });
+        }
+        Ok(calls)
     }
 
     fn alternatives(&mut self) -> Parsed<Vec<Call>> {

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use super::{
     ContractError, Leaf, MAX_ARGUMENTS, MAX_CALLS_PER_SIDE, MAX_NESTING, Place, Source,
     constants::Constants,
+    java::JavaName,
     lexer::{self, Kind, Token},
     syntax::{Block, Body, Call, Clause, Item, Named, Preamble, Shape, Side, Term, TermKind},
 };
@@ -316,7 +317,13 @@ impl<'a> Parser<'a> {
         if has_result {
             self.expect("=", "a result is matched like `-1 = f(X)`")?;
         }
-        let name = self.function_name("a call", "a call is `f`, `f(X, _)` or `R = f(X)`")?;
+        let (start, hint) = (self.next, "a call is `f`, `f(X, _)` or `R = f(X)`");
+        let mut name = self.function_name("a call", hint)?;
+        // In `M.get(K)` and `map.get(K)` the first word is an object, and the error says so.
+        if JavaName::parse(&name.text).is_none_or(|java| java.class.len() == 1) {
+            self.next = start;
+            name = self.name("a call", hint)?;
+        }
         let touches = self.here().span.start == name.place.span.end;
         let arguments = (touches && self.eat("(")).then(|| self.list(Self::term)).transpose()?;
         Ok(Call { name, arguments, result })

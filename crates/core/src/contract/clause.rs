@@ -64,7 +64,7 @@ pub(super) fn check(clause: &syntax::Clause, scope: &Scope) -> Checked<Clause> {
         Body::Guarded { calls, shared, lock } => checker.guarded_rule(calls, lock, *shared)?,
         Body::Invariant { calls, lock, formula } => checker.invariant_rule(calls, lock, formula)?,
     };
-    let filter = checker.filter(&mut rule)?;
+    let filter = checker.filter(&mut rule, is_java)?;
     Ok(Clause {
         name: clause.name.text.clone(),
         place: clause.place.clone(),
@@ -149,7 +149,7 @@ impl Checker<'_> {
     }
 
     /// Compiles the `where` lines, and gives them to the calls of `rule`.
-    fn filter(&self, rule: &mut Rule) -> Checked<Option<Arc<Filter>>> {
+    fn filter(&self, rule: &mut Rule, is_java: bool) -> Checked<Option<Arc<Filter>>> {
         let Some(first) = self.conditions.first() else { return Ok(None) };
         let (mut filter, places) = filter::lower(self.conditions, &self.variables, &self.declared)?;
         let calls: Vec<_> =
@@ -172,6 +172,7 @@ impl Checker<'_> {
                 filter.fit_to_list(&places, &calls, 0)?
             }
         }
+        filter.has_typed_values = is_java;
         let filter = Arc::new(filter);
         rule.lists_mut().into_iter().for_each(|calls| filter.attach(calls));
         if let Rule::Contract { target, spoiler } = rule {

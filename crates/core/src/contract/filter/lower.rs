@@ -38,7 +38,7 @@ pub(in crate::contract) fn lower(
             }
         }
     }
-    Ok((Filter { parts, needs: lowering.needs, local: 0 }, places))
+    Ok((Filter { has_typed_values: false, parts, needs: lowering.needs, local: 0 }, places))
 }
 
 struct Lowering<'a> {

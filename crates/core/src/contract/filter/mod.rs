@@ -26,6 +26,8 @@ pub struct Filter {
     /// What the comparisons ask of each variable's type.
     needs: Vec<(usize, Need)>,
     local: VariableSet,
+    /// As in Java, a value that is no string is never one that was read as a number.
+    pub(super) has_typed_values: bool,
 }
 
 /// One of the conditions that `&&` joins at the top.
@@ -153,7 +155,7 @@ impl Filter {
     /// As [`judge`](Self::judge), for only the parts that mention one of `variables`.
     pub fn judge_about(&self, variables: VariableSet, values: &impl Values) -> Truth {
         let parts = self.parts.iter().filter(|part| part.variables & variables != 0);
-        parts.map(|part| part.test.judge(values)).min().unwrap_or(Truth::True)
+        parts.map(|part| part.test.judge(values, self.has_typed_values)).min().unwrap_or(Truth::True)
     }
 }
 
@@ -168,20 +170,20 @@ impl Test {
         }
     }
 
-    fn judge(&self, values: &impl Values) -> Truth {
+    fn judge(&self, values: &impl Values, are_typed: bool) -> Truth {
         let holds = match self {
             Self::All(tests) => {
-                return tests.iter().map(|test| test.judge(values)).fold(Truth::True, Truth::min);
+                return tests.iter().map(|test| test.judge(values, are_typed)).fold(Truth::True, Truth::min);
             }
             Self::Any(tests) => {
-                return tests.iter().map(|test| test.judge(values)).fold(Truth::False, Truth::max);
+                return tests.iter().map(|test| test.judge(values, are_typed)).fold(Truth::False, Truth::max);
             }
             _ if self.variables() & !values.bound() != 0 => Some(true),
             Self::Compare { left, comparison: Comparison::Equal, right, .. } => {
-                left.equals(right, values)
+                left.equals(right, values, are_typed)
             }
             Self::Compare { left, comparison: Comparison::Unequal, right, .. } => {
-                left.equals(right, values).map(|is_equal| !is_equal)
+                left.equals(right, values, are_typed).map(|is_equal| !is_equal)
             }
             Self::Compare { left, comparison, right, .. } => (left.number(values))
                 .zip(right.number(values))
@@ -191,7 +193,7 @@ impl Test {
                     Some(glob.0.matches(&readable(text)) == *is_wanted)
                 }
                 // A null pointer is no string, so it fits no glob.
-                Known::Value(Value::Int(0)) => Some(!is_wanted),
+                Known::Value(Value::Int(int)) if *int == 0 || are_typed => Some(!is_wanted),
                 _ => None,
             },
         };
@@ -250,11 +252,12 @@ impl Operand {
         self.number(values).map(|number| Compared::Bits(number as u64))
     }
 
-    fn equals(&self, other: &Self, values: &impl Values) -> Option<bool> {
+    fn equals(&self, other: &Self, values: &impl Values, are_typed: bool) -> Option<bool> {
         match (self.compared(values), other.compared(values)) {
             (Some(Compared::Bits(left)), Some(Compared::Bits(right))) => Some(left == right),
             (Some(Compared::Text(left)), Some(Compared::Text(right))) => Some(left == right),
             (Some(Compared::Bits(0)), Some(_)) | (Some(_), Some(Compared::Bits(0))) => Some(false),
+            (Some(Compared::Bits(_)), Some(Compared::Text(_))) | (Some(Compared::Text(_)), Some(Compared::Bits(_))) if are_typed => Some(false),
             // A string that was read as an address may hold anything.
             _ => match (self, other) {
                 (Self::Variable { index, .. }, Self::Variable { index: other, .. }) => {

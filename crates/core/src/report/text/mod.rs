@@ -16,6 +16,8 @@ use self::layout::{BAD, DOUBTFUL, FAINT, GOOD, Line, PLAIN, STRONG};
 use super::{ContractSummary, Finding, Overlap, Side, Summary};
 use crate::{contract::short_name, detect::Evidence, text::printable, trace::Frame};
 
+const MAX_CLAUSE_BYTES: usize = 300;
+
 /// Where a report gets the source lines that it quotes.
 pub trait Sources {
     /// The text of a line, counting from 1, if the file is at hand and may be shown. `path` comes
@@ -80,7 +82,13 @@ pub fn headline(finding: &Finding) -> String {
 fn write_finding(output: &mut dyn Write, finding: &Finding, how: Presentation) -> io::Result<()> {
     let style = if finding.evidence == Evidence::Observed { BAD } else { DOUBTFUL };
     writeln!(output, "{}", how.paint(style, format!("violation of {}", headline(finding))))?;
-    writeln!(output, "  {}: {}", printable(&finding.defined_at), printable(&finding.clause))?;
+    // A pack's clause for Java lists each class in full, which would fill the screen.
+    let is_long = finding.clause.len() > MAX_CLAUSE_BYTES && finding.defined_at.starts_with("java.contract:");
+    let clause = match is_long {
+        true => format!("{} {}, which `contractmon packs java` shows", finding.kind, finding.contract),
+        false => finding.clause.clone(),
+    };
+    writeln!(output, "  {}: {}", printable(&finding.defined_at), printable(&clause))?;
     let values: Vec<String> =
         finding.values.iter().map(|(name, value)| format!("{name} = {value}")).collect();
     let with =

@@ -34,7 +34,7 @@ final class CallRewriter {
             MethodInsnNode call = (MethodInsnNode) instruction;
             List<Name> names = candidates(call);
             if (!names.isEmpty()) {
-                hook(edit, call, names, register(call, names));
+                hook(edit, call, call, names, register(call, names));
                 edit.hooked.addCall(names);
             }
         } else if (instruction instanceof InvokeDynamicInsnNode) {
@@ -73,8 +73,8 @@ final class CallRewriter {
         return Site.register(edit.place(), method, wanted(call, names), groups(names), owner.plan);
     }
 
-    /** The call must be the edit's current instruction. */
-    static void hook(Edit edit, MethodInsnNode call, List<Name> names, int site) {
+    /** The edit's current instruction takes the same values from the stack as the call, and stands for it. */
+    static void hook(Edit edit, AbstractInsnNode instruction, MethodInsnNode call, List<Name> names, int site) {
         boolean isStatic = call.getOpcode() == Opcodes.INVOKESTATIC;
         Type[] arguments = Type.getArgumentTypes(call.desc);
         InsnList before = new InsnList();
@@ -92,7 +92,7 @@ final class CallRewriter {
         before.add(Edit.hook("enter", "(" + Edit.OBJECT + ")I"));
         before.add(new VarInsnNode(Opcodes.ISTORE, edit.firstSpare));
         Edit.reload(arguments, slots, before);
-        edit.method.instructions.insertBefore(call, before);
+        edit.method.instructions.insertBefore(instruction, before);
 
         Type result = Type.getReturnType(call.desc);
         InsnList after = new InsnList();
@@ -102,7 +102,7 @@ final class CallRewriter {
             passed = widen(result, after);
         }
         after.add(Edit.code(new VarInsnNode(Opcodes.ILOAD, edit.firstSpare), Edit.hook("exit", "(" + passed + "I)V")));
-        edit.after(call, Opcodes.INTEGER, after,
+        edit.after(instruction, Opcodes.INTEGER, after,
                 Edit.code(new VarInsnNode(Opcodes.ILOAD, edit.firstSpare), Edit.hook("thrown", "(I)V")));
     }
 
@@ -137,18 +137,21 @@ final class CallRewriter {
         if (names.isEmpty()) {
             return;
         }
-        boolean isBridged = Bridges.canBridge(reference, call);
+        // Going through a handle costs a little even while nothing is recorded, so it is only for a sure fit.
+        Hooked missed = missedAt(call, names);
+        boolean isBridged = !missed.names.isEmpty() && Bridges.canBridge(reference, call);
         if (isBridged) {
-            Bridges.redirect(reference, call, names, register(call, names), owner);
+            Bridges.redirect(edit, reference, call, names, register(call, names));
             edit.hooked.addCall(names);
         }
-        if (!isBridged || owner.wasLoaded && owner.jdkFlag == 0) {
-            giveUpOn(call, names, isBridged);
+        if (!missed.names.isEmpty() && (!isBridged || owner.wasLoaded && owner.jdkFlag == 0)) {
+            String what = "the method reference " + Name.dotted(call.owner) + "::" + call.name;
+            edit.giveUp(what + (isBridged ? " may have been made before attaching" : " has no call to rewrite"), missed);
         }
     }
 
     /** What a class of the program does to synchronise is seen inside it, so only the JDK's can be missed. */
-    private void giveUpOn(MethodInsnNode call, List<Name> names, boolean isBridged) {
+    private Hooked missedAt(MethodInsnNode call, List<Name> names) {
         Shapes.Family family = owner.shapes.familyOf(owner.loader, call.owner, !owner.wasLoaded);
         Hooked missed = new Hooked();
         for (Name name : names) {
@@ -158,10 +161,6 @@ final class CallRewriter {
                 missed.names.set(name.number);
             }
         }
-        if (!missed.names.isEmpty()) {
-            String reference = "the method reference " + Name.dotted(call.owner) + "::" + call.name;
-            edit.giveUp(reference + (isBridged ? " may have been made before attaching" : " has no call to rewrite"),
-                    missed);
-        }
+        return missed;
     }
 }

@@ -130,9 +130,11 @@ final class Candidates {
         int access = written.shapes.get(0).access;
         boolean isInterface = (access & Opcodes.ACC_INTERFACE) != 0;
         if (type == null) {
-            // The type is a glob, or is not there to be read. A class of the program cannot have a subclass in the JDK.
-            boolean isBelow = name.type.startsWith("java.") && !written.shapes.get(0).name.startsWith("java/");
-            return !Name.isGlob(name.method) && (access & Opcodes.ACC_FINAL) == 0 && (!isBelow || !written.isWhole);
+            // The type is a glob, or is not there to be read. The JDK's types extend only its own base types.
+            String own = written.shapes.get(0).name;
+            boolean isBase = isInterface || own.contains("/Abstract") || own.equals("java/lang/Number");
+            boolean isPossible = !name.type.startsWith("java.") || own.startsWith("java/") && isBase;
+            return !Name.isGlob(name.method) && (access & Opcodes.ACC_FINAL) == 0 && (isPossible || !written.isWhole);
         }
         int own = type.shapes.get(0).access;
         boolean isOpen = isInterface && (own & Opcodes.ACC_FINAL) == 0

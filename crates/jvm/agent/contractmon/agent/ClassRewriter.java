@@ -105,13 +105,17 @@ final class ClassRewriter {
                 ? new MonitorRewriter(edit) : null;
         OrderRewriter order = plan.predicts ? new OrderRewriter(edit) : null;
         edit.forEachInstruction(instruction -> {
+            int earlier = edit.hooked.count;
             if (monitors != null) {
                 monitors.visit(instruction);
             }
             if (order != null) {
                 order.visit(instruction);
             }
-            calls.visit(instruction);
+            // Each kind of hook has the spare locals to itself, so an instruction gets only one.
+            if (edit.hooked.count == earlier) {
+                calls.visit(instruction);
+            }
         });
         if (monitors != null) {
             monitors.finish();

@@ -6,7 +6,8 @@ import jdk.internal.vm.annotation.DontInline;
  * Records calls.
  *
  * <p>A hook can run out of stack or memory like any code. It then switches all hooks off with two plain stores, which
- * need no stack, and the session's thread tells the monitor that events are missing.
+ * need no stack, and tries to tell the monitor that events are missing. That is written out in each hook, since
+ * calling a method for it could overflow too.
  */
 final class Calls {
     static final int NO_RESULT = 0;
@@ -47,7 +48,7 @@ final class Calls {
             thread.site = site;
             thread.callee = callee;
             thread.stagedWindow = window.number;
-            thread.unstaged = site.arguments;
+            thread.unstaged = isStatic ? site.arguments : site.arguments | 1;
             if (!isStatic) {
                 thread.stage(receiver, 0, false);
             }
@@ -55,6 +56,11 @@ final class Calls {
         } catch (VirtualMachineError | LinkageError | RuntimeException trouble) {
             window.hasFailed = true;
             Hooks.enabled = 0;
+            try {
+                window.closeIfFailed();
+            } catch (VirtualMachineError again) {
+                // The session's thread closes it.
+            }
             return null;
         }
     }
@@ -82,6 +88,11 @@ final class Calls {
             if (window != null) {
                 window.hasFailed = true;
                 Hooks.enabled = 0;
+                try {
+                    window.closeIfFailed();
+                } catch (VirtualMachineError again) {
+                    // The session's thread closes it.
+                }
             }
             return 0;
         } finally {
@@ -181,6 +192,11 @@ final class Calls {
         } catch (VirtualMachineError | LinkageError | RuntimeException trouble) {
             window.hasFailed = true;
             Hooks.enabled = 0;
+            try {
+                window.closeIfFailed();
+            } catch (VirtualMachineError again) {
+                // The session's thread closes it.
+            }
         }
     }
 }

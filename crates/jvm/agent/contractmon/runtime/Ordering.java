@@ -27,6 +27,11 @@ final class Ordering {
         } catch (VirtualMachineError | LinkageError | RuntimeException trouble) {
             window.hasFailed = true;
             Hooks.enabled = 0;
+            try {
+                window.closeIfFailed();
+            } catch (VirtualMachineError again) {
+                // The session's thread closes it.
+            }
         }
     }
 

@@ -66,7 +66,7 @@ final class ThreadState {
 
     void stage(Object object, long number, boolean isNumber) {
         int bit = unstaged & -unstaged;
-        int position = Integer.numberOfTrailingZeros(bit);
+        int position = Integer.numberOfTrailingZeros(bit) % Plan.RESULT;
         unstaged ^= bit;
         staged |= bit;
         if (isNumber) {

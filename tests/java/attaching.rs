@@ -5,7 +5,9 @@ use std::{fs, os::unix::fs::PermissionsExt, process::Command};
 use rustix::process::Signal;
 
 use crate::{
-    jvm::{self, Jvm, assert_in_doubt, attach, attach_command, clause, contract, ready, stop, tell},
+    jvm::{
+        self, Jvm, assert_in_doubt, attach, attach_command, clause, contract, ready, stop, tell,
+    },
     support::{Outcome, Process, Scratch, contractmon, http_get, wait_until},
 };
 
@@ -21,13 +23,25 @@ fn catch_strike(shop: &mut Process, pid: u32) {
     let monitor = attach(pid, &["--budget", "off"]);
     tell(shop, "strike");
     let outcome = stop(monitor);
-    assert_eq!((outcome.status, outcome.verdicts()), (1, vec!["java_map_vanished observed".to_owned()]), "{outcome:#?}");
+    assert_eq!(
+        (outcome.status, outcome.verdicts()),
+        (1, vec!["java_map_vanished observed".to_owned()]),
+        "{outcome:#?}"
+    );
 }
 
 /// A folder that any user can read, with the shop's classes. Returns the shop's command line there.
 fn public_shop(scratch: &Scratch) -> Vec<String> {
     fs::set_permissions(scratch.path(""), fs::Permissions::from_mode(0o755)).unwrap();
-    assert!(Command::new("cp").arg("-r").arg(jvm::classes()).arg(scratch.path("classes")).status().unwrap().success());
+    assert!(
+        Command::new("cp")
+            .arg("-r")
+            .arg(jvm::classes())
+            .arg(scratch.path("classes"))
+            .status()
+            .unwrap()
+            .success()
+    );
     let mut words = shop().words();
     words[2] = scratch.path("classes").display().to_string();
     words
@@ -43,14 +57,21 @@ fn every_jdk_is_attached_to_twice_and_the_twin_is_clean() {
         assert!(!fs::exists(format!("/tmp/.contractmon-{pid}")).unwrap());
         let ended = buggy.finish();
         // From 21 on, the JVM itself says that an agent has come.
-        assert!(ended.status == 0 && ended.stderr.lines().all(|line| line.starts_with("WARNING") && version >= 21), "{ended:#?}");
+        assert!(
+            ended.status == 0
+                && ended.stderr.lines().all(|line| line.starts_with("WARNING") && version >= 21),
+            "{ended:#?}"
+        );
     }
     let mut twin = shop().fixed().start();
     let monitor = attach(twin.pid(), &["-c", &contract("shop")]);
     tell(&mut twin, "strike");
     twin.finish();
     let outcome = monitor.finish();
-    assert!(outcome.findings().is_empty() && clause(&outcome, "vanished")["targets"] == 1, "{outcome:#?}");
+    assert!(
+        outcome.findings().is_empty() && clause(&outcome, "vanished")["targets"] == 1,
+        "{outcome:#?}"
+    );
 }
 
 #[test]
@@ -63,7 +84,8 @@ fn another_users_jvm_in_a_container_is_attached_to() {
     let mut unshare = Command::new("unshare");
     unshare.args(["--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-c"]);
     unshare.arg(script).arg(&words[2]);
-    let mut container = ready(unshare.args(NOBODY).args([&words[0], "-cp", "/tmp/classes", "demo.Shop"]));
+    let mut container =
+        ready(unshare.args(NOBODY).args([&words[0], "-cp", "/tmp/classes", "demo.Shop"]));
     let pid = container.children()[0];
     catch_strike(&mut container, pid);
     // The wrapper is no JVM, but its child is.
@@ -76,7 +98,14 @@ fn another_users_jvm_in_a_container_is_attached_to() {
 fn a_user_with_no_privileges_watches_their_own_jvm_and_no_other() {
     let scratch = Scratch::new();
     let words = public_shop(&scratch);
-    assert!(Command::new("cp").arg(contractmon().get_program()).arg(scratch.path("")).status().unwrap().success());
+    assert!(
+        Command::new("cp")
+            .arg(contractmon().get_program())
+            .arg(scratch.path(""))
+            .status()
+            .unwrap()
+            .success()
+    );
     let as_nobody = |pid: u32| {
         let mut command = Command::new(NOBODY[0]);
         command.args(&NOBODY[1..]).arg(scratch.path("contractmon"));
@@ -99,11 +128,15 @@ fn a_jvm_that_forbids_attaching_is_refused_unharmed_and_is_watched_with_the_flag
     let locked = shop().flag("-XX:+DisableAttachMechanism");
     for (jvm, words) in [
         (locked.clone().flag("-Xrs"), "forbids attaching"),
-        (shop().flag("-XX:-UsePerfData").flag(format!("@{}", options.display())), "forbids attaching"),
+        (
+            shop().flag("-XX:-UsePerfData").flag(format!("@{}", options.display())),
+            "forbids attaching",
+        ),
         (shop().on(21).flag("-XX:-EnableDynamicAgentLoading"), "would not load the agent"),
     ] {
         let program = jvm.start();
-        Outcome::of(&mut attach_command(program.pid(), &["-c", "java"])).assert_says(2, &[words, "-javaagent"]);
+        Outcome::of(&mut attach_command(program.pid(), &["-c", "java"]))
+            .assert_says(2, &[words, "-javaagent"]);
         let ended = program.finish();
         assert_eq!((ended.status, &*ended.stdout, &*ended.stderr), (0, "ready\n", ""));
     }
@@ -119,19 +152,23 @@ fn without_asm_the_jvm_is_left_alone_and_doctor_says_why() {
     let (program, empty) = (shop().start(), Scratch::new());
     let mut attach = attach_command(program.pid(), &["-c", "java"]);
     Outcome::of(attach.env("CONTRACTMON_ASM_DIR", empty.path(""))).assert_says(2, &["libasm-java"]);
-    let doctor = Outcome::of(contractmon().arg("doctor").env("CONTRACTMON_ASM_DIR", empty.path("")));
+    let doctor =
+        Outcome::of(contractmon().arg("doctor").env("CONTRACTMON_ASM_DIR", empty.path("")));
     doctor.assert_says(0, &["limited Java agent", "libasm-java"]);
 }
 
 #[test]
 fn another_agents_work_is_kept_and_a_second_monitor_is_refused() {
     let scratch = Scratch::new();
-    let manifest = scratch.write("manifest", "Premain-Class: demo.OtherAgent\nCan-Retransform-Classes: true\n");
+    let manifest = scratch
+        .write("manifest", "Premain-Class: demo.OtherAgent\nCan-Retransform-Classes: true\n");
     let mut jar = Command::new(jvm::java(jvm::DEBIAN).with_file_name("jar"));
     Outcome::of(jar.arg("cfm").arg(scratch.path("other.jar")).arg(manifest)).assert_says(0, &[]);
-    let mut program = shop().flag(format!("-javaagent:{}", scratch.path("other.jar").display())).start();
+    let mut program =
+        shop().flag(format!("-javaagent:{}", scratch.path("other.jar").display())).start();
     let first = attach(program.pid(), &["--budget", "off"]);
-    Outcome::of(&mut attach_command(program.pid(), &["-c", "java"])).assert_says(2, &["another contractmon"]);
+    Outcome::of(&mut attach_command(program.pid(), &["-c", "java"]))
+        .assert_says(2, &["another contractmon"]);
     tell(&mut program, "strike");
     assert_eq!(stop(first).verdicts(), ["java_map_vanished observed"]);
     tell(&mut program, "nothing");
@@ -142,7 +179,10 @@ fn another_agents_work_is_kept_and_a_second_monitor_is_refused() {
 fn a_method_that_was_running_is_named_as_unseen_and_nothing_is_predicted_past_it() {
     let mut program = shop().fixed().start();
     tell(&mut program, "loop");
-    let monitor = attach(program.pid(), &["-c", &contract("shop"), "--evidence", "predicted", "--budget", "off"]);
+    let monitor = attach(
+        program.pid(),
+        &["-c", &contract("shop"), "--evidence", "predicted", "--budget", "off"],
+    );
     tell(&mut program, "strike");
     let outcome = stop(monitor);
     assert!(outcome.findings().is_empty(), "{outcome:#?}");
@@ -156,7 +196,10 @@ fn calls_inside_one_that_began_before_attaching_are_still_the_librarys_own() {
     let monitor = attach(program.pid(), &["-c", &contract("shop"), "--budget", "off"]);
     tell(&mut program, "go");
     let outcome = stop(monitor);
-    assert!(outcome.findings().is_empty() && clause(&outcome, "vanished")["spoilers"] == 1, "{outcome:#?}");
+    assert!(
+        outcome.findings().is_empty() && clause(&outcome, "vanished")["spoilers"] == 1,
+        "{outcome:#?}"
+    );
 }
 
 #[test]
@@ -188,15 +231,24 @@ fn a_bug_is_found_beside_a_hot_loop_within_the_budget() {
 #[test]
 fn the_daemon_selects_a_jvm_and_exports_its_finding() {
     let (scratch, mut program) = (Scratch::new(), shop().start());
-    let config = format!("listen = \"127.0.0.1:0\"\n[[watch]]\nname = \"shop\"\npid = {}\ncontracts = [\"auto\"]\n", program.pid());
-    let daemon = Process::start(contractmon().args(["serve", "--config"]).arg(scratch.write("a.toml", config)));
+    let config = format!(
+        "listen = \"127.0.0.1:0\"\n[[watch]]\nname = \"shop\"\npid = {}\ncontracts = [\"auto\"]\n",
+        program.pid()
+    );
+    let daemon = Process::start(
+        contractmon().args(["serve", "--config"]).arg(scratch.write("a.toml", config)),
+    );
     let address = daemon.wait_for("listening on ");
     wait_until("the finding is served", || {
         tell(&mut program, "strike");
         http_get(&address, "/api/findings").contains("demo.Pack.lookUp")
     });
-    let is_count = |line: &&str| line.starts_with("contractmon_violations_total") && line.contains("java_map_vanished");
-    assert!(http_get(&address, "/metrics").lines().filter(is_count).any(|line| !line.ends_with(" 0")));
+    let is_count = |line: &&str| {
+        line.starts_with("contractmon_violations_total") && line.contains("java_map_vanished")
+    };
+    assert!(
+        http_get(&address, "/metrics").lines().filter(is_count).any(|line| !line.ends_with(" 0"))
+    );
     assert_eq!(stop(daemon).status, 0);
     wait_until("the agent has left", || !crate::harmless::has_agent_thread(program.pid()));
 }
@@ -204,11 +256,15 @@ fn the_daemon_selects_a_jvm_and_exports_its_finding() {
 #[test]
 fn with_no_contract_a_jvm_that_a_script_starts_is_taken_over_from_the_probes() {
     let mut run = contractmon();
-    run.args(["run", "--format", "json", "--", "sh", "-c", "\"$@\"; true", "sh"]).args(shop().words());
+    run.args(["run", "--format", "json", "--", "sh", "-c", "\"$@\"; true", "sh"])
+        .args(shop().words());
     let mut program = ready(&mut run);
     let has_agent = |script: &u32| {
-        let children = fs::read_to_string(format!("/proc/{script}/task/{script}/children")).unwrap_or_default();
-        children.split_whitespace().any(|pid| crate::harmless::has_agent_thread(pid.parse().unwrap()))
+        let children = fs::read_to_string(format!("/proc/{script}/task/{script}/children"))
+            .unwrap_or_default();
+        children
+            .split_whitespace()
+            .any(|pid| crate::harmless::has_agent_thread(pid.parse().unwrap()))
     };
     wait_until("the agent is there", || program.children().iter().any(has_agent));
     // Nothing says when its hooks are live, so the bug strikes until they must be.

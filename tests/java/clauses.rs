@@ -8,7 +8,8 @@ use crate::{
 /// Each finding as `clause evidence function`, with the function's class left out.
 fn places(outcome: &Outcome) -> Vec<String> {
     let place = |finding: &serde_json::Value| {
-        let [clause, evidence, function] = ["contract", "evidence", "function"].map(|key| finding[key].as_str().unwrap_or("?"));
+        let [clause, evidence, function] =
+            ["contract", "evidence", "function"].map(|key| finding[key].as_str().unwrap_or("?"));
         format!("{clause} {evidence} {}", function.rsplit('.').next().unwrap())
     };
     let mut places: Vec<_> = outcome.findings().iter().map(place).collect();
@@ -44,7 +45,10 @@ fn with_no_contract_each_bug_of_the_pack_is_found_on_every_jdk_and_a_cache_fill_
         twin.assert_clean();
         assert_ne!(clause(&twin, "java_map_fill")["suppressed"], 0);
         let verdicts = twin.summary()["contracts"].as_array().unwrap().clone();
-        assert!(verdicts.iter().all(|own| own["verdict"] == "clean" && own["pack"] == "java"), "{verdicts:#?}");
+        assert!(
+            verdicts.iter().all(|own| own["verdict"] == "clean" && own["pack"] == "java"),
+            "{verdicts:#?}"
+        );
     }
 }
 
@@ -89,8 +93,12 @@ fn each_kind_of_clause_finds_its_bug_and_a_replay_agrees() {
         "touched predicted",
     ];
     assert_eq!(buggy.unfolded_verdicts(), expected, "{buggy:#?}");
-    assert_eq!([&clause(&buggy, "touched")["predicted"], &clause(&buggy, "scoped")["observed"]], [3, 1]);
-    let replay = Outcome::of(contractmon().args(["replay", "--format", "json", "-c", &contract]).arg(trace));
+    assert_eq!(
+        [&clause(&buggy, "touched")["predicted"], &clause(&buggy, "scoped")["observed"]],
+        [3, 1]
+    );
+    let replay =
+        Outcome::of(contractmon().args(["replay", "--format", "json", "-c", &contract]).arg(trace));
     assert_eq!(replay.findings(), buggy.findings());
     program.fixed().run(&["--strict", "-c", &contract]).assert_clean();
 }
@@ -105,16 +113,29 @@ fn a_finding_has_java_stacks_and_lines() {
     let call = &outcome.findings()[0]["target"]["calls"][1];
     assert_eq!(call["fn"], "demo.Doubts.Shelf.put");
     let stack = call["stack"].as_array().unwrap();
-    assert_eq!((&stack[0]["function"], &stack[0]["file"], &stack[0]["line"]), (&"demo.Doubts.fill".into(), &"demo/Doubts.java".into(), &line.into()));
+    assert_eq!(
+        (&stack[0]["function"], &stack[0]["file"], &stack[0]["line"]),
+        (&"demo.Doubts.fill".into(), &"demo/Doubts.java".into(), &line.into())
+    );
     let outermost = stack.last().unwrap();
-    assert!(outermost["function"] == "java.lang.Thread.run" && outermost["system"] == true, "{stack:#?}");
+    assert!(
+        outermost["function"] == "java.lang.Thread.run" && outermost["system"] == true,
+        "{stack:#?}"
+    );
 }
 
 #[test]
 fn what_cannot_be_judged_is_in_doubt_and_the_programs_equals_is_never_called() {
-    for (scene, words) in [("equals", "its own `equals`"), ("throw", "an exception"), ("reference", "method reference")] {
+    for (scene, words) in [
+        ("equals", "its own `equals`"),
+        ("throw", "an exception"),
+        ("reference", "method reference"),
+    ] {
         let outcome = Jvm::new(&format!("demo.Doubts {scene}")).run(&["-c", &contract("doubts")]);
-        assert!(outcome.findings().is_empty() && !outcome.stdout.contains("was called"), "{outcome:#?}");
+        assert!(
+            outcome.findings().is_empty() && !outcome.stdout.contains("was called"),
+            "{outcome:#?}"
+        );
         assert_in_doubt(&outcome, "fill", words);
     }
 }
@@ -130,7 +151,8 @@ fn objects_with_one_identity_hash_are_told_apart() {
 fn a_name_with_a_mistake_is_in_doubt() {
     let scratch = Scratch::new();
     let text = "serial class_name: writes demo.Doubts.Shelve.put(S); serial method: writes demo.Doubts.Shelf.putt(S);";
-    let outcome = Jvm::new("demo.Doubts zero").run(&["-c", scratch.write("a.contract", text).to_str().unwrap()]);
+    let outcome = Jvm::new("demo.Doubts zero")
+        .run(&["-c", scratch.write("a.contract", text).to_str().unwrap()]);
     assert_in_doubt(&outcome, "class_name", "no class with `demo.Doubts.Shelve.put`");
     assert_in_doubt(&outcome, "method", "has no method");
 }
@@ -146,7 +168,8 @@ fn noise_makes_a_late_spoiler_strike_and_leaves_the_twin_alone() {
 #[test]
 fn virtual_threads_are_ordered_as_any_are_and_too_many_at_once_are_a_doubt() {
     for version in [21, 25] {
-        let (program, flags) = (Jvm::new("demo.Doubts virtual").on(version), ["-c", &contract("order")]);
+        let (program, flags) =
+            (Jvm::new("demo.Doubts virtual").on(version), ["-c", &contract("order")]);
         assert_eq!(program.run(&flags).verdicts(), ["cell predicted"]);
         let twin = program.fixed().run(&flags);
         twin.assert_clean();
@@ -157,8 +180,23 @@ fn virtual_threads_are_ordered_as_any_are_and_too_many_at_once_are_a_doubt() {
 #[test]
 fn a_jvm_that_a_script_starts_is_watched_from_its_start() {
     let mut run = contractmon();
-    run.args(["run", "--format", "json", "-c", &contract("order"), "--", "sh", "-c", "\"$@\"; true", "sh"]);
-    assert!(Outcome::of(run.args(Jvm::new("demo.Order").words())).verdicts().contains(&"cell predicted".to_owned()));
+    run.args([
+        "run",
+        "--format",
+        "json",
+        "-c",
+        &contract("order"),
+        "--",
+        "sh",
+        "-c",
+        "\"$@\"; true",
+        "sh",
+    ]);
+    assert!(
+        Outcome::of(run.args(Jvm::new("demo.Order").words()))
+            .verdicts()
+            .contains(&"cell predicted".to_owned())
+    );
     let outcome = Outcome::of(contractmon().args(["run", "-c", "java", "--", "true"]));
     outcome.assert_says(125, &["there was no JVM"]);
 }

@@ -11,7 +11,9 @@ use crate::{
 
 pub(crate) fn has_agent_thread(pid: u32) -> bool {
     let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-    threads.into_iter().any(|thread| fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| name == "contractmon\n"))
+    threads.into_iter().any(|thread| {
+        fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| name == "contractmon\n")
+    })
 }
 
 #[test]
@@ -20,9 +22,16 @@ fn output_exceptions_and_stack_traces_are_the_same_and_a_stack_overflow_passes()
     for version in jvm::ALL {
         let program = Jvm::new("demo.Harm").on(version);
         let plain = Outcome::of(&mut program.command());
-        assert!(plain.status == 3 && plain.stdout.contains("overflowed, and holds the lock: false"), "{plain:#?}");
+        assert!(
+            plain.status == 3 && plain.stdout.contains("overflowed, and holds the lock: false"),
+            "{plain:#?}"
+        );
         let watched = program.run(&["--output", scratch.path("report").to_str().unwrap()]);
-        assert_eq!((watched.status, watched.stdout, watched.stderr), (3, plain.stdout, plain.stderr), "on {version}");
+        assert_eq!(
+            (watched.status, watched.stdout, watched.stderr),
+            (3, plain.stdout, plain.stderr),
+            "on {version}"
+        );
     }
 }
 
@@ -30,9 +39,13 @@ fn output_exceptions_and_stack_traces_are_the_same_and_a_stack_overflow_passes()
 fn a_method_with_hooks_at_its_monitors_is_still_compiled() {
     let flags = ["-Xbatch", "-XX:+PrintCompilation", "-Xlog:monitormismatch"];
     let outcome = flags.into_iter().fold(Jvm::new("demo.Harm"), Jvm::flag).run(&[]);
-    let compiled: Vec<_> = outcome.stdout.lines().filter(|line| line.contains("demo.Harm::spin")).collect();
+    let compiled: Vec<_> =
+        outcome.stdout.lines().filter(|line| line.contains("demo.Harm::spin")).collect();
     assert!(compiled.iter().any(|line| line.contains(" 4 ")), "{compiled:#?}");
-    assert!(!outcome.stdout.contains("Monitor mismatch") && !compiled.concat().contains("SKIPPED"), "{compiled:#?}");
+    assert!(
+        !outcome.stdout.contains("Monitor mismatch") && !compiled.concat().contains("SKIPPED"),
+        "{compiled:#?}"
+    );
 }
 
 #[test]
@@ -40,8 +53,16 @@ fn the_ring_cannot_be_cut_short() {
     let mut program = Jvm::new("demo.Shop").start();
     let monitor = attach(program.pid(), &["--budget", "off"]);
     let maps = fs::read_to_string(format!("/proc/{}/maps", program.pid())).unwrap();
-    let range = maps.lines().find(|line| line.contains("memfd:contractmon")).unwrap().split(' ').next().unwrap();
-    let ring = fs::OpenOptions::new().write(true).open(format!("/proc/{}/map_files/{range}", program.pid()));
+    let range = maps
+        .lines()
+        .find(|line| line.contains("memfd:contractmon"))
+        .unwrap()
+        .split(' ')
+        .next()
+        .unwrap();
+    let ring = fs::OpenOptions::new()
+        .write(true)
+        .open(format!("/proc/{}/map_files/{range}", program.pid()));
     assert_eq!(ring.unwrap().set_len(0).unwrap_err().kind(), std::io::ErrorKind::PermissionDenied);
     tell(&mut program, "strike");
     assert_eq!(stop(monitor).verdicts(), ["java_map_vanished observed"]);
@@ -51,12 +72,15 @@ fn the_ring_cannot_be_cut_short() {
 fn kill_under_load(cycles: usize) {
     let scratch = Scratch::new();
     let log = scratch.path("log");
-    let mut program = Jvm::new("demo.Shop").flag(format!("-Xlog:redefine+class+load:file={}", log.display())).start();
+    let mut program = Jvm::new("demo.Shop")
+        .flag(format!("-Xlog:redefine+class+load:file={}", log.display()))
+        .start();
     tell(&mut program, "load");
     let pid = program.pid();
     for cycle in 0..cycles {
         let evidence = if cycle % 4 == 1 { "predicted" } else { "observed" };
-        let monitor = Process::start(&mut attach_command(pid, &["--budget", "off", "--evidence", evidence]));
+        let monitor =
+            Process::start(&mut attach_command(pid, &["--budget", "off", "--evidence", evidence]));
         let is_attached = || monitor.printed()[1].contains("attached to java");
         let is_attaching = || fs::exists(format!("/tmp/.contractmon-{pid}/plan")).unwrap();
         wait_until("it has got far enough", || is_attached() || cycle % 3 == 2 && is_attaching());
@@ -89,17 +113,26 @@ fn many_cycles_of_attach_and_kill_do_no_harm() {
 #[test]
 #[ignore = "slow: it rewrites about 8,000 classes"]
 fn every_class_of_debians_servers_verifies_after_rewriting() {
-    let all = fs::read_dir("/usr/share/java").unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let all = fs::read_dir("/usr/share/java")
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap());
     let is_wanted = |name: &String| {
-        let is_of_server = ["tomcat10-", "derby.", "derbynet.", "h2.", "activemq-"].iter().any(|start| name.starts_with(start));
+        let is_of_server = ["tomcat10-", "derby.", "derbynet.", "h2.", "activemq-"]
+            .iter()
+            .any(|start| name.starts_with(start));
         is_of_server && name.strip_suffix(".jar").is_some_and(|own| !own.contains('.'))
     };
-    let jars: Vec<String> = all.filter(is_wanted).map(|name| jar(name.trim_end_matches(".jar"))).collect();
+    let jars: Vec<String> =
+        all.filter(is_wanted).map(|name| jar(name.trim_end_matches(".jar"))).collect();
     let path = format!("{}:{}", jvm::classes().display(), jars.join(":"));
     let program = Jvm::new(&format!("demo.Verify {}", jars.join(" "))).flag("-cp").flag(path);
     let plain = Outcome::of(&mut program.command()).stdout;
     assert!(plain.trim().rsplit(' ').next().unwrap().parse::<u32>().unwrap() > 5000, "{plain}");
     let watched = program.run(&[]);
     assert_eq!(watched.stdout, plain);
-    assert!(!watched.stderr.contains("could not be rewritten") && !watched.stderr.contains("no compiler does"), "{watched:#?}");
+    assert!(
+        !watched.stderr.contains("could not be rewritten")
+            && !watched.stderr.contains("no compiler does"),
+        "{watched:#?}"
+    );
 }

@@ -6,7 +6,11 @@ use crate::{
 };
 
 fn functions(outcome: &Outcome) -> Vec<String> {
-    outcome.findings().iter().map(|finding| finding["function"].as_str().unwrap().to_owned()).collect()
+    outcome
+        .findings()
+        .iter()
+        .map(|finding| finding["function"].as_str().unwrap().to_owned())
+        .collect()
 }
 
 #[test]
@@ -15,7 +19,10 @@ fn activemq_loses_a_selector() {
     let program = Jvm::new(&format!("real.Selectors {}", scratch.path("").display()));
     let buggy = program.run(&["--noise"]);
     assert_eq!(buggy.verdicts(), ["java_map_lost_object observed"], "{buggy:#?}");
-    assert_eq!(functions(&buggy), ["org.apache.activemq.plugin.SubQueueSelectorCacheBroker.addConsumer"]);
+    assert_eq!(
+        functions(&buggy),
+        ["org.apache.activemq.plugin.SubQueueSelectorCacheBroker.addConsumer"]
+    );
     assert!(!buggy.stdout.contains("selectors lost: 0"));
     program.fixed().run(&["--noise"]).assert_says(0, &["selectors lost: 0"]);
 }
@@ -25,7 +32,10 @@ fn log4j_runs_off_the_end_of_its_appenders() {
     let program = Jvm::new("real.Appenders");
     let buggy = program.run(&[]);
     buggy.assert_says(66, &["target failed"]);
-    assert_eq!(functions(&buggy), ["org.apache.log4j.helpers.AppenderAttachableImpl.removeAllAppenders"]);
+    assert_eq!(
+        functions(&buggy),
+        ["org.apache.log4j.helpers.AppenderAttachableImpl.removeAllAppenders"]
+    );
     program.fixed().run(&[]).assert_clean();
 }
 
@@ -39,8 +49,11 @@ fn servers_under_load_give_no_finding_when_attached_to() {
     for name in ["tomcat", "jetty", "derby", "h2", "zookeeper"] {
         let scratch = Scratch::new();
         let (program, trace) = (server(name, &scratch).start(), scratch.path("trace"));
-        let monitor = attach(program.pid(), &["--budget", "off", "--record", trace.to_str().unwrap()]);
-        wait_until("it has had some load", || trace.metadata().is_ok_and(|own| own.len() > 2 << 20));
+        let monitor =
+            attach(program.pid(), &["--budget", "off", "--record", trace.to_str().unwrap()]);
+        wait_until("it has had some load", || {
+            trace.metadata().is_ok_and(|own| own.len() > 2 << 20)
+        });
         let outcome = stop(monitor);
         assert_eq!(outcome.status, 0, "{name}: {outcome:#?}");
         let ended = program.finish();

@@ -9,11 +9,13 @@ use std::{
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
 
-use crate::shell::{self, root};
+use crate::{
+    java::JDK,
+    shell::{self, root},
+};
 
 const SOURCES: &str = "crates/jvm/agent";
 const JAR: &str = "crates/jvm/src/contractmon-agent.jar";
-const JDK: &str = "/usr/lib/jvm/java-17-openjdk-amd64";
 const ASM: &str =
     "/usr/share/java/asm.jar:/usr/share/java/asm-tree.jar:/usr/share/java/asm-commons.jar";
 /// The package that the runtime is written in. Its classes are renamed into `java.lang`.
@@ -34,6 +36,8 @@ pub(crate) fn build(args: &Args) -> Result<()> {
     shell::install(&["openjdk-17-jdk-headless", "libasm-java"])?;
     if args.lint {
         lint()?;
+        // Nothing else compiles the benchmarks' programs in CI.
+        crate::java::compile()?;
     }
     let work = shell::target_dir().join("agent");
     let (compiled, staged) = (work.join("compiled"), work.join("staged"));
@@ -99,7 +103,7 @@ fn stage(compiled: &Path, staged: &Path) -> Result<()> {
 }
 
 /// At any depth, sorted.
-fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
+pub(crate) fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(folder)? {
         let path = entry?.path();

@@ -4,6 +4,7 @@ mod agent;
 mod bench;
 mod demo;
 mod ebpf;
+mod java;
 mod noise;
 mod package;
 mod shell;
@@ -15,8 +16,8 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
-    /// Catch a real bug in a program that uses SQLite, then watch the fixed one
-    Demo,
+    /// Catch a real bug in a program that uses SQLite, or in ActiveMQ, then watch the fixed one
+    Demo(demo::Args),
     /// Run the quick tests, including those that load eBPF; --full runs all
     Test(test::Args),
     /// Measure what watching costs
@@ -34,7 +35,7 @@ enum Task {
 fn main() -> std::process::ExitCode {
     let outcome = match Task::parse() {
         Task::Bench(args) => bench::run(&args),
-        Task::Demo => demo::run(),
+        Task::Demo(args) => demo::run(&args),
         Task::Package(args) => package::run(&args),
         Task::Test(args) => test::run(&args),
         Task::BuildEbpf(args) => ebpf::build(&args),

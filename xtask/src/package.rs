@@ -20,6 +20,7 @@ const FILES: &[(&str, &str)] = &[
     ("packaging/contractmon.toml", "etc/contractmon"),
     ("packaging/systemd/contractmon.service", "lib/systemd/system"),
     ("packaging/systemd/old-kernel.conf", "usr/share/contractmon"),
+    ("packaging/systemd/java.conf", "usr/share/contractmon"),
     ("packaging/grafana/contractmon.json", "usr/share/contractmon/grafana"),
     ("packaging/prometheus/contractmon.rules.yml", "usr/share/contractmon/prometheus"),
     ("packaging/debian/conffiles", "DEBIAN"),

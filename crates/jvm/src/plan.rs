@@ -73,6 +73,8 @@ pub(crate) struct Name {
     least_arguments: usize,
     ends_target: bool,
     releases: bool,
+    /// It is only ever a bare name, which is a call on an object.
+    is_bare: bool,
     /// Its `guard` and `invariant` lines.
     lines: String,
 }
@@ -141,9 +143,11 @@ impl Plan {
             least_arguments: RESULT,
             ends_target: false,
             releases: false,
+            is_bare: true,
             lines: String::new(),
         });
         name.clauses.extend((!name.clauses.contains(&index)).then_some(index));
+        name.is_bare &= clause.same_object().is_some_and(|this| call.has(this));
         name.groups |= self.groups[index];
         name.least_arguments = name.least_arguments.min(call.arguments.len());
         let filtered = clause.filter.as_ref().map_or(0, |filter| filter.variables());
@@ -202,9 +206,9 @@ impl Plan {
                     edit(&target.calls[at], &|name| name.ends_target = true);
                 }
             }
-            Rule::Task { calls } => calls
-                .iter()
-                .for_each(|call| edit(call, &|name| name.task = call.position_of(0))),
+            Rule::Task { calls } => {
+                calls.iter().for_each(|call| edit(call, &|name| name.task = call.position_of(0)))
+            }
             Rule::Lock { releases, .. } => {
                 releases.iter().for_each(|call| edit(call, &|name| name.releases = true))
             }
@@ -259,6 +263,7 @@ impl Plan {
                         .iter()
                         .any(|own| matches!(own.rule, Rule::Invariant { .. })),
             ),
+            ('b', name.is_bare),
             ('x', is_sync && is_task),
             ('w', is_sync && class == "java.util.concurrent.*"),
         ];

@@ -37,7 +37,7 @@ pub(super) fn on_first_core(program: &str) -> Command {
 }
 
 /// Each server's latencies, in ascending order.
-fn load(servers: &mut [Server; 2], seconds: f64) -> Result<[Vec<f64>; 2]> {
+pub(super) fn load(servers: &mut [Server; 2], seconds: f64) -> Result<[Vec<f64>; 2]> {
     let thread = std::fs::read_link("/proc/thread-self")?;
     shell::output(Command::new("taskset").args(["-pc", "0"]).args(thread.file_name()))?;
     let (start, mut latencies) = (Instant::now(), [Vec::new(), Vec::new()]);

@@ -3,6 +3,7 @@
 mod alternating;
 mod budget;
 mod crowded;
+mod jvm;
 mod libraries;
 mod memcached;
 mod offline;
@@ -47,6 +48,8 @@ enum Section {
     Detector,
     /// Memory, with ever new keys, locks and threads
     Memory,
+    /// A watched call in a JVM, and what attaching costs Tomcat
+    Jvm,
 }
 
 #[derive(clap::Args)]
@@ -87,6 +90,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             Section::Peers => peers::run(&tools),
             Section::Cheap => offline::cheap(&tools),
             Section::Detector => offline::detector(&tools),
+            Section::Jvm => jvm::run(&tools, args.seconds),
             Section::Memory => offline::memory(&tools),
         }?;
     }

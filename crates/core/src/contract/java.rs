@@ -9,6 +9,8 @@ pub const MUTABLE_PARAMETER: &str = "mutable";
 /// An alias that marks, in a trace, a call that the JDK's own code made. Only the clauses that
 /// describe synchronisation count such a call.
 pub const MADE_BY_THE_JDK: &str = "(by the JDK)";
+/// An alias that marks a call of a static method, which is no call on the object that bare names share.
+pub const STATIC: &str = "(static)";
 
 /// What compilers put after a dot in the names of their copies of a native function.
 const NATIVE_SUFFIXES: [&str; 8] =
@@ -134,6 +136,11 @@ impl Clause {
     /// Whether its calls are Java methods. No clause has calls of both kinds.
     pub fn is_java(&self) -> bool {
         self.is_java
+    }
+
+    /// The variable that its bare names share, if it has any.
+    pub fn same_object(&self) -> Option<usize> {
+        self.variables.iter().position(|name| name == super::clause::SAME_OBJECT)
     }
 
     /// Whether it has `together`: one function makes a target's first call, and then, no higher up

@@ -121,11 +121,17 @@ impl Callees {
         };
         let (mut uses, mut rules, mut checkers) = (Vec::new(), Vec::new(), 0);
         let mut scope_of = Vec::new();
+        let is_static = name.contains(java::STATIC);
         let is_the_jdks = name.ends_with(java::MADE_BY_THE_JDK);
         for (clause, Clause { rule, within, .. }) in contracts.clauses.iter().enumerate() {
             let is_scope =
                 !is_the_jdks && !positions(within).is_empty() && !self.ignored.contains(&clause);
-            let positions = rule.lists().map(positions);
+            let mut positions = rule.lists().map(positions);
+            if let Some(this) = contracts.clauses[clause].same_object().filter(|_| is_static) {
+                for (positions, calls) in positions.iter_mut().zip(rule.lists()) {
+                    positions.retain(|&at| !calls[at].has(this));
+                }
+            }
             let is_named = positions.iter().any(|side| !side.is_empty())
                 && !self.ignored.contains(&clause)
                 && (!is_the_jdks || matches!(rule, Rule::Sync { .. } | Rule::Lock { .. }));

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use contractmon_core::{
     contract::{
         ALIAS_SEPARATOR, FunctionId, Rule,
-        java::{MADE_BY_THE_JDK, MUTABLE_PARAMETER},
+        java::{MADE_BY_THE_JDK, MUTABLE_PARAMETER, STATIC},
     },
     source::Output,
     trace::{Arguments, CalleeId, Event, Op, Tid},
@@ -45,6 +45,7 @@ pub(super) struct Callee {
 struct Facts {
     positions: [Position; RESULT + 1],
     groups: u32,
+    is_static: bool,
     is_the_jdks: bool,
     /// A `sync` or `lock` clause names it.
     orders: bool,
@@ -60,6 +61,7 @@ impl Callee {
         let [method, is_static, is_the_jdks] = [(); 3].map(|()| fields.next().unwrap_or_default());
         let first_parameter = usize::from(is_static != "true");
         let mut facts = Facts {
+            is_static: is_static == "true",
             is_the_jdks: is_the_jdks == "true",
             counts_if_thrown: true,
             ..Facts::default()
@@ -123,6 +125,7 @@ impl Callee {
         {
             spellings.extend((!spellings.contains(&&*alias.spelling)).then_some(&*alias.spelling));
         }
+        spellings.extend(self.facts.is_static.then_some(STATIC));
         spellings.extend(self.facts.is_the_jdks.then_some(MADE_BY_THE_JDK));
         let name = if spellings.is_empty() {
             "(unwatched)".to_owned()

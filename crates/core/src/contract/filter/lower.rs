@@ -27,7 +27,7 @@ pub(in crate::contract) fn lower(
         while let Some(test) = tests.pop() {
             match test {
                 Test::All(inner) => tests.extend(inner.into_iter().rev()),
-                test if test.judge(&Unread(test.variables())) == Truth::False => {
+                test if test.judge(&Unread(test.variables()), false) == Truth::False => {
                     let hint = "no call could fit; to switch a clause off, use `suppress`";
                     return Err(condition.place.error("this condition is never true", hint));
                 }

@@ -155,7 +155,10 @@ impl Filter {
     /// As [`judge`](Self::judge), for only the parts that mention one of `variables`.
     pub fn judge_about(&self, variables: VariableSet, values: &impl Values) -> Truth {
         let parts = self.parts.iter().filter(|part| part.variables & variables != 0);
-        parts.map(|part| part.test.judge(values, self.has_typed_values)).min().unwrap_or(Truth::True)
+        parts
+            .map(|part| part.test.judge(values, self.has_typed_values))
+            .min()
+            .unwrap_or(Truth::True)
     }
 }
 
@@ -173,10 +176,16 @@ impl Test {
     fn judge(&self, values: &impl Values, are_typed: bool) -> Truth {
         let holds = match self {
             Self::All(tests) => {
-                return tests.iter().map(|test| test.judge(values, are_typed)).fold(Truth::True, Truth::min);
+                return tests
+                    .iter()
+                    .map(|test| test.judge(values, are_typed))
+                    .fold(Truth::True, Truth::min);
             }
             Self::Any(tests) => {
-                return tests.iter().map(|test| test.judge(values, are_typed)).fold(Truth::False, Truth::max);
+                return tests
+                    .iter()
+                    .map(|test| test.judge(values, are_typed))
+                    .fold(Truth::False, Truth::max);
             }
             _ if self.variables() & !values.bound() != 0 => Some(true),
             Self::Compare { left, comparison: Comparison::Equal, right, .. } => {
@@ -257,7 +266,12 @@ impl Operand {
             (Some(Compared::Bits(left)), Some(Compared::Bits(right))) => Some(left == right),
             (Some(Compared::Text(left)), Some(Compared::Text(right))) => Some(left == right),
             (Some(Compared::Bits(0)), Some(_)) | (Some(_), Some(Compared::Bits(0))) => Some(false),
-            (Some(Compared::Bits(_)), Some(Compared::Text(_))) | (Some(Compared::Text(_)), Some(Compared::Bits(_))) if are_typed => Some(false),
+            (Some(Compared::Bits(_)), Some(Compared::Text(_)))
+            | (Some(Compared::Text(_)), Some(Compared::Bits(_)))
+                if are_typed =>
+            {
+                Some(false)
+            }
             // A string that was read as an address may hold anything.
             _ => match (self, other) {
                 (Self::Variable { index, .. }, Self::Variable { index: other, .. }) => {

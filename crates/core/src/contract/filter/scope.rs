@@ -22,7 +22,7 @@ impl Filter {
         let mut shared = together.iter().fold(0, |set, [one, other]| set | one & other);
         let (target_endings, spoiler_endings) = (target.endings(), spoiler.endings());
         for (part, place) in self.parts.iter_mut().zip(places) {
-            let can_fail = |bound| part.test.judge(&Unread(bound)) != Truth::True;
+            let can_fail = |bound| part.test.judge(&Unread(bound), false) != Truth::True;
             let mut violations = (target_endings.iter())
                 .flat_map(|one| spoiler_endings.iter().map(move |other| one | other));
             if can_fail(part.variables) && !violations.any(can_fail) {

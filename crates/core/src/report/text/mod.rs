@@ -83,9 +83,12 @@ fn write_finding(output: &mut dyn Write, finding: &Finding, how: Presentation) -
     let style = if finding.evidence == Evidence::Observed { BAD } else { DOUBTFUL };
     writeln!(output, "{}", how.paint(style, format!("violation of {}", headline(finding))))?;
     // A pack's clause for Java lists each class in full, which would fill the screen.
-    let is_long = finding.clause.len() > MAX_CLAUSE_BYTES && finding.defined_at.starts_with("java.contract:");
+    let is_long =
+        finding.clause.len() > MAX_CLAUSE_BYTES && finding.defined_at.starts_with("java.contract:");
     let clause = match is_long {
-        true => format!("{} {}, which `contractmon packs java` shows", finding.kind, finding.contract),
+        true => {
+            format!("{} {}, which `contractmon packs java` shows", finding.kind, finding.contract)
+        }
         false => finding.clause.clone(),
     };
     writeln!(output, "  {}: {}", printable(&finding.defined_at), printable(&clause))?;

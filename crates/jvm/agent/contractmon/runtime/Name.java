@@ -18,6 +18,7 @@ public final class Name {
     static final char ONLY_INHERITED = 'i';
     static final char TAKES_NOISE = 'n';
     static final char RELEASES = 'r';
+    private static final char BARE = 'b';
 
     public final int number;
     /** Globs, with dots throughout. */
@@ -83,7 +84,7 @@ public final class Name {
 
     /** Whether a call of this method, with parameters of these types, fits all but the type. */
     public boolean fitsMethod(String name, String[] types, boolean isStatic) {
-        if (!fits(method, name) || types.length + (isStatic ? 0 : 1) < leastArguments) {
+        if (!fits(method, name) || types.length + (isStatic ? 0 : 1) < leastArguments || isStatic && has(BARE)) {
             return false;
         }
         if (parameters == null) {

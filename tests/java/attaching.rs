@@ -106,18 +106,24 @@ fn a_user_with_no_privileges_watches_their_own_jvm_and_no_other() {
             .unwrap()
             .success()
     );
-    let as_nobody = |pid: u32| {
-        let mut command = Command::new(NOBODY[0]);
-        command.args(&NOBODY[1..]).arg(scratch.path("contractmon"));
+    let as_user = |pid: u32, user: &[&str]| {
+        let mut command = Command::new(user[0]);
+        command.args(&user[1..]).arg(scratch.path("contractmon"));
         Process::start(command.args(attach_command(pid, &["--budget", "off"]).get_args()))
     };
     let mut own = ready(Command::new(NOBODY[0]).args(&NOBODY[1..]).args(words));
-    let monitor = as_nobody(own.pid());
-    monitor.wait_for("attached to java");
-    tell(&mut own, "strike");
-    assert_eq!(stop(monitor).verdicts(), ["java_map_vanished observed"]);
+    // The service is another user, with the capabilities that its drop-in adds.
+    let [inherited, ambient] = ["inh", "ambient"]
+        .map(|set| format!("--{set}-caps=+setuid,+setgid,+sys_ptrace,+dac_read_search"));
+    let service = ["setpriv", "--reuid=1", "--regid=1", "--clear-groups", &inherited, &ambient];
+    for user in [&NOBODY[..], &service] {
+        let monitor = as_user(own.pid(), user);
+        monitor.wait_for("attached to java");
+        tell(&mut own, "strike");
+        assert_eq!(stop(monitor).verdicts(), ["java_map_vanished observed"]);
+    }
     let others = shop().start();
-    as_nobody(others.pid()).finish().assert_says(2, &[]);
+    as_user(others.pid(), &NOBODY).finish().assert_says(2, &[]);
     assert_eq!(others.finish().stdout, "ready\n");
 }
 
@@ -218,7 +224,8 @@ fn a_monitor_that_was_stopped_attaches_again() {
 fn a_bug_is_found_beside_a_hot_loop_within_the_budget() {
     let mut program = shop().start();
     tell(&mut program, "load");
-    let monitor = attach(program.pid(), &[]);
+    // The load and the bug use one kind of map, so they are in the same windows.
+    let monitor = attach(program.pid(), &["--budget", "10%"]);
     monitor.wait_for("in windows");
     wait_until("a strike falls in a window", || {
         (0..20).for_each(|_| tell(&mut program, "strike"));
@@ -241,7 +248,7 @@ fn the_daemon_selects_a_jvm_and_exports_its_finding() {
     let address = daemon.wait_for("listening on ");
     wait_until("the finding is served", || {
         tell(&mut program, "strike");
-        http_get(&address, "/api/findings").contains("demo.Pack.lookUp")
+        http_get(&address, "/api/violations").contains("demo.Pack.lookUp")
     });
     let is_count = |line: &&str| {
         line.starts_with("contractmon_violations_total") && line.contains("java_map_vanished")

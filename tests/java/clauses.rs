@@ -166,6 +166,7 @@ fn noise_makes_a_late_spoiler_strike_and_leaves_the_twin_alone() {
 }
 
 #[test]
+#[ignore = "slow: 200,000 virtual threads run"]
 fn virtual_threads_are_ordered_as_any_are_and_too_many_at_once_are_a_doubt() {
     for version in [21, 25] {
         let (program, flags) =

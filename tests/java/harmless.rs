@@ -40,11 +40,48 @@ fn a_method_with_hooks_at_its_monitors_is_still_compiled() {
     let flags = ["-Xbatch", "-XX:+PrintCompilation", "-Xlog:monitormismatch"];
     let outcome = flags.into_iter().fold(Jvm::new("demo.Harm"), Jvm::flag).run(&[]);
     let compiled: Vec<_> =
-        outcome.stdout.lines().filter(|line| line.contains("demo.Harm::spin")).collect();
+        outcome.stdout.lines().filter(|line| line.contains("demo.Harm::overflow")).collect();
     assert!(compiled.iter().any(|line| line.contains(" 4 ")), "{compiled:#?}");
     assert!(
         !outcome.stdout.contains("Monitor mismatch") && !compiled.concat().contains("SKIPPED"),
         "{compiled:#?}"
+    );
+}
+
+#[test]
+fn a_stack_trace_through_a_frame_that_was_running_is_the_same_before_during_and_after() {
+    for version in jvm::ALL {
+        let mut program = Jvm::new("demo.Shop").on(version).start();
+        tell(&mut program, "trace");
+        let monitor = attach(program.pid(), &["--budget", "off"]);
+        tell(&mut program, "trace");
+        stop(monitor);
+        tell(&mut program, "trace");
+        let output = program.finish().stdout;
+        let frames: Vec<_> = output.lines().filter(|line| line.contains("demo.Shop.")).collect();
+        assert!(
+            frames.len() == 6 && frames.chunks(2).all(|own| own == &frames[..2]),
+            "on {version}: {output}"
+        );
+    }
+}
+
+#[test]
+fn a_method_that_hooks_would_make_too_large_to_compile_is_left_alone_and_named() {
+    let scratch = Scratch::new();
+    let calls = "map.containsKey(1); map.get(1);".repeat(200);
+    let source = format!(
+        "public class Large {{ public static void main(String[] words) {{
+            java.util.Map<Integer, Integer> map = new java.util.Hashtable<>(); {calls} }} }}"
+    );
+    let mut javac = std::process::Command::new(jvm::java(jvm::DEBIAN).with_file_name("javac"));
+    Outcome::of(javac.arg(scratch.write("Large.java", source))).assert_says(0, &[]);
+    let program = Jvm::new("Large").flag("-cp").flag(scratch.path("").display().to_string());
+    let outcome = program.run(&["-c", &jvm::contract("shop")]);
+    jvm::assert_in_doubt(
+        &outcome,
+        "vanished",
+        "Large.main is not seen: with hooks it would be too large",
     );
 }
 

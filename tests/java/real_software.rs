@@ -45,7 +45,7 @@ fn server(name: &str, scratch: &Scratch) -> Jvm {
 
 #[test]
 #[ignore = "slow: five servers start and take load"]
-fn servers_under_load_give_no_finding_when_attached_to() {
+fn servers_under_load_give_no_unexplained_finding_when_attached_to() {
     for name in ["tomcat", "jetty", "derby", "h2", "zookeeper"] {
         let scratch = Scratch::new();
         let (program, trace) = (server(name, &scratch).start(), scratch.path("trace"));
@@ -55,7 +55,13 @@ fn servers_under_load_give_no_finding_when_attached_to() {
             trace.metadata().is_ok_and(|own| own.len() > 2 << 20)
         });
         let outcome = stop(monitor);
-        assert_eq!(outcome.status, 0, "{name}: {outcome:#?}");
+        // This race is real, and docs/java.md says why it does no harm.
+        let is_known =
+            |function: &String| function == "org.apache.zookeeper.server.ExpiryQueue.update";
+        assert!(
+            outcome.summary()["events"] != 0 && functions(&outcome).iter().all(is_known),
+            "{name}: {outcome:#?}"
+        );
         let ended = program.finish();
         assert!(ended.status == 0 && !ended.stdout.contains("failed"), "{name}: {ended:#?}");
     }

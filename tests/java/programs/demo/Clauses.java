@@ -115,7 +115,7 @@ public final class Clauses {
         Scene.race(() -> serve(thing, key), () -> remove.accept(key));
         // None of these fits: the first is out of scope, and the others' keys differ.
         Scene.race(() -> lookUp(thing, "b"), () -> thing.remove("b"));
-        Scene.race(() -> serve(thing, "Aa"), () -> thing.remove("BB"));
+        Scene.race(() -> serve(thing, "k".repeat(300) + "Aa"), () -> thing.remove("k".repeat(300) + "BB"));
     }
 
     /** Two tasks take turns on one thread. */

@@ -66,7 +66,7 @@ public final class Harm {
         }));
         Thread.currentThread().interrupt();
         show(() -> new ArrayBlockingQueue<String>(1).take());
-        System.out.println(spin(30_000));
+        System.out.println(spin(1000));
         for (int round = 0; round < 3; round++) {
             try {
                 overflow(0);

@@ -274,13 +274,15 @@ public final class Order {
             return () -> future.get();
         });
         await(task -> {
-            CompletableFuture<Void> future = CompletableFuture.runAsync(task, forks).thenRunAsync(() -> { }, pool);
-            return () -> future.join();
+            CompletableFuture<Void> future = CompletableFuture.runAsync(task, forks);
+            return () -> future.thenRunAsync(() -> { }, pool).join();
         });
         await(task -> {
             pool.execute(task);
-            pool.shutdown();
-            return () -> pool.awaitTermination(1, TimeUnit.HOURS);
+            return () -> {
+                pool.shutdown();
+                pool.awaitTermination(1, TimeUnit.HOURS);
+            };
         });
     }
 

@@ -80,6 +80,10 @@ public final class Shop {
                 racer.start();
                 library.entered.acquire();
                 break;
+            case "trace":
+                SOLD.get(0);
+                new Throwable().printStackTrace(System.out);
+                break;
             case "go":
                 enclosed.go.release();
                 racer.join();

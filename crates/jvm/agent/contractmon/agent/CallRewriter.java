@@ -68,8 +68,10 @@ final class CallRewriter {
         List<String> owners = call.getOpcode() != Opcodes.INVOKESTATIC ? null
                 : new ArrayList<>(owner.shapes.familyOf(owner.loader, call.owner, !owner.wasLoaded).names);
         boolean isSuper = call.getOpcode() == Opcodes.INVOKESPECIAL && call.owner.startsWith("java/");
+        Hooked hooked = new Hooked();
+        hooked.addCall(names);
         Site.Method method = new Site.Method(call.name, call.desc, Candidates.parameters(call.desc), owners,
-                owner.jdkFlag, isSuper);
+                owner.jdkFlag, isSuper, hooked.names);
         return Site.register(edit.place(), method, wanted(call, names), groups(names), owner.plan);
     }
 

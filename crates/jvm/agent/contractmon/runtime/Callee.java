@@ -34,7 +34,7 @@ final class Callee {
         boolean isStatic = method.owners != null;
         Callee callee = new Callee(method.name + "\t" + isStatic + "\t" + (method.jdkFlag != 0));
         for (Name name : plan.names) {
-            boolean fits = name.fitsMethod(method.name, method.parameters, isStatic)
+            boolean fits = method.names.get(name.number) && name.fitsMethod(method.name, method.parameters, isStatic)
                     && (method.jdkFlag == 0 || name.has(method.jdkFlag));
             String type = fits ? name.typeAmong(isStatic ? method.owners : receiver.supertypes) : null;
             // An override may well take a lock. If it does not, its call of the inherited method is seen.

@@ -1,6 +1,7 @@
 package contractmon.runtime;
 
 import java.util.Arrays;
+import java.util.BitSet;
 import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
@@ -40,17 +41,20 @@ public final class Site {
         /** The letter that a Name needs if the JDK's own code makes the call. Otherwise 0. */
         final char jdkFlag;
         final boolean isSuper;
+        /** The numbers of the names that the site was rewritten for. */
+        final BitSet names;
         final String key;
 
         public Method(String name, String descriptor, String[] parameters, List<String> owners, char jdkFlag,
-                boolean isSuper) {
+                boolean isSuper, BitSet names) {
             this.name = name;
             this.descriptor = descriptor;
             this.parameters = parameters;
             this.owners = owners;
             this.jdkFlag = jdkFlag;
             this.isSuper = isSuper;
-            key = name + descriptor + owners + (int) jdkFlag + isSuper;
+            this.names = names;
+            key = name + descriptor + owners + (int) jdkFlag + isSuper + names;
         }
     }
 

@@ -2,8 +2,9 @@ package contractmon.runtime;
 
 /** Puts an argument or a result in a record. */
 final class Values {
-    /** As for native code. */
+    /** A longer string is recorded by its start and a hash of it all, up to a length that is too dear to hash. */
     private static final int MAX_TEXT = 256;
+    private static final int MAX_HASHED = 1 << 16;
 
     private Values() { }
 
@@ -28,10 +29,11 @@ final class Values {
 
     private static boolean addByValue(Record record, int position, Object value) {
         if (value instanceof String) {
-            if (((String) value).length() > MAX_TEXT) {
+            String text = (String) value;
+            if (text.length() > MAX_HASHED) {
                 record.value(Record.UNREADABLE, position, 0);
             } else {
-                record.text(position, (String) value);
+                record.text(position, text.length() > MAX_TEXT ? abridge(text) : text);
             }
             return true;
         }
@@ -40,6 +42,15 @@ final class Values {
             return true;
         }
         return false;
+    }
+
+    /** The hash has 64 bits, since String's own collides too easily. */
+    private static String abridge(String text) {
+        long hash = 0;
+        for (int index = 0; index < text.length(); index++) {
+            hash = Long.rotateLeft((hash ^ text.charAt(index)) * 0x9e3779b97f4a7c15L, 29) + 1;
+        }
+        return text.substring(0, MAX_TEXT) + "...#" + Long.toHexString(hash);
     }
 
     static boolean isBoxed(Object value) {

@@ -199,7 +199,7 @@ impl Watched {
 
     /// Hands over the last events.
     pub(crate) fn finish(&mut self, books: &mut Books, output: &mut Output) {
-        let (is_over, start) = (self.process.has_ended(), Instant::now());
+        let start = Instant::now();
         self.say_goodbye();
         for _ in 0..self.ring.batches() {
             if !self.drain(output).unwrap_or(false) {
@@ -212,6 +212,6 @@ impl Watched {
             std::thread::sleep(Duration::from_millis(5));
         }
         let _ = self.drain(output);
-        self.translator.finish(is_over, output);
+        self.translator.finish(output);
     }
 }

@@ -197,9 +197,9 @@ impl Translator {
         self.order = Order::default();
     }
 
-    /// No more records will come. With `is_over`, that is because the JVM has ended.
-    pub(crate) fn finish(&mut self, is_over: bool, output: &mut Output) {
-        if self.has_lost_events || !is_over {
+    /// No more records will come.
+    pub(crate) fn finish(&mut self, output: &mut Output) {
+        if self.has_lost_events {
             self.gap(output);
         }
         output.event(self.pid, Event::ProcessEnd);

@@ -163,7 +163,8 @@ fn check_parenthesis(file: &mut File, call: &Call) {
 /// Warns of a quoted name that is a regular expression, or a whole call.
 fn check_quoted(file: &mut File, call: &Call) {
     let name = &call.name.text;
-    if name.contains("operator") {
+    // In a Java name, `.*` is a dot and then a glob.
+    if name.contains("operator") || crate::contract::java::JavaName::parse(name).is_some() {
         return;
     }
     let is_plain = !name.contains(['<', '(']);

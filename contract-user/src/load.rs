@@ -59,12 +59,22 @@ pub fn pack_names() -> String {
 
 /// Compiles the named packs and files. Relative paths start at `directory`.
 pub fn contracts(names: &[String], directory: &Path) -> Result<Contracts, ContractError> {
-    let files = Files { directory: directory.to_owned(), asked_for: RefCell::default() };
+    contracts_and(names, directory, Vec::new())
+}
+
+/// Likewise, and then the `carried` texts, which come from a program's own annotations.
+pub fn contracts_and(
+    names: &[String],
+    directory: &Path,
+    carried: Vec<Source>,
+) -> Result<Contracts, ContractError> {
+    let names = &[names, &Vec::from_iter(carried.iter().map(|own| own.identity.clone()))].concat();
+    let files = Files { directory: directory.to_owned(), asked_for: RefCell::default(), carried };
     let mut contracts = Contracts::compile(names, &files)?;
     // Nothing can be predicted of a JVM without what its library says of order.
     let has_order = contracts.clauses.iter().any(|own| own.place.source.identity == JAVA_ORDER);
     if !has_order && contracts.clauses.iter().any(|clause| clause.is_java()) {
-        contracts = Contracts::compile(&[names, &[JAVA_ORDER.to_owned()]].concat(), &files)?;
+        contracts = Contracts::compile(&[names, &[JAVA_ORDER.to_owned()][..]].concat(), &files)?;
     }
     let asked_for = files.asked_for.into_inner();
     let is_asked_for = |name: &str| asked_for.iter().any(|own| own == name);
@@ -81,6 +91,8 @@ struct Files {
     directory: PathBuf,
     /// The packs that the user has named.
     asked_for: RefCell<Vec<String>>,
+    /// Texts that are in no file.
+    carried: Vec<Source>,
 }
 
 fn shipped(name: &str) -> Option<Source> {
@@ -103,6 +115,12 @@ fn may_be_contract(path: &Path) -> bool {
 
 impl Sources for Files {
     fn open(&self, name: &str, included_from: Option<&Source>) -> Result<Source, String> {
+        if let Some(Source { identity, path, text, .. }) =
+            self.carried.iter().find(|own| own.identity == name)
+        {
+            let [identity, path, text] = [identity, path, text].map(String::clone);
+            return Ok(Source { identity, path, text, is_pack: false });
+        }
         let directory = included_from.and_then(|source| Path::new(&source.path).parent());
         let mut path = directory.unwrap_or(&self.directory).join(name);
         let with_extension = path.with_added_extension("contract");

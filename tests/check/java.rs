@@ -1,1 +1,7 @@
-//! `check` and `infer`, on Java class files.
+//! `check`, `infer` and `lint --binary`, on Java class files.
+
+mod command;
+mod harness;
+mod inputs;
+mod live_programs;
+mod programs;

@@ -15,7 +15,7 @@ Example:
 
 Exit status: 0, or 2 on an error.";
 
-/// Propose contracts, from the sequences that a binary already keeps under a lock
+/// Propose contracts, from the sequences that a program already keeps under a lock
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
@@ -30,9 +30,15 @@ pub struct Args {
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     let names = if args.contracts.is_empty() { packs_with_locks() } else { args.contracts.clone() };
     let contracts = load::contracts(&names, Path::new(""))?;
-    let binary = args.files.binary()?;
-    super::misreadings::warn(&contracts, &[&binary]);
-    let found = check::infer(&binary, &contracts)?;
+    let (found, program) = if let Some(classes) = args.files.classes()? {
+        super::misreadings::warn(&contracts, &[]);
+        let name = classes.path().trim_end_matches('/').rsplit('/').next().unwrap_or_default();
+        (classes.infer(&contracts)?, name.to_owned())
+    } else {
+        let binary = args.files.binary()?;
+        super::misreadings::warn(&contracts, &[&binary]);
+        (check::infer(&binary, &contracts.native_only())?, binary.file_name().to_owned())
+    };
     // A contract file with no clause is an error to every other command, so none is written.
     if found.is_empty() {
         log::info!(
@@ -41,7 +47,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         return Ok(CLEAN);
     }
     args.files.write(&source_paths(&contracts), |output| {
-        let written = proposals::write(output, binary.file_name(), &found)?;
+        let written = proposals::write(output, &program, &found)?;
         if written < found.len() {
             log::warn!(
                 "a contract file holds only the best {written} of {} proposals",

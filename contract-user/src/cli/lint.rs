@@ -10,7 +10,10 @@ use contractmon_core::text::printable;
 use contractmon_elf::DebugSearch;
 use contractmon_probe as probe;
 
-use super::{CLEAN, FINDINGS};
+use super::{
+    CLEAN, FINDINGS,
+    check::{ClassPathFlag, with_carried},
+};
 use crate::{lint, load};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -33,9 +36,12 @@ pub struct Args {
     /// Contract files, or names of shipped packs
     #[arg(value_name = "FILE", required = true)]
     contracts: Vec<String>,
-    /// Look the names up in this program or library, and in the libraries that it needs
-    #[arg(long, value_name = "ELF", conflicts_with = "pid")]
+    /// Look the names up in this program or library and in the libraries that it needs, or in this
+    /// jar, war or folder of classes
+    #[arg(long, value_name = "PROGRAM", conflicts_with = "pid")]
     binary: Option<PathBuf>,
+    #[command(flatten)]
+    classpath: ClassPathFlag,
     /// Look the names up in this running process, without probing it
     #[arg(long)]
     pid: Option<u32>,
@@ -49,9 +55,17 @@ pub struct Args {
 
 pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     super::flags::check_debug_directories(&args.debug_dir)?;
-    let contracts = load::contracts(&args.contracts, Path::new(""))?;
+    let mut contracts = load::contracts(&args.contracts, Path::new(""))?;
+    let classes =
+        args.binary.as_ref().map(|path| args.classpath.classes(std::slice::from_ref(path)));
+    let classes = classes.transpose()?.flatten();
+    if let Some(classes) = &classes {
+        contracts = with_carried(&args.contracts, classes)?;
+    }
     let mut report = lint::Report::of(&contracts);
-    if let Some(binary) = &args.binary {
+    if let Some(classes) = &classes {
+        report.add_classes(&contracts, classes);
+    } else if let Some(binary) = &args.binary {
         let search = DebugSearch { directories: args.debug_dir.clone(), root: None };
         let (modules, missing) = lint::with_libraries(binary, &search)?;
         let not_found = |name| format!("{name} was not found; LD_LIBRARY_PATH can say where it is");

@@ -24,8 +24,9 @@ pub(super) fn check(contracts: &Contracts, constants: &[Constant]) -> Vec<Warnin
         let variables = true_variables(clause, contracts, constants);
         warnings.extend(lone_variables(clause, variables));
         warnings.extend(unrelated_spoiler(clause, variables));
-        let mismatch =
-            unreadable_text(clause, contracts).or_else(|| use_after_drop(clause, contracts));
+        // Java's strings need no `fn` line, and no probe reads them.
+        let unreadable = unreadable_text(clause, contracts).filter(|_| !clause.is_java());
+        let mismatch = unreadable.or_else(|| use_after_drop(clause, contracts));
         warnings.extend(mismatch.map(|Mismatch { reason, hint }| {
             let message = format!("a call here cannot match: {reason}");
             Warning::new("cannot-match", clause, message, hint)

@@ -4,8 +4,10 @@
 //! `sync` and `lock` clauses fit together, `suppressions` at the `suppress` lines, and `refusals` for
 //! what a live run would refuse. It adds the misreadings that every command warns of.
 //! [`Report::add_program`], in `program`, plans the probes for a program as a watch would, and
-//! reports what it finds without placing any.
+//! reports what it finds without placing any. [`Report::add_classes`], in `classes`, does as much
+//! for a Java program.
 
+mod classes;
 mod clauses;
 mod exceptions;
 mod order;
@@ -23,8 +25,11 @@ use serde::Serialize;
 
 pub use contractmon_elf::libraries::with_libraries;
 
-use self::program::{Resolved, Unmentioned};
 pub(crate) use self::refusals::refusals;
+use self::{
+    classes::Method,
+    program::{Resolved, Unmentioned},
+};
 
 /// One likely mistake.
 #[derive(Debug, Serialize)]
@@ -79,6 +84,7 @@ pub struct Report {
     /// Facts that are worth knowing, and are not mistakes.
     pub notes: Vec<String>,
     functions: Vec<Resolved>,
+    methods: Vec<Method>,
     unmentioned: Vec<Unmentioned>,
     clause_count: usize,
 }
@@ -120,6 +126,7 @@ impl Report {
             text.extend(fields.iter().map(|field| format!("  {field}\n")));
             text.extend(inlined_at.iter().map(|location| format!("  inlined at {location}\n")));
         }
+        text.extend(self.methods.iter().map(Method::text));
         for Unmentioned { family, functions } in &self.unmentioned {
             let names: Vec<_> = functions.iter().map(String::as_str).collect();
             text += &format!("no clause mentions, of {family}: {}\n", names.join(", "));
@@ -148,6 +155,7 @@ impl Report {
     pub fn json(&self) -> io::Result<String> {
         let mut lines = Vec::new();
         self.functions.iter().try_for_each(|line| write_line(&mut lines, "function", line))?;
+        self.methods.iter().try_for_each(|line| write_line(&mut lines, "function", line))?;
         self.unmentioned.iter().try_for_each(|line| write_line(&mut lines, "unmentioned", line))?;
         for note in &self.notes {
             write_line(&mut lines, "note", &serde_json::json!({"message": note}))?;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use contractmon_core::{
-    contract::{Contracts, Place, short_name},
+    contract::{Clause, Contracts, Place, short_name},
     trace::Location,
 };
 use contractmon_elf::{Module, code::Step, constants};
@@ -44,6 +44,8 @@ impl Report {
         modules: &[Module],
     ) -> Result<(), PlanError> {
         self.add_constants(contracts, modules);
+        self.note_left_out(contracts, Clause::is_java, "Java");
+        let contracts = &contracts.native_only();
         let unresolved = |error| Warning::of_error("unresolved", contracts, error);
         let plan = match Plan::new(contracts, modules, &Conditions::default()) {
             Err(PlanError::Contract(error)) => {

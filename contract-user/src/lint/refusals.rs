@@ -12,6 +12,8 @@ use contractmon_core::contract::{
 /// The errors that a watch would end with. `watches_locks` is false under `--evidence observed`,
 /// which leaves out the clauses that read memory.
 pub(crate) fn refusals(contracts: &Contracts, watches_locks: bool) -> Vec<ContractError> {
+    // No probe reads a Java method's arguments.
+    let contracts = &contracts.native_only();
     let watched = contracts.without_switched_off();
     let contracts = watched.as_ref().unwrap_or(contracts);
     // A pack's clause that cannot be probed is skipped.

@@ -1,0 +1,5 @@
+package common;
+
+/** The method runs as one transaction. */
+public @interface Atomic {
+}

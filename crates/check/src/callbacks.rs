@@ -245,6 +245,9 @@ impl<'a> Search<'a> {
     }
 
     fn functions(&self, pointer: Term) -> Vec<FunctionIndex> {
+        if self.points_to.is_vague(pointer) {
+            return Vec::new();
+        }
         let functions = self.points_to.functions(pointer).into_iter();
         functions.filter(|&function| self.is_wanted[function as usize]).collect()
     }
@@ -252,6 +255,9 @@ impl<'a> Search<'a> {
     /// The functions in the structure that `pointer` points to.
     fn behind(&self, pointer: Term) -> Vec<FunctionIndex> {
         let mut found = Vec::new();
+        if self.points_to.is_vague(pointer) {
+            return found;
+        }
         for object in self.points_to.seen_objects(pointer) {
             // Naming a variable is dear, and most have no function anywhere after them.
             if self.words.range(object..).next().is_none_or(|(word, _)| word.base != object.base) {

@@ -20,6 +20,10 @@ use crate::{
     term::{Base, FunctionIndex, Site, Store, Term},
 };
 
+/// What a function with more callers returns is not followed. It is most likely an allocator or a
+/// container, whose one place would stand for objects of every type.
+const MAX_CALLERS_OF_FACTORY: usize = 8;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Likeness {
     Differ,
@@ -55,19 +59,19 @@ pub(crate) struct PointsTo<'a> {
 impl<'a> PointsTo<'a> {
     pub(crate) fn new(graph: &'a Graph<'a>, links: Links) -> Self {
         let mut callers = vec![Vec::new(); graph.functions.len()];
-        let mut returning = FxHashMap::default();
         for caller in graph.indices() {
             for call in &graph.function(caller).calls {
-                if call.result.base == Base::Result(call.site)
-                    && call.callees.iter().any(|callee| graph.returns.contains_key(callee))
-                {
-                    returning.insert(call.site, call);
-                }
                 call.callees.iter().for_each(|&callee| {
                     callers[callee as usize].push(Caller { function: caller, call })
                 });
             }
         }
+        let calls = graph.returns.keys().map(|&callee| &callers[callee as usize]);
+        let calls = calls.filter(|calls| calls.len() <= MAX_CALLERS_OF_FACTORY).flatten();
+        let returning = calls
+            .filter(|Caller { call, .. }| call.result.base == Base::Result(call.site))
+            .map(|Caller { call, .. }| (call.site, *call))
+            .collect();
         let mut is_entry = vec![false; graph.functions.len()];
         graph.entries.iter().for_each(|&entry| is_entry[entry as usize] = true);
         Self {
@@ -164,6 +168,13 @@ impl<'a> PointsTo<'a> {
     /// Whether every place that `pointer` may point to is known.
     pub(crate) fn is_resolved(&self, pointer: Term) -> bool {
         self.objects(pointer).is_closed()
+    }
+
+    /// Whether `pointer` was followed to so many places, and lost on the way to others, that any one
+    /// of them says little.
+    pub(crate) fn is_vague(&self, pointer: Term) -> bool {
+        let objects = self.objects(pointer);
+        objects.is_open && objects.seen.len() > objects::MAX_OBJECTS / 2
     }
 
     /// Whether all that the call may reach is among its callees.

@@ -92,14 +92,17 @@ impl<'a> Ranking<'a> {
 }
 
 /// Whether nothing shows that the values which a target and a spoiler must agree on are the same.
-/// The objects of a library come from its callers, so nothing could show it there.
+/// The objects of a library come from its callers, so nothing could show it there. Those callers can
+/// keep single calls apart themselves, but cannot lock between the calls of a sequence.
 pub(crate) fn is_untraced(frames: &Frames, target: &Instance, spoiler: &Instance) -> bool {
     let mut both = target.bindings.iter().zip(&spoiler.bindings);
     frames.is_wary
-        && frames.facts.scope == Scope::Program
+        && (frames.facts.scope == Scope::Program || target.events.len() == 1)
         && both.any(|(ours, theirs)| {
             ours.zip(*theirs).is_some_and(|(ours, theirs)| {
-                !ours.leaf.is_text()
+                // What two calls return is up to the library, and may well be its one buffer.
+                !(ours.is_result && theirs.is_result)
+                    && !ours.leaf.is_text()
                     && !frames.facts.points_to.have_one_origin(ours.value, theirs.value)
             })
         })

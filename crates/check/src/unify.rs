@@ -20,7 +20,7 @@ pub(crate) struct Bound {
     /// For a string in an array, the size of the array.
     capacity: Option<u32>,
     /// The pattern took it from a call's result.
-    is_result: bool,
+    pub(crate) is_result: bool,
 }
 
 /// For each of a clause's variables.

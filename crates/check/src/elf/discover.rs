@@ -26,7 +26,10 @@ const DATA_SECTIONS: [&str; 5] = [".data", ".rodata", ".data.rel.ro", ".init_arr
 
 pub(super) fn functions(binary: &Binary) -> Image<'_> {
     let got = [".got", ".got.plt"].iter().filter_map(|name| binary.sections.get(*name));
+    let data = DATA_SECTIONS.iter().filter_map(|name| binary.sections.get(*name));
+    let data = data.chain(got.clone()).filter(|_| !binary.is_position_independent);
     let mut image = Image {
+        data: data.map(|own| (own.start, binary.read(own.start, own.end - own.start))).collect(),
         binary,
         functions: Vec::new(),
         bottom_up: Vec::new(),
@@ -183,18 +186,8 @@ impl Image<'_> {
         let binary = self.binary;
         let mut words: Vec<u64> =
             binary.pointers.keys().chain(self.slots.keys()).copied().collect();
-        if !binary.is_position_independent {
-            let sections = DATA_SECTIONS.iter().filter_map(|name| binary.sections.get(*name));
-            let all = sections.flat_map(|section| {
-                let bytes = binary.read(section.start, section.end - section.start);
-                let values =
-                    Vec::from_iter(bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes));
-                (section.start..).step_by(8).zip(values)
-            });
-            words.extend(
-                all.filter(|&(_, value)| binary.segment_at(value).is_some()).map(|(at, _)| at),
-            );
-        }
+        let pointing = self.data_words().filter(|&(_, value)| binary.segment_at(value).is_some());
+        words.extend(pointing.map(|(at, _)| at));
         words.retain(|&word| !self.is_in_got(word));
         let pointer =
             |word| Some(Store { address: global(word), value: self.initial_pointer(word)? });
@@ -207,13 +200,9 @@ impl Image<'_> {
         let in_data = |slot: u64| !self.is_in_got(slot);
         pointers
             .extend(self.slots.iter().filter(|(slot, _)| in_data(**slot)).map(|(_, term)| term));
-        if !binary.is_position_independent {
-            for section in DATA_SECTIONS.iter().filter_map(|name| binary.sections.get(*name)) {
-                let bytes = binary.read(section.start, section.end - section.start);
-                let words = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
-                pointers.extend(words.map(global));
-            }
-        }
+        pointers.extend(
+            self.data_words().filter(|&(at, _)| in_data(at)).map(|(_, value)| global(value)),
+        );
         for pointer in pointers {
             if let Some(function) = self.function_at(pointer) {
                 self.functions[function as usize].is_address_taken = true;

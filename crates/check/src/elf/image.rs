@@ -24,6 +24,9 @@ pub(super) struct Image<'a> {
     pub(super) slots: FxHashMap<u64, Term>,
     /// Where variables may start: the addresses of data that code, data or symbols hold. In order.
     pub(super) pointed_to: Vec<u64>,
+    /// The start and content of each section that may hold pointers with no relocation to show them.
+    /// Empty in a file that can be loaded at any address.
+    pub(super) data: Vec<(u64, Vec<u8>)>,
     /// The sections of the global offset table.
     pub(super) got: Vec<Range<u64>>,
 }
@@ -99,9 +102,18 @@ impl<'a> Image<'a> {
         let binary = self.binary;
         let relocated = || binary.pointers.get(&address).copied().map(global);
         self.slots.get(&address).copied().or_else(relocated).or_else(|| {
-            let bytes = (!binary.is_position_independent).then(|| binary.read(address, 8))?;
-            Some(self.constant(u64::from_le_bytes(*bytes.first_chunk()?)))
-                .filter(|term| term.base == Base::Global)
+            let word = self.data.iter().find_map(|(start, bytes)| {
+                bytes.get(usize::try_from(address.checked_sub(*start)?).ok()?..)?.first_chunk()
+            })?;
+            Some(self.constant(u64::from_le_bytes(*word))).filter(|term| term.base == Base::Global)
+        })
+    }
+
+    /// Each word of [`Self::data`], after its address.
+    pub(super) fn data_words(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.data.iter().flat_map(|(start, bytes)| {
+            let words = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
+            (*start..).step_by(8).zip(words)
         })
     }
 

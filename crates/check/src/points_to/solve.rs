@@ -24,8 +24,13 @@ impl PointsTo<'_> {
         let (Base::Load(id), 0, true) = (pointer.base, pointer.offset, objects.is_full()) else {
             return functions_of(objects).collect();
         };
+        // Where the table itself is in doubt, what follows its start may be anything.
+        let words = self.objects(self.graph.loads.address(id));
         let mut found: SmallVec<[_; 2]> = functions_of(objects).collect();
-        self.read(&self.objects(self.graph.loads.address(id)), |value| {
+        if words.is_full() || found.is_empty() {
+            return found;
+        }
+        self.read(&words, |value| {
             found.extend(value.into_iter().flat_map(|value| functions_of(self.objects(value))));
             true
         });

@@ -102,6 +102,11 @@ fn serial_calls_need_an_order_or_a_common_lock() {
 }
 
 #[test]
+fn a_new_object_has_no_rival_until_it_is_shared() {
+    assert_marks("unshared.c", &BUILDS);
+}
+
+#[test]
 fn a_target_that_is_together_lies_in_one_function() {
     assert_marks("together.c", &BUILDS);
 }

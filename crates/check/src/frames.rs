@@ -35,6 +35,8 @@ pub(crate) struct Frame {
     is_alone: bool,
     /// It is reached through a call whose callee is an unsure guess.
     is_unsure: bool,
+    /// Its arguments that are new objects, which no other thread can get at while it runs.
+    unshared: ArgumentSet,
     actors: Actors,
     /// For a frame that the pool of threads reaches, an entry that leads to it.
     pub(crate) entry: Option<FunctionIndex>,
@@ -61,6 +63,7 @@ struct Setting {
     is_within: bool,
     is_alone: bool,
     is_unsure: bool,
+    unshared: ArgumentSet,
 }
 
 /// From a call of a library to what it may run. A sequence does not go on into a callback.
@@ -121,6 +124,7 @@ pub(crate) struct Frames<'a> {
     scopes: Option<Vec<FunctionIndex>>,
     /// One function makes the first and the last call of a target.
     pub(crate) is_together: bool,
+    pub(crate) is_of_pack: bool,
     /// The clause is a pack's, and the program has no types. Nearly any large program then seems to
     /// break it, so a finding needs better evidence than one of a clause that the user wrote for it.
     pub(crate) is_wary: bool,
@@ -226,6 +230,32 @@ impl<'a> Frames<'a> {
     /// Whether no other thread can get at what the call works on.
     pub(crate) fn is_alone(&self, point: Point) -> bool {
         self.runs_alone(point) || self.facts.graph.program.is_alone(self.site(point))
+    }
+
+    /// The call's arguments that are new objects, which no other thread can get at while it runs.
+    fn unshared_at(&self, point: Point) -> ArgumentSet {
+        let own = self
+            .call(point)
+            .and_then(|call| Some((call, self.facts.graph.unshared.get(&call.site)?)));
+        let Some((call, kept)) = own else { return ArgumentSet::NONE };
+        let is_new = |argument: Term| match argument.base {
+            Base::Parameter(_, index) => self.frame(point.frame).unshared.contains(index.into()),
+            _ => true,
+        };
+        let new =
+            call.arguments.iter().enumerate().filter(|&(at, own)| kept.contains(at) && is_new(own));
+        new.fold(ArgumentSet::NONE, |set, (index, _)| set | ArgumentSet::of(index))
+    }
+
+    /// Whether the call is given `object` before any other thread can have it.
+    pub(crate) fn is_unshared(&self, point: Point, object: Term) -> bool {
+        let unshared = self.unshared_at(point);
+        self.call(point).is_some_and(|call| {
+            call.arguments
+                .only(unshared)
+                .iter()
+                .any(|own| !own.is_unknown() && self.restate(point.frame, own).base == object.base)
+        })
     }
 
     /// Whether no other thread runs beside the call, or beside anything that it calls.

@@ -12,7 +12,7 @@ use crate::{
     order::postorder,
     program::Program,
     role::{LibraryFunction, Role, TaskLayout},
-    term::{Arguments, Base, FunctionIndex, Loads, Site, Store, Term},
+    term::{ArgumentSet, Arguments, Base, FunctionIndex, Loads, Site, Store, Term},
 };
 
 /// A whole program.
@@ -40,6 +40,9 @@ pub(crate) struct Graph<'a> {
     pub(crate) elements: FxHashMap<Site, Element>,
     /// What functions return, for the calls whose result is a [`Base::Result`].
     pub(crate) returns: FxHashMap<FunctionIndex, Term>,
+    /// For a call, those arguments that its function has made or was given, and has let no other
+    /// thread get at by the time that the call returns.
+    pub(crate) unshared: FxHashMap<Site, ArgumentSet>,
     /// The calls that were given callees by their form, since their pointer could not be followed.
     pub(crate) guesses: FxHashMap<Site, Guess>,
     /// The functions that such a call may reach too, but that were too many to add.
@@ -182,6 +185,7 @@ impl<'a> Graph<'a> {
             merges: FxHashMap::default(),
             elements: FxHashMap::default(),
             returns: FxHashMap::default(),
+            unshared: FxHashMap::default(),
             guesses: FxHashMap::default(),
             unguessed: Vec::new(),
             stores: Vec::new(),

@@ -1,6 +1,6 @@
 //! Finds, for a target, a spoiler that nothing keeps out of it: no order, no lock and no other object.
 
-use contractmon_core::contract::Clause;
+use contractmon_core::contract::{self, Clause};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
@@ -96,9 +96,20 @@ impl<'a> Rivals<'a> {
         clause: &'a Clause,
         spoilers: impl Iterator<Item = &'a Instance>,
     ) -> Self {
-        let spoilers = Vec::from_iter(spoilers.filter(|spoiler| !is_alone(frames, spoiler)));
+        let mut spoilers = Vec::from_iter(spoilers);
         let key = (0..clause.variables.len())
             .find(|&variable| spoilers.iter().all(|own| object_of(own, variable).is_some()));
+        // A target that leaves the variable free is spoiled on any object.
+        let is_tied = |&variable: &usize| {
+            let own = contract::Term::Variable(variable);
+            clause
+                .rule
+                .lists()
+                .into_iter()
+                .flatten()
+                .all(|call| call.terms().any(|term| *term == own))
+        };
+        spoilers.retain(|spoiler| !is_alone(frames, spoiler, key.filter(is_tied)));
         let mut all = Self {
             frames,
             clause,
@@ -155,7 +166,7 @@ impl<'a> Rivals<'a> {
 
     /// The clash to report for `target`, if it has any.
     pub(crate) fn against(&mut self, target: &'a Instance) -> Option<Clash<'a>> {
-        if is_alone(self.frames, target) {
+        if is_alone(self.frames, target, self.key) {
             return None;
         }
         let kind = (&target.bindings, &target.locks, self.company_of(target));
@@ -218,8 +229,11 @@ fn object_of(instance: &Instance, variable: usize) -> Option<Term> {
 }
 
 /// Whether no other thread can get at the instance's values while it runs.
-fn is_alone(frames: &Frames, instance: &Instance) -> bool {
-    instance.events.iter().all(|event| frames.is_alone(event.point))
+fn is_alone(frames: &Frames, instance: &Instance, key: Option<usize>) -> bool {
+    let points = || instance.events.iter().map(|event| event.point);
+    let object = key.and_then(|variable| object_of(instance, variable));
+    points().all(|point| frames.is_alone(point))
+        || object.is_some_and(|object| points().all(|point| frames.is_unshared(point, object)))
 }
 
 fn is_imported(frames: &Frames, instance: &Instance) -> bool {

@@ -52,9 +52,10 @@ impl Side {
         self == Self::Spoiler || frames.frame(frame).is_within
     }
 
-    /// Whether its first and last call must be made by one function.
+    /// Whether its first and last call must be made by one function. A pack's calls are so common
+    /// that any two follow each other somewhere, so its spoilers are held to that as well.
     fn is_together(self, frames: &Frames) -> bool {
-        self == Self::Target && frames.is_together
+        frames.is_together && (self == Self::Target || frames.is_of_pack)
     }
 }
 
@@ -440,7 +441,10 @@ impl Matcher<'_> {
             return;
         };
         let span = [first, node].map(|node| Point { frame: own.frame, node });
-        if self.side.is_together(self.frames) && !self.frames.are_in_order(span, last) {
+        if self.side == Side::Target
+            && self.frames.is_together
+            && !self.frames.are_in_order(span, last)
+        {
             return;
         }
         let State { bindings, locks, is_certain, .. } = self.states[token.state as usize].clone();

@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    ops::{BitOr, BitOrAssign, Index},
+    ops::{BitAnd, BitOr, BitOrAssign, Index},
 };
 
 use rustc_hash::FxHashMap;
@@ -58,7 +58,7 @@ impl Index<usize> for Arguments {
 }
 
 /// Positions of arguments. Those from the 64th on share a bit, so the set may hold too many.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct ArgumentSet(u64);
 
 impl ArgumentSet {
@@ -79,6 +79,14 @@ impl BitOr for ArgumentSet {
 
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
+    }
+}
+
+impl BitAnd for ArgumentSet {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
     }
 }
 

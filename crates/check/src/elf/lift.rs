@@ -13,6 +13,7 @@ use super::{
     blocks::{self, Block, Blocks},
     containers,
     image::{Image, site_at},
+    leaks,
     lifter::{ARGUMENT_REGISTERS, CALLER_SAVED, FIRST_VECTOR, Instruction, RESULT, Translator},
     machine::Machine,
     state::{Cell, Comparison, Difference, MergeOption, State},
@@ -22,7 +23,7 @@ use crate::{
     graph::{Assumption, Call, Graph, Node, Step, Undecoded},
     progress::Progress,
     role::Role,
-    term::{Arguments, Base, FunctionIndex, Site, Store, Term},
+    term::{ArgumentSet, Arguments, Base, FunctionIndex, Site, Store, Term},
 };
 
 /// Each pass finds the cells that one more level of loops changes.
@@ -60,6 +61,7 @@ pub(super) fn all(image: &Image, graph: &mut Graph, progress: &Progress) {
             summaries: &summaries,
             function,
             changed_in_loop: vec![Vec::new(); blocks.blocks.len()],
+            leaked_in_loop: Vec::new(),
             blocks: &blocks,
             results: FxHashMap::default(),
         };
@@ -69,6 +71,7 @@ pub(super) fn all(image: &Image, graph: &mut Graph, progress: &Progress) {
             if lifter.walk(&mut pass, &mut translator) {
                 break;
             }
+            pass.unshared.clear();
         }
         graph.jump_tables += blocks.jump_tables;
         for callee in pass.calls.iter().flat_map(|call| &call.callees) {
@@ -95,6 +98,8 @@ struct Lifter<'a> {
     blocks: &'a Blocks,
     /// For each block that heads a loop, the cells that the loop changes.
     changed_in_loop: Vec<Vec<Cell>>,
+    /// Each object that a loop lets out, after the block that heads the loop.
+    leaked_in_loop: Vec<(u32, Base)>,
     /// For the results worth a test, the call that each came from.
     results: FxHashMap<Term, Site>,
 }
@@ -125,10 +130,13 @@ impl Lifter<'_> {
             for &cell in &self.changed_in_loop[index as usize] {
                 let merged = cell.merged_at(self.site_of(index));
                 let before = state.cell_mut(cell).map(|own| std::mem::replace(own, merged.into()));
+                before.into_iter().for_each(|value| state.kept.blur(value));
                 pass.merges.extend(before.map(|value| MergeOption { merged, value }));
             }
             if heads_loop[index as usize] {
                 state.compared = None;
+                let leaked = self.leaked_in_loop.iter().filter(|(head, _)| *head == index);
+                leaked.for_each(|&(_, object)| state.kept.leak(object.into()));
                 entering[index as usize] = Some(state.clone());
             }
             let state = self.run_block(block, *state, pass, translator, &mut edges);
@@ -136,6 +144,14 @@ impl Lifter<'_> {
                 let site = self.site_of(next);
                 match &mut entering[next as usize] {
                     Some(head) if next <= index => {
+                        // What the loop carries round under another name is not followed.
+                        let carried =
+                            head.differences(&state).into_iter().map(|own| own.value.base);
+                        let carried = carried.filter(|&own| head.kept.has(own));
+                        for object in carried.chain(head.kept.lost_in(&state.kept)) {
+                            self.leaked_in_loop.push((next, object));
+                            is_stable = false;
+                        }
                         let changed = &mut self.changed_in_loop[next as usize];
                         for Difference { cell, value } in head.differences(&state) {
                             pass.merges.push(MergeOption { merged: cell.merged_at(site), value });
@@ -165,7 +181,7 @@ impl Lifter<'_> {
         translator: &mut Translator,
         edges: &mut Vec<Exit>,
     ) -> State {
-        let Pass { nodes, calls, stores, merges, arrays, at_exit } = pass;
+        let Pass { nodes, calls, stores, merges, arrays, unshared, at_exit } = pass;
         let mut machine = Machine {
             image: self.image,
             loads: &self.graph.loads,
@@ -181,7 +197,7 @@ impl Lifter<'_> {
             let operation = translator.operation(instruction);
             machine.site = site_at(instruction.address());
             if let Operation::Call(_) = operation {
-                calls.push(self.call(&mut machine, instruction));
+                calls.push(self.call(&mut machine, instruction, unshared));
                 tail = Some(append(nodes, tail, Step::Call(calls.len() as u32 - 1)));
             } else {
                 machine.run(operation);
@@ -209,7 +225,7 @@ impl Lifter<'_> {
         let onward = machine.state.clone();
         let mut leaves = (last.flow() == Flow::Return).then_some(tail);
         if block.has_tail_call {
-            let call = self.call(&mut machine, last);
+            let call = self.call(&mut machine, last, unshared);
             let returns = call
                 .only_callee()
                 .is_none_or(|callee| !self.summaries[callee as usize].never_returns);
@@ -251,7 +267,12 @@ impl Lifter<'_> {
         Some(Assumption { call, operand, is_signed: condition.is_signed, goes_on })
     }
 
-    fn call(&mut self, machine: &mut Machine, instruction: &Instruction) -> Call {
+    fn call(
+        &mut self,
+        machine: &mut Machine,
+        instruction: &Instruction,
+        unshared: &mut Vec<(Site, ArgumentSet)>,
+    ) -> Call {
         let site = site_at(instruction.address());
         let destination = machine.read(instruction.destination_operand());
         let callee = self.image.function_at(destination);
@@ -274,6 +295,9 @@ impl Lifter<'_> {
         let unknown = Summary::default();
         let summary = callee.map_or(&unknown, |callee| &self.summaries[callee as usize]);
         let has_body = callee.is_some_and(|callee| !self.graph.function(callee).nodes.is_empty());
+        let function = callee.map(|callee| self.graph.function(callee));
+        let kept = leaks::pass(&mut machine.state, &call, function, summary.keeps);
+        unshared.extend((kept != ArgumentSet::NONE).then_some((site, kept)));
         for &argument in arguments.iter().filter(|argument| argument.is_stack()) {
             if !has_body || machine.state.word(argument).is_some_and(|value| !value.may_point()) {
                 machine.state.forget(argument, 1);
@@ -337,6 +361,10 @@ impl Lifter<'_> {
                     machine.store(argument, 8, made);
                 }
             }
+        }
+        let is_new = matches!(function.role, Role::Allocates | Role::Constructs);
+        if result.base == made.base && (is_new || summary.keeps_result) {
+            machine.state.kept.add(made.base);
         }
         call.result = result;
         if function.is_named

@@ -77,6 +77,7 @@ impl Machine<'_> {
             Operation::Select { to, options } => {
                 let merged = Base::Merged(site, u16::MAX);
                 let options = options.map(|from| MergeOption { merged, value: self.read(from) });
+                options.iter().for_each(|option| self.state.kept.blur(option.value));
                 self.merges.extend(options);
                 self.write(to, merged.into(), site);
             }
@@ -128,6 +129,7 @@ impl Machine<'_> {
             self.stores
                 .extend(pointers.map(|own| Store { address: own.address, value: own.value }));
         }
+        [start, index].into_iter().for_each(|part| self.state.kept.blur(part));
         self.arrays.sum(start, index, scale, self.site)
     }
 

@@ -17,6 +17,7 @@ mod effects;
 mod guards;
 mod guesses;
 mod image;
+mod leaks;
 mod libraries;
 mod lift;
 mod machine;

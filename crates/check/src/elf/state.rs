@@ -1,6 +1,7 @@
 //! What the registers and the known words of memory hold at one point of a function.
 
-use super::lifter::{CALLER_SAVED, REGISTERS, STACK_POINTER};
+use super::leaks::Kept;
+use super::lifter::{ARGUMENT_REGISTERS, CALLER_SAVED, REGISTERS, STACK_POINTER};
 use crate::term::{Base, FunctionIndex, Site, Term};
 
 const MAX_STACK_WORDS: usize = 192;
@@ -40,6 +41,7 @@ pub(super) struct State {
     pub(super) memory: Vec<Word>,
     /// The comparison that the next branch depends on. Two branches in a row may share one.
     pub(super) compared: Option<Comparison>,
+    pub(super) kept: Kept,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -68,7 +70,9 @@ impl State {
             ..CALLER_SAVED => Base::Parameter(function, index as u8).into(),
             _ => Term::UNKNOWN,
         });
-        Self { registers, memory: Vec::new(), compared: None }
+        let mut kept = Kept::default();
+        registers[..ARGUMENT_REGISTERS].iter().for_each(|argument| kept.add(argument.base));
+        Self { registers, memory: Vec::new(), compared: None, kept }
     }
 
     fn find(&self, address: Term) -> Result<usize, usize> {
@@ -117,6 +121,9 @@ impl State {
             }
             _ => false,
         };
+        if !has_room || !address.is_stack() {
+            self.kept.leak(value);
+        }
         if has_room
             && !value.is_unknown()
             && let Err(index) = self.find(address)
@@ -155,10 +162,12 @@ impl State {
     /// Joins another path. `options` gets each term that a merged cell may hold.
     pub(super) fn merge(&mut self, other: &Self, site: Site, options: &mut Vec<MergeOption>) {
         self.compared = None;
+        self.kept.merge(&other.kept);
         for Difference { cell, value: theirs } in self.differences(other) {
             if let Some(own) = self.cell_mut(cell) {
                 let merged = cell.merged_at(site);
                 let own = std::mem::replace(own, merged.into());
+                [own, theirs].into_iter().for_each(|value| self.kept.blur(value));
                 options.extend([own, theirs].map(|value| MergeOption { merged, value }));
             }
         }

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     graph::{Call, Graph, Node},
-    term::{Base, FunctionIndex, Store, Term},
+    term::{ArgumentSet, Base, FunctionIndex, Site, Store, Term},
 };
 
 /// What a caller needs to know of a function, in that function's terms.
@@ -17,6 +17,10 @@ pub(super) struct Summary {
     /// Gcc keeps values in the registers that it knows a callee to leave alone.
     pub(super) preserved: [bool; CALLER_SAVED],
     pub(super) result: Term,
+    /// The arguments that it puts nowhere but on its stack.
+    pub(super) keeps: ArgumentSet,
+    /// Its result is a new object that it has put nowhere else.
+    pub(super) keeps_result: bool,
     /// The pointers that it leaves behind its arguments.
     pub(super) stores: Vec<Store>,
 }
@@ -29,6 +33,8 @@ pub(super) struct Pass {
     pub(super) stores: Vec<Store>,
     pub(super) merges: Vec<MergeOption>,
     pub(super) arrays: Arrays,
+    /// For [`Graph::unshared`].
+    pub(super) unshared: Vec<(Site, ArgumentSet)>,
     pub(super) at_exit: Option<State>,
 }
 
@@ -82,6 +88,7 @@ pub(super) fn keep(
             used.extend(element.parts);
         }
     }
+    graph.unshared.extend(pass.unshared);
     graph.stores.append(&mut pass.stores);
     let function = &mut graph.functions[function as usize];
     (function.nodes, function.calls) = (pass.nodes, pass.calls);
@@ -112,8 +119,18 @@ fn summarise<Options: Iterator<Item = Term>>(
     let outlives =
         |address: Term| matches!(address.base, Base::Parameter(..)) || address.base == result.base;
     let words = exit.memory.iter().filter(|word| outlives(word.address) && !word.value.is_stack());
+    let parameter = |index| Term::from(Base::Parameter(function, index));
     Summary {
         never_returns: false,
+        keeps: exit.kept.among((0..ARGUMENT_REGISTERS as u8).map(parameter).map(|own| {
+            // A result that was picked from several may be the argument under another name.
+            if options(result.base).any(|option| option.base == own.base) {
+                Term::UNKNOWN
+            } else {
+                own
+            }
+        })),
+        keeps_result: exit.kept.has(result.base),
         preserved: std::array::from_fn(|index| {
             exit.registers[index] == Base::Parameter(function, index as u8).into()
         }),

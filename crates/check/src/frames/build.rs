@@ -44,6 +44,7 @@ impl<'a> Frames<'a> {
             named: facts.names.functions(patterns),
             scopes: (!scopes.is_empty()).then(|| facts.names.functions(&scopes)),
             is_together: clause.is_together(),
+            is_of_pack: clause.pack().is_some(),
             is_wary: facts.graph.is_untyped && clause.pack().is_some(),
             droppable: facts.contracts.droppable(clause),
             relevant: FxHashMap::default(),
@@ -130,7 +131,7 @@ impl<'a> Frames<'a> {
         let &Frame { is_within, is_alone, is_unsure, .. } = self.frame(point.frame);
         let is_within = is_within || callees.any(|&callee| self.is_scope(callee));
         let key = DispatchKey {
-            setting: Setting { is_within, is_alone, is_unsure },
+            setting: Setting { is_within, is_alone, is_unsure, ..Setting::default() },
             group,
             held: self.held_before(point),
             caller: is_own.then_some(point.frame),
@@ -222,7 +223,8 @@ impl<'a> Frames<'a> {
         }
         let is_within = callers.is_within || self.is_scope(function);
         let is_alone = callers.is_alone || self.facts.graph.function(function).runs_alone;
-        let setting = Setting { is_within, is_alone, ..callers };
+        let unshared = callers.unshared & used;
+        let setting = Setting { is_within, is_alone, unshared, ..callers };
         let mut key = FrameKey { function, arguments, memory, held, setting };
         let count = self.counts.entry(function).or_default();
         let size = self.facts.graph.function(function).nodes.len();
@@ -246,6 +248,7 @@ impl<'a> Frames<'a> {
                     is_within,
                     is_alone,
                     is_unsure: setting.is_unsure,
+                    unshared,
                     entry: None,
                     actors: Actors::default(),
                     callers: Vec::new(),
@@ -273,8 +276,12 @@ impl<'a> Frames<'a> {
                         false => Arguments::default(),
                     };
                     let is_unsure = self.is_unsure(Event { point, callee });
-                    let setting =
-                        Setting { is_within, is_alone: self.runs_alone(point), is_unsure };
+                    let setting = Setting {
+                        is_within,
+                        is_alone: self.runs_alone(point),
+                        is_unsure,
+                        unshared: self.unshared_at(point),
+                    };
                     let Some(to) = self.enter(
                         callee,
                         arguments,

@@ -23,6 +23,8 @@ pub enum Caveat {
     Confined,
     /// It fills a cache, and a second fill would store an equal value.
     CacheFill,
+    /// The code allows for the other thread's change, as by a test for null.
+    Handled,
 }
 
 impl Caveat {
@@ -38,6 +40,7 @@ impl Caveat {
             Self::StartUp => "Probably false: one side seems to run only at start-up or exit.",
             Self::Confined => "Probably false: the object seems to stay in one thread.",
             Self::CacheFill => "Probably harmless: it seems to fill a cache with an equal value.",
+            Self::Handled => "Probably harmless: the code allows for the other thread's change.",
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Whole programs that are proved, and wrong versions of each that must not be.
 
-use std::fs;
+use std::{fs, time::Instant};
 
 use crate::{
     compile, prove,
@@ -40,7 +40,9 @@ fn check(program: &str, class: &str, flags: &[&str], mistakes: &[Mistake]) {
         let classes = scratch.path(&format!("classes/v{number}"));
         prove(&[flags, &["--format", "json"]].concat(), Some(&contract), &classes)
     };
+    let started = Instant::now();
     run(0).assert_says(0, &["\"result\":\"proved\""]);
+    println!("{program} is proved in {:.2?}", started.elapsed());
     for (number, (name, _, _, obligation)) in (1..).zip(mistakes) {
         let outcome = run(number);
         let is_found = outcome.findings().iter().any(|it| it["obligation"] == *obligation);

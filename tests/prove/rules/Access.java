@@ -309,3 +309,13 @@ class Recursive {
         }
     }
 }
+
+//= proved
+class Logs {
+    private static final java.util.logging.Logger LOG = java.util.logging.Logger.getLogger(Logs.class.getName());
+    private int value;
+
+    synchronized void add() {
+        LOG.info("value " + value++);
+    }
+}

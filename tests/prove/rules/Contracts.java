@@ -257,3 +257,15 @@ class Worker extends Thread {
 class Linked {
     private Linked next;
 }
+
+//@ method bump { writes left; }
+//= refuted writes: LockedWritesMore.right
+class LockedWritesMore {
+    private int left;
+    private int right;
+
+    synchronized void bump() {
+        left++;
+        right++;
+    }
+}

@@ -260,3 +260,43 @@ class Derived extends Base {
         level = 0;
     }
 }
+
+//= proved
+class KeepsOnlyHalves {
+    private final Lock reader;
+    private final Lock writer;
+    private int value;
+
+    KeepsOnlyHalves() {
+        ReentrantReadWriteLock whole = new ReentrantReadWriteLock();
+        reader = whole.readLock();
+        writer = whole.writeLock();
+    }
+
+    int add() {
+        writer.lock();
+        value++;
+        writer.unlock();
+        reader.lock();
+        int seen = value;
+        reader.unlock();
+        return seen;
+    }
+}
+
+//= access: HalvesOfTwoLocks.value is read
+class HalvesOfTwoLocks {
+    private final Lock reader = new ReentrantReadWriteLock().readLock();
+    private final Lock writer = new ReentrantReadWriteLock().writeLock();
+    private int value;
+
+    int add() {
+        writer.lock();
+        value++;
+        writer.unlock();
+        reader.lock();
+        int seen = value;
+        reader.unlock();
+        return seen;
+    }
+}

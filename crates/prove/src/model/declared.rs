@@ -165,10 +165,9 @@ impl<'a> Model<'a> {
             named.extend(class.fields().filter(|field| part.last_name() == Some(field.name())));
         });
         let protector = |&field| self.protector(field, false).or(self.protector(field, true));
-        let only = match self.monitors(class) {
-            [(only, _)] if clause.is_invariant => Some(*only),
-            _ => None,
-        };
+        let mut in_use = self.monitors(class).iter().filter(|(_, it)| !it.footprint.is_empty());
+        let only =
+            in_use.next().filter(|_| clause.is_invariant && in_use.next().is_none()).map(|it| it.0);
         let is_static = !named.is_empty() && named.iter().all(|field| field.is_static());
         let own = Lock { class, field: None, is_static };
         named.iter().find_map(protector).or(only).unwrap_or(own)
@@ -267,6 +266,15 @@ impl<'a> Model<'a> {
             {
                 let message = format!("{} has no loop {}", header(method), stray.number);
                 return Err(stray.place.error(message, format!("it has {count}")));
+            }
+            let loops = &spec.clauses.loops;
+            if let Some((_, again)) = (0..)
+                .zip(loops)
+                .find(|(index, it)| loops[..*index].iter().any(|other| other.number == it.number))
+            {
+                return Err(again
+                    .place
+                    .error(format!("loop {} is described twice", again.number), ""));
             }
             let blank = Contract { class, spec: None, guard: None };
             if self.contracts.entry(method).or_insert(blank).spec.replace(spec).is_some() {

@@ -232,7 +232,10 @@ impl<'a> Model<'a> {
         for field in class.fields() {
             let is_object = matches!(field.ty(), Type::Object(_) | Type::Array(_));
             let has_content = self.owning.contains(&field) || self.is_survey && is_object;
-            if has_content || self.kind(field) == FieldKind::Tracked {
+            if has_content
+                || self.shared_fields.contains(&field)
+                || self.kind(field) == FieldKind::Tracked
+            {
                 pending.extend(program.users(field).iter().map(|&(method, _)| method));
             }
         }

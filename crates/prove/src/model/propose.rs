@@ -113,7 +113,9 @@ impl<'a> Model<'a> {
             let all =
                 |test: &dyn Fn(Written<'a>) -> bool| is_complete && survey.written(field).all(test);
             match survey.written(field).next() {
-                Some(half @ Written::Half(whole, mode)) if all(&|each| each == half) => {
+                Some(half @ Written::Half(whole, mode))
+                    if all(&|each| each == half) && self.kind(whole) == FieldKind::Constant =>
+                {
                     self.lock_halves.insert(field, (whole, mode));
                 }
                 _ if (survey.written(field))
@@ -135,6 +137,16 @@ impl<'a> Model<'a> {
     /// Gives a lock to each field, and each array or collection, that changes and has none.
     pub(crate) fn propose(&mut self, survey: &Survey<'a>) {
         for field in self.subjects.clone().into_iter().flat_map(|class| class.fields()) {
+            // A lock with no footprint is followed too, so that its release is not taken for another's.
+            let lock =
+                Lock { class: field.class, field: Some(field), is_static: field.is_static() };
+            if lock.is_explicit()
+                && self.kind(field) == FieldKind::Constant
+                && !self.unsound_locks.contains(&field)
+                && self.lock_halves.get(&field).is_none_or(|&(whole, _)| whole == field)
+            {
+                self.monitor_mut(lock);
+            }
             let is_open = !self.claimed.contains(&field) && !self.is_left_out(field);
             if self.kind(field) == FieldKind::Tracked && is_open {
                 self.assign(survey, field, false, survey.best_lock(field, false));
@@ -168,6 +180,13 @@ impl<'a> Model<'a> {
         let is_locked = |each: &Use<'a>| each.has_other_lock;
         if let Some((lock, source)) = lock {
             self.monitor_mut(lock).footprint.push((part, source));
+            let counts = || survey.uses(field, of_content).map(|each| each.locks.len());
+            if counts().all(|count| count > 0) && counts().any(|count| count > 1) {
+                let reason = format!(
+                    "{field} may be protected by several locks together, which is not modelled"
+                );
+                self.doubts.insert(field, reason);
+            }
         } else if survey.uses(field, of_content).any(is_locked) {
             let reason = format!("{field} is used under a lock that is not its object's own");
             self.doubts.insert(field, reason);

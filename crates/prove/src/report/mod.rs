@@ -220,8 +220,9 @@ impl Summary {
             self.notes
                 .push(format!("these classes take locks too, and --class would add them: {names}"));
         }
-        let general = "every proof assumes that objects are published safely, that no reflection uses their \
-                       fields, and that the JVM throws no error of its own, such as OutOfMemoryError";
+        let general = "every proof assumes that objects are published safely, that neither reflection nor \
+                       a class that was not given uses their fields, and that the JVM throws no \
+                       error of its own, such as OutOfMemoryError";
         self.notes.push(general.to_owned());
     }
 }

@@ -121,7 +121,7 @@ impl<'a> Run<'_, 'a> {
             return (None, Vec::new());
         };
 
-        let is_exact = matches!(arguments[0].origin, Origin::Made(_));
+        let is_exact = arguments[0].is_exactly(class);
         (Some(method), if is_exact { Vec::new() } else { self.program.overriders(class, method) })
     }
 

@@ -49,8 +49,17 @@ impl<'a> Run<'_, 'a> {
         self.frames[0].old = state.heap;
         let block = self.enter_method(&mut state, method, &arguments)?;
         (scope.old, scope.knows_locks) = (Some((state.heap, 0)), true);
+        // What a synchronized method writes can be named only once it has its lock.
+        let limits = self.write_limits.len();
+        if limits == 0 && contract.clauses().is_some_and(|all| all.writes.is_some()) {
+            scope.heap = state.heap;
+            let set = self.write_set(&state, contract, &scope, &[], Vec::new(), true)?;
+            let first_gained = self.log.gained.len();
+            self.write_limits.push(WriteLimit { set, newest: 0, first_gained, of: "method" });
+        }
         let promise = Promise { method, contract, scope, holds, block };
         let outflow = self.execute_body(state)?;
+        self.write_limits.truncate(limits);
         let throws = self.terms.any(outflow.throws.iter().map(|(_, state)| state.reach));
         for (ends, returns) in [(outflow.returns, true), (outflow.throws, false)] {
             for (at, mut state) in ends.into_iter().filter(|(_, state)| !state.reach.is_false()) {

@@ -37,6 +37,9 @@ pub(super) fn guesses<'a>(model: &Model<'a>, class: ClassRef<'a>) -> Vec<Fact<'a
     let objects =
         fields.iter().filter(|field| matches!(field.ty(), Type::Object(_) | Type::Array(_)));
     let mut facts: Vec<_> = objects.map(|&field| Fact::NotNull(field)).collect();
+    if !model.specs.contains_key(&class) {
+        return facts;
+    }
     let mut numbers = vec![0, 1];
     for op in class.methods().filter(|it| it.method.is_constructor()).flat_map(|it| it.ops()) {
         match *op {

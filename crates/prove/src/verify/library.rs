@@ -1,13 +1,13 @@
-//! Calls whose code is not followed: the JDK's locks, threads and collections, and all the rest.
+//! Calls whose code is not followed: what is known of them, and what is assumed.
 
-use contractmon_classfile::{CallSite, Constant, Invoke, Member, Op, Signature, Type};
+use contractmon_classfile::{Invoke, Member, Op, Type};
 
 use super::{
     flow::Outflow,
     heap::{Key, SIZE, element},
     locks::Occasion,
     run::{Run, Step},
-    state::{Content, Hold, Origin, State, Value},
+    state::{Content, Origin, State, Value},
 };
 use crate::{
     jdk,
@@ -18,18 +18,18 @@ use crate::{
 
 /// A call, with the receiver as its first argument.
 #[derive(Clone, Copy)]
-struct Call<'c, 'a> {
-    member: &'a Member,
-    arguments: &'c [Value<'a>],
+pub(super) struct Call<'c, 'a> {
+    pub(super) member: &'a Member,
+    pub(super) arguments: &'c [Value<'a>],
     has_receiver: bool,
 }
 
 impl<'a> Call<'_, 'a> {
-    fn name(self) -> String {
+    pub(super) fn name(self) -> String {
         format!("{}.{}", self.member.class, self.member.name)
     }
 
-    fn receiver(self) -> Option<Value<'a>> {
+    pub(super) fn receiver(self) -> Option<Value<'a>> {
         self.arguments.first().copied().filter(|_| self.has_receiver)
     }
 }
@@ -94,167 +94,6 @@ impl<'a> Run<'_, 'a> {
         Ok(Some(Value::new(term, ty)))
     }
 
-    /// Executes a call on a monitor, a lock, a condition or a thread. False if it is none.
-    fn synchronise(
-        &mut self,
-        state: &mut State<'a>,
-        call: Call<'_, 'a>,
-        out: &mut Outflow<'a>,
-    ) -> Step<'a, bool> {
-        let Some(receiver) = call.receiver() else { return Ok(false) };
-        let (class, descriptor) = (&*call.member.class, &*call.member.descriptor);
-        let base = self.library_class(class);
-        let (is_thread, is_lock) =
-            (base == Some("java.lang.Thread"), base.is_some_and(jdk::is_explicit_lock));
-        let (mut result, mut may_throw) = (None, true);
-        match &*call.member.name {
-            "wait" if jdk::is_among(descriptor, "()V (J)V (JI)V") => {
-                self.wait(state, Some(receiver))?
-            }
-            "timedWait" if class.ends_with(".TimeUnit") => {
-                self.wait(state, call.arguments.get(1).copied())?
-            }
-            "join" if is_thread => {
-                state.doubt = Some("`Thread.join` gives no access back in this model".into());
-                self.wait(state, Some(receiver))?;
-            }
-            "notify" | "notifyAll" if descriptor == "()V" => {
-                let holds = self.locks_of(receiver, false).unwrap_or_default();
-                let counts: Vec<_> =
-                    holds.into_iter().map(|it| self.count(state.heap, it).at_least(1)).collect();
-                let may_be_free = self.terms.any(counts).not().and(self.maybe());
-                self.throw_if(state, may_be_free, Some("IllegalMonitorStateException"), out);
-                may_throw = false;
-            }
-            name if class.starts_with("java.util.concurrent.locks.")
-                && class.contains("Condition") =>
-            {
-                may_throw = name.starts_with("await");
-                if may_throw {
-                    self.wait(state, None)?;
-                } else {
-                    self.trust("these are called with their lock held", call.name());
-                }
-            }
-            name if is_lock => {
-                result = self.use_lock(state, name, receiver, descriptor, out)?;
-                may_throw = false;
-            }
-            "start" if is_thread && descriptor == "()V" => self.start_thread(state, receiver)?,
-            "<init>" if class == "java.lang.Thread" => self.new_thread(state, call)?,
-            "setDaemon" | "setName" | "setPriority" if is_thread => {}
-            "<init>" | "getClass" if class == "java.lang.Object" => may_throw = false,
-            "clone"
-                if base == Some("java.lang.Object")
-                    && self
-                        .program
-                        .class_of(receiver.ty)
-                        .is_some_and(|it| self.model.is_subject(it)) =>
-            {
-                return Err(
-                    self.unmodelled("`clone` copies an object's fields with no constructor")
-                );
-            }
-            _ => return Ok(false),
-        }
-        if may_throw {
-            self.throw_if(state, self.maybe(), None, out);
-        }
-        let ty = call.member.signature().result;
-        if ty != Type::Void {
-            let result = result.map_or_else(|| self.arbitrary(ty, None), |it| Value { ty, ..it });
-            state.push(result);
-        }
-        Ok(true)
-    }
-
-    fn use_lock(
-        &mut self,
-        state: &mut State<'a>,
-        method: &str,
-        lock: Value<'a>,
-        descriptor: &str,
-        outflow: &mut Outflow<'a>,
-    ) -> Step<'a, Option<Value<'a>>> {
-        match method {
-            "readLock" | "writeLock" => {
-                let half = Some(if method == "readLock" { Mode::Read } else { Mode::Write });
-                let origin = match lock.origin {
-                    Origin::Field { field, owner, class, .. } => {
-                        Origin::Field { field, owner, class, half }
-                    }
-                    _ => Origin::StrayHalf,
-                };
-                Ok(Some(Value { origin, ..self.some_object() }))
-            }
-            "newCondition" => Ok(Some(self.some_object())),
-            "lock" | "lockInterruptibly" | "tryLock" => {
-                if method == "lockInterruptibly" || !descriptor.starts_with("()") {
-                    self.throw_if(state, self.maybe(), None, outflow);
-                }
-                let succeeds = if method == "tryLock" { self.maybe() } else { self.always() };
-                for hold in self.recognise(state, lock, true) {
-                    self.trust("these locks keep the rules of their interface", hold.lock);
-                    self.acquire(state, hold, succeeds)?;
-                }
-                Ok(Some(Value::new(succeeds.as_int(), Type::Boolean)))
-            }
-            "unlock" => {
-                self.transfers = true;
-                let holds = self.locks_of(lock, true).unwrap_or_default();
-                // A lock with no footprint may be another name of one that has.
-                let matters = |it: &&Hold<'a>| it.lock.is_explicit() && holds.is_empty();
-                let others: Vec<Hold<'a>> =
-                    self.log.holds.iter().filter(matters).copied().collect();
-                for other in others.into_iter().filter(|_| !self.model.is_survey) {
-                    let (Some(field), Origin::Field { half, .. }) = (other.lock.field, lock.origin)
-                    else {
-                        self.require_other_lock(state, other, self.never());
-                        continue;
-                    };
-                    let differs = self
-                        .heap
-                        .read(state.heap, Key::Constant(field).of(other.owner))
-                        .equals(lock.term)
-                        .not();
-                    let is_plain = half.is_none() && !field.field.descriptor.contains("ReadWrite");
-                    self.require_other_lock(state, other, differs.and(self.terms.bool(is_plain)));
-                }
-                holds.into_iter().try_for_each(|hold| self.release(state, hold))?;
-                Ok(None)
-            }
-            _ => Ok(None),
-        }
-    }
-
-    fn require_other_lock(&mut self, state: &State<'a>, held: Hold<'a>, differs: Term<'a>) {
-        let is_safe = differs.or(self.count(state.heap, held).is(0));
-        let problem = format!("a lock is released that may be `{}` under another name", held.lock);
-        self.require(state, crate::report::Obligation::Unmodelled, is_safe, problem);
-    }
-
-    /// An object that is not null.
-    fn some_object(&mut self) -> Value<'a> {
-        self.heap.reserve();
-        let object = self.arbitrary(super::arithmetic::OBJECT, None);
-        let axiom = self.is_of_type(object.term, object.ty).and(object.term.is(0).not());
-        Value { term: object.term.with_axiom(axiom), ..object }
-    }
-
-    fn new_thread(&mut self, state: &mut State<'a>, call: Call<'_, 'a>) -> Step<'a> {
-        let thread = call.arguments[0].term;
-        for (&argument, ty) in call.arguments[1..].iter().zip(call.member.signature().parameters) {
-            let is_task = ty.class_name().is_some_and(|name| name == "java.lang.Runnable");
-            if is_task && self.task_contract(argument).is_some() {
-                self.threads.push((thread, argument));
-                self.tasks.push(thread);
-            } else if !self.carry(thread, argument) {
-                self.let_escape(state, argument)?;
-            }
-        }
-        Ok(())
-    }
-
     fn unknown_call(
         &mut self,
         state: &mut State<'a>,
@@ -278,13 +117,15 @@ impl<'a> Run<'_, 'a> {
             self.call_back(state, &name)?;
         }
         let size = call.receiver().filter(|&it| is_whole(it));
-        let size =
-            size.map(|it| (it, self.heap.read(state.heap, element(it.term, self.terms.int(SIZE)))));
+        let size = match size {
+            Some(it) => Some((it, self.content_value(state, it, self.terms.int(SIZE), Type::Int)?)),
+            None => None,
+        };
         let change = size.filter(|_| is_trusted).and_then(|(_, size)| self.size_change(call, size));
         let fails = match change {
             Some((_, fails)) => fails,
             None if jdk::never_throws(member) => self.never(),
-            None => self.maybe(),
+            None => self.copy_fails(state, call).unwrap_or_else(|| self.maybe()),
         };
         // A collection that refuses one element stays as it was. Other calls may stop halfway.
         if change.is_some() {
@@ -344,7 +185,7 @@ impl<'a> Run<'_, 'a> {
     }
 
     /// Unknown code may call any method of an object whose lock this thread holds.
-    fn call_back(&mut self, state: &mut State<'a>, callee: &str) -> Step<'a> {
+    pub(super) fn call_back(&mut self, state: &mut State<'a>, callee: &str) -> Step<'a> {
         let when = format!("when {callee} is called");
         let doubt = format!("{callee} may call back; if it cannot, add `trust \"{callee}\";`");
         let occasion = Occasion { when: &when, doubt: Some(&doubt) };
@@ -362,6 +203,33 @@ impl<'a> Run<'_, 'a> {
         let suspended =
             self.suspend(state, occasion, |run, _, hold| run.terms.bool(hold.mode == Mode::Write))?;
         self.resume(state, &suspended, Some(&doubt))
+    }
+
+    /// When a copy of an array throws. `None` for any other call.
+    fn copy_fails(&mut self, state: &State<'a>, call: Call<'_, 'a>) -> Option<Term<'a>> {
+        match (call.name().as_str(), call.arguments) {
+            ("java.util.Arrays.copyOf", [array, length]) => {
+                Some(array.term.is(0).or(length.term.at_least(0).not()))
+            }
+            ("java.lang.System.arraycopy", &[source, from, target, to, count]) => {
+                let element = source.ty.element().filter(|_| source.ty == target.ty)?;
+                if matches!(element, Type::Object(_) | Type::Array(_))
+                    && !self.has_exact_type(target)
+                {
+                    return None;
+                }
+                let mut fits = count.term.at_least(0);
+                for (array, start) in [(source.term, from.term), (target.term, to.term)] {
+                    let length = self.heap.read(state.heap, Key::Length.of(array));
+                    fits = fits
+                        .and(array.is(0).not())
+                        .and(start.at_least(0))
+                        .and(start.plus(count.term).le(length));
+                }
+                Some(fits.not())
+            }
+            _ => None,
+        }
     }
 
     /// A collection's size after a call that changes it by one at most, and when that call throws.
@@ -465,73 +333,6 @@ impl<'a> Run<'_, 'a> {
             }
         }
         ops(classes).any(|op| matches!(op, Op::Invoke(_, call) if jdk::makes_restless_map(call)))
-    }
-
-    pub(super) fn invoke_dynamic(
-        &mut self,
-        state: &mut State<'a>,
-        site: &'a CallSite,
-        out: &mut Outflow<'a>,
-    ) -> Step<'a> {
-        self.impure("makes a lambda or a string")?;
-        let signature = Signature::parse(&site.descriptor).unwrap_or_default();
-        let arguments = self.pop_arguments(state, &signature.parameters)?;
-        let bootstrap = &self.site().class.0.bootstraps[site.bootstrap];
-        let factory = bootstrap.method.member.class.trim_start_matches("java.lang.invoke.");
-        let object = Value::new(self.heap.new_object(), signature.result);
-        match factory {
-            "LambdaMetafactory" => {
-                for argument in &bootstrap.arguments {
-                    if let Constant::Handle(handle) = argument {
-                        self.check_reference(&handle.member)?;
-                    }
-                }
-                for argument in arguments {
-                    self.release_content(state, argument);
-                    if !self.carry(object.term, argument) {
-                        self.let_object_escape(state, argument)?;
-                    }
-                }
-                state.push(object);
-            }
-            "StringConcatFactory" => {
-                arguments
-                    .iter()
-                    .for_each(|&argument| self.use_content(state, argument, Mode::Read));
-                if arguments.iter().any(|it| {
-                    it.is_reference()
-                        && it.ty.class_name().is_none_or(|it| it != "java.lang.String")
-                }) {
-                    self.trust("these do not call back", "java.lang.Object.toString");
-                    self.throw_if(state, self.maybe(), None, out);
-                }
-                state.push(object);
-            }
-            "java.lang.runtime.SwitchBootstraps" => {
-                let case = self.arbitrary(Type::Int, None);
-                state.push(case);
-            }
-            "java.lang.runtime.ObjectMethods" => {
-                self.call_back(state, "a component of a record")?;
-                self.throw_if(state, self.maybe(), None, out);
-                let result = self.arbitrary(signature.result, None);
-                state.push(result);
-            }
-            _ => return Err(self.unmodelled(format!("it has a call that {factory} links"))),
-        }
-        Ok(())
-    }
-
-    /// A method reference is called from where no precondition is checked and no lock is followed.
-    fn check_reference(&self, member: &Member) -> Step<'a> {
-        let contract = self.program.method(member).and_then(|it| self.model.contracts.get(&it));
-        let releases =
-            jdk::is_among(&member.name, "unlock wait") || member.class.ends_with("locks.Condition");
-        if releases || contract.is_some_and(|it| it.demands_something()) {
-            let name = format!("{}.{}", member.class, member.name);
-            return Err(self.unmodelled(format!("it makes a method reference to {name}")));
-        }
-        Ok(())
     }
 }
 

@@ -202,9 +202,12 @@ impl<'a> Run<'_, 'a> {
             if start.locals[slot] == Some(last) || first.is_reference() != last.is_reference() {
                 continue;
             }
-            if self.may_be_unpublished(start.heap, first) || self.may_be_unpublished(end.heap, last)
+            if self.is_followed_by_name(start.heap, first)
+                || self.is_followed_by_name(end.heap, last)
             {
-                return Err(self.unmodelled("a loop's variable holds an object under construction"));
+                return Err(self.unmodelled(
+                    "a loop's variable holds an object under construction, or a task",
+                ));
             }
             let like = like.get_or_insert(Value { origin: Origin::Unknown, ..first });
             if like.is_reference()

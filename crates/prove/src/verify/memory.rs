@@ -10,7 +10,7 @@ use super::{
     state::{Origin, State, Value},
 };
 use crate::{
-    model::{FieldKind, Mode, Use, Written},
+    model::{FieldKind, Mode},
     program::{FieldRef, simple_name},
     report::Obligation,
     smt::Term,
@@ -107,7 +107,7 @@ impl<'a> Run<'_, 'a> {
         self.impure("writes a field")?;
         let Some(field) = self.program.field(member) else { return self.let_escape(state, value) };
         let owner = object.map_or_else(|| self.class_object(field.class), |object| object.term);
-        self.survey_store(field, owner, value);
+        self.survey_store(state, field, owner, value);
         let kind = self.model.kind(field);
         if !self.model.owning.contains(&field) {
             self.release_content(state, value);
@@ -162,7 +162,8 @@ impl<'a> Run<'_, 'a> {
             self.survey_use(state, field, owner, true, mode);
         }
         let Some(content) = value.content else {
-            let is_mutable = value.ty.class_name().is_none_or(|class| class != "java.lang.String");
+            let is_mutable = value.is_reference()
+                && value.ty.class_name().is_none_or(|class| class != "java.lang.String");
             if let Some((field, _)) =
                 source.filter(|(it, _)| is_mutable && self.model.is_subject(it.class))
             {
@@ -289,6 +290,17 @@ impl<'a> Run<'_, 'a> {
         Ok(is_owned.and(may).choose(stored, unknown))
     }
 
+    /// Whether an array is known to take all that its type allows.
+    pub(super) fn has_exact_type(&self, array: Value<'a>) -> bool {
+        match array.origin {
+            Origin::Field { field, .. } => {
+                self.model.exact_arrays.contains(&field) && field.ty() == array.ty
+            }
+            Origin::Made(descriptor) => descriptor == "[Ljava/lang/Object;",
+            _ => false,
+        }
+    }
+
     pub(super) fn store_element(
         &mut self,
         state: &mut State<'a>,
@@ -298,14 +310,7 @@ impl<'a> Run<'_, 'a> {
         self.impure("writes an array")?;
         let value = self.pop(state, kind.slots())?;
         let (array, index) = self.index(state, out)?;
-        let is_exact = match array.origin {
-            Origin::Field { field, .. } => {
-                self.model.exact_arrays.contains(&field) && field.ty() == array.ty
-            }
-            Origin::Made(descriptor) => descriptor == "[Ljava/lang/Object;",
-            _ => false,
-        };
-        if kind == Kind::Reference && !is_exact {
+        if kind == Kind::Reference && !self.has_exact_type(array) {
             let is_refused = value.term.is(0).not().and(self.maybe());
             self.throw_if(state, is_refused, Some("ArrayStoreException"), out);
         }
@@ -367,46 +372,5 @@ impl<'a> Run<'_, 'a> {
             state.heap =
                 self.heap.doubtful_change(state.heap, Change::Scramble(content.root), Some(doubt));
         }
-    }
-
-    fn survey_use(
-        &mut self,
-        state: &State<'a>,
-        field: FieldRef<'a>,
-        owner: Term<'a>,
-        of_content: bool,
-        mode: Mode,
-    ) {
-        let Some(site) = self.site().instruction.filter(|_| self.model.is_survey) else { return };
-        if !self.is_building(state.heap, owner).is_false() {
-            return;
-        }
-        let (mut locks, mut has_other_lock) = (Vec::new(), state.doubt.is_some());
-        for hold in self.log.holds.clone() {
-            if self.count(state.heap, hold).constant() == Some(0) {
-                continue;
-            } else if hold.owner == owner && hold.lock.class == field.class {
-                locks.push(hold.lock);
-            } else {
-                has_other_lock = true;
-            }
-        }
-        let each = Use { site, of_content, is_write: mode == Mode::Write, locks, has_other_lock };
-        self.survey.uses.entry(field).or_default().push(each);
-    }
-
-    fn survey_store(&mut self, field: FieldRef<'a>, object: Term<'a>, value: Value<'a>) {
-        let Some(site) = self.site().instruction.filter(|_| self.model.is_survey) else { return };
-        let written = match value.origin {
-            _ if value.term.constant() == Some(0) => Written::Harmless,
-            Origin::CopyOf(source) if source == field => Written::Harmless,
-            Origin::Made(class) => Written::Made(self.library_class(class).unwrap_or(class)),
-            Origin::Field { field: whole, owner, half: Some(mode), .. } if owner == object => {
-                Written::Half(whole, mode)
-            }
-            Origin::Field { half: Some(_), .. } | Origin::StrayHalf => Written::StrayHalf,
-            _ => Written::Unknown,
-        };
-        self.survey.stores.entry(field).or_default().push((site, written));
     }
 }

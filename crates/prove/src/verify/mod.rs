@@ -7,8 +7,10 @@
 
 mod arithmetic;
 mod calls;
+mod concurrent;
 mod contracts;
 mod discharge;
+mod dynamic;
 mod entry;
 mod eval;
 mod facts;
@@ -24,6 +26,7 @@ mod sets;
 mod sharing;
 mod state;
 mod step;
+mod survey;
 mod well_formed;
 
 use std::{
@@ -118,13 +121,11 @@ impl<'p, 'a> Prover<'p, 'a> {
         survey
     }
 
-    /// Finds what the constructors establish, in each class that has a contract.
+    /// Finds what the constructors establish.
     pub(crate) fn learn_facts(&self) {
         self.is_learning.set(true);
         let mut learnt = HashMap::new();
-        for &class in
-            self.model.subjects.iter().filter(|class| self.model.specs.contains_key(class))
-        {
+        for &class in &self.model.subjects {
             let mut facts = facts::guesses(self.model, class);
             for constructor in class.methods().filter(|it| it.method.is_constructor()) {
                 self.terms.clear();

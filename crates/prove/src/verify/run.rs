@@ -12,6 +12,7 @@ use super::{
     heap::{Heap, Location, Version},
     sets::Set,
     state::{Hold, State, Value},
+    survey::StoredHalf,
 };
 use crate::{
     model::{Model, Survey},
@@ -149,6 +150,7 @@ pub(super) struct Run<'p, 'a> {
     /// What is taken on trust, and of what.
     pub(super) trusted: BTreeSet<(&'static str, String)>,
     pub(super) survey: Survey<'a>,
+    pub(super) stored_halves: Vec<StoredHalf<'a>>,
 }
 
 impl<'p, 'a> Run<'p, 'a> {
@@ -176,6 +178,7 @@ impl<'p, 'a> Run<'p, 'a> {
             relies_on: Vec::new(),
             trusted: BTreeSet::new(),
             survey: Survey::default(),
+            stored_halves: Vec::new(),
         }
     }
 

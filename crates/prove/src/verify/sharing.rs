@@ -4,7 +4,7 @@ use super::{
     heap::{Change, Key, Location, Slot, Version},
     locks::Occasion,
     run::{Run, Step},
-    state::{Hold, Origin, State, Value},
+    state::{Hold, State, Value},
 };
 use crate::{
     model::{Contract, Mode},
@@ -109,9 +109,7 @@ impl<'a> Run<'_, 'a> {
         let class =
             class.ok_or_else(|| self.unmodelled("the class of an object to share is unknown"))?;
         let has_other_locks = |&subtype: &ClassRef<'a>| !self.model.monitors(subtype).is_empty();
-        if !matches!(object.origin, Origin::Made(_))
-            && self.program.subtypes(class).iter().any(has_other_locks)
-        {
+        if !object.is_exactly(class) && self.program.subtypes(class).iter().any(has_other_locks) {
             return Err(
                 self.unmodelled("an object to share may be of a subclass that has more locks")
             );
@@ -167,18 +165,24 @@ impl<'a> Run<'_, 'a> {
     }
 
     fn leads_to(&self, value: Term<'a>, built: Term<'a>) -> Term<'a> {
+        // A class literal gives nothing away: the JVM holds other threads back until it is initialized.
+        if built.constant() > Some(0) {
+            return self.never();
+        }
         let carriers = self.carriers.iter().filter(|&&(_, carried)| carried == built);
         let objects = carriers.map(|&(carrier, _)| carrier).chain([built]);
         self.terms.any(objects.map(|object| value.is_literally(object)))
     }
 
     fn is_task(&self, value: Value<'a>) -> Option<Term<'a>> {
-        let is_task = self.terms.any(self.tasks.iter().map(|&task| value.term.is_literally(task)));
+        let is_known = self.terms.any(self.tasks.iter().map(|&task| value.term.is_literally(task)));
+        let is_task =
+            if self.task_contract(value).is_some() { value.term.is(0).not() } else { is_known };
         (!is_task.is_false()).then_some(is_task)
     }
 
-    /// Whether the value may lead to an object that is still under construction.
-    pub(super) fn may_be_unpublished(&mut self, heap: Version, value: Value<'a>) -> bool {
+    /// Whether the value may lead to an object under construction, or to a task to be started.
+    pub(super) fn is_followed_by_name(&mut self, heap: Version, value: Value<'a>) -> bool {
         let all = self.built.clone();
         let leads = |&(built, _): &(Term<'a>, _)| {
             !self
@@ -186,7 +190,9 @@ impl<'a> Run<'_, 'a> {
                 .and(self.heap.flag(heap, Key::Building, built))
                 .is_false()
         };
-        value.is_reference() && all.iter().any(leads)
+        value.is_reference()
+            && (all.iter().any(leads)
+                || self.tasks.iter().any(|&task| !value.term.is_literally(task).is_false()))
     }
 
     /// The value goes where this method cannot follow it, so any thread may get it.

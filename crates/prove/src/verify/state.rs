@@ -34,8 +34,8 @@ pub(super) enum Origin<'a> {
     CopyOf(FieldRef<'a>),
     /// It is a class literal.
     Class(ClassRef<'a>),
-    /// It is a half of a read-write lock that is in no field.
-    StrayHalf,
+    /// It is a half of this read-write lock, which was not read from a field.
+    StrayHalf(Term<'a>, Mode),
 }
 
 /// The content that a reference leads to, where that needs access.
@@ -61,6 +61,11 @@ impl<'a> Value<'a> {
 
     pub(super) fn is_reference(self) -> bool {
         matches!(self.ty, Type::Object(_) | Type::Array(_))
+    }
+
+    /// Whether its class is known to be just this one.
+    pub(super) fn is_exactly(self, class: ClassRef<'a>) -> bool {
+        self.origin == Origin::Made(&class.0.name)
     }
 
     /// The field that holds its content, and that field's object.

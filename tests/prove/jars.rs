@@ -40,7 +40,8 @@ impl Subject {
             assume_no_overflow: !self.blocks.is_empty(),
             classes: vec![classes[0].name.to_string()],
         };
-        let (_, summary) = contractmon_prove::prove(classes, &self.blocks, &options).unwrap();
+        let (_, summary) =
+            contractmon_prove::prove(classes, &self.blocks, &options, &mut |_, _, _| ()).unwrap();
         summary.contracts[0].result == Outcome::Proved
     }
 

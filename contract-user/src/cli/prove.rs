@@ -3,7 +3,7 @@
 use std::{
     io::{self, BufWriter, Write},
     path::{Path, PathBuf},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, anyhow, ensure};
@@ -90,7 +90,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     };
     let blocks = contracts.as_ref().map_or(&[][..], |contracts| &contracts.classes);
     let (mut findings, mut summary) =
-        contractmon_prove::prove(&read_classes(&args.classes)?, blocks, &options)?;
+        contractmon_prove::prove(&read_classes(&args.classes)?, blocks, &options, &mut progress())?;
     let paths: Vec<String> = args.classes.iter().map(|path| path.display().to_string()).collect();
     summary.binary = paths.join(" ");
     if contracts.is_some() && blocks.is_empty() {
@@ -124,6 +124,19 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         require_answers(&summary)?;
     }
     Ok(if findings.is_empty() { CLEAN } else { FINDINGS })
+}
+
+/// Says on standard error, now and then, which class a long run has come to.
+fn progress() -> impl FnMut(usize, usize, &str) + Send {
+    let mut last = Instant::now();
+    move |number, count, class| {
+        if last.elapsed() >= Duration::from_secs(2) {
+            last = Instant::now();
+            // A closed standard error is no reason to stop.
+            let _ =
+                writeln!(io::stderr(), "proving {} ({number} of {count})", class.escape_debug());
+        }
+    }
 }
 
 fn read_classes(paths: &[PathBuf]) -> anyhow::Result<Vec<Class>> {

@@ -54,6 +54,9 @@ pub struct Options {
     pub classes: Vec<String>,
 }
 
+/// Is told of each class as its proof starts: its number from 1, how many there are, and its name.
+pub type Progress<'a> = &'a mut (dyn FnMut(usize, usize, &str) + Send);
+
 /// Why nothing could be proved or refuted.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -87,10 +90,12 @@ pub fn prove(
     classes: &[Class],
     blocks: &[ClassBlock],
     options: &Options,
+    progress: Progress<'_>,
 ) -> Result<(Vec<Finding>, Summary), Error> {
     thread::scope(|scope| {
         let builder = thread::Builder::new().stack_size(STACK_BYTES);
-        let worker = builder.spawn_scoped(scope, || prove_here(classes, blocks, options))?;
+        let worker =
+            builder.spawn_scoped(scope, || prove_here(classes, blocks, options, progress))?;
         worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
 }
@@ -99,6 +104,7 @@ fn prove_here(
     classes: &[Class],
     blocks: &[ClassBlock],
     options: &Options,
+    progress: Progress<'_>,
 ) -> Result<(Vec<Finding>, Summary), Error> {
     let (terms, program) = (Terms::default(), Program::new(classes));
     let specs = parse_blocks(&program, blocks)?;
@@ -130,7 +136,7 @@ fn prove_here(
     model.declare_invariants(&program)?;
     let prover = Prover::new(&program, &model, &terms, options, &solver);
     prover.learn_facts();
-    let (findings, mut summary) = verdicts::gather(&program, &model, &prover)?;
+    let (findings, mut summary) = verdicts::gather(&program, &model, &prover, progress)?;
     summary.assume_no_overflow = options.assume_no_overflow;
     summary.queries = solver.borrow().queries;
     Ok((findings, summary))

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use contractmon_core::{contract::ContractError, report::Verdict, trace::Location};
 
 use crate::{
+    Progress,
     model::{FieldKind, Model, Part},
     program::{ClassRef, Program},
     report::{ClassSummary, Finding, Obligation, Outcome, Protection, Summary},
@@ -25,9 +26,11 @@ pub(crate) fn gather<'a>(
     program: &Program<'a>,
     model: &Model<'a>,
     prover: &Prover<'_, 'a>,
+    progress: Progress<'_>,
 ) -> Result<(Vec<Finding>, Summary), ContractError> {
     let mut tallies: HashMap<ClassRef<'a>, Tally<'a>> = HashMap::new();
-    for &class in &model.subjects {
+    for (number, &class) in (1..).zip(&model.subjects) {
+        progress(number, model.subjects.len(), &class.name);
         let mut proofs = prover.prove_contract(class)?;
         let entries = model.entries(program, class);
         tallies.entry(class).or_default().methods = entries.len();

@@ -209,3 +209,43 @@ class NotPositive {
         }
     }
 }
+
+//= refuted access: the content of Grid.cells is read
+class Grid {
+    private final int[][] cells = new int[2][2];
+
+    synchronized void add() {
+        cells[0][0]++;
+    }
+
+    int first() {
+        return cells[0][0];
+    }
+}
+
+//= refuted access: the content of LateEntry.names is written
+class LateEntry {
+    private final Map<String, String> names = new HashMap<>();
+
+    void rename() {
+        Map.Entry<String, String> entry;
+        synchronized (this) {
+            entry = names.entrySet().iterator().next();
+        }
+        entry.setValue("late");
+    }
+}
+
+//= proved
+class Recent {
+    private final Map<String, String> names = new java.util.LinkedHashMap<>(4, 1f, true) {
+        @Override
+        protected boolean removeEldestEntry(Map.Entry<String, String> eldest) {
+            return size() > 3;
+        }
+    };
+
+    synchronized String swap(String name) {
+        return names.put(name, names.get(name));
+    }
+}

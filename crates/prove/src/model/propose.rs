@@ -152,6 +152,12 @@ impl<'a> Model<'a> {
                 self.assign(survey, field, false, survey.best_lock(field, false));
             }
             if survey.has_changing_content(field) && self.owning.insert(field) {
+                if self.kind(field) == FieldKind::Free {
+                    self.doubts.insert(
+                        field,
+                        format!("{field} is volatile, so its content has no one lock"),
+                    );
+                }
                 let with_field =
                     self.protector(field, false).map(|it| (it, "with its field".into()));
                 self.assign(survey, field, true, with_field.or(survey.best_lock(field, true)));

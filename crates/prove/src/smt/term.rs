@@ -319,15 +319,15 @@ impl<'a> Term<'a> {
         self.literally(wanted, &mut HashMap::new())
     }
 
-    fn literally(self, wanted: Self, known: &mut HashMap<Self, Self>) -> Self {
+    fn literally(self, wanted: Self, known: &mut HashMap<usize, Self>) -> Self {
         let Some([test, a, b]) = self.operands(Operator::Ite) else {
             return self.terms.bool(self == wanted);
         };
-        if let Some(&answer) = known.get(&self) {
+        if let Some(&answer) = known.get(&self.id) {
             return answer;
         }
         let answer = test.choose(a.literally(wanted, known), b.literally(wanted, known));
-        known.insert(self, answer);
+        known.insert(self.id, answer);
         answer
     }
 

@@ -161,10 +161,21 @@ impl<'a> Run<'_, 'a> {
         is_constructor: bool,
     ) -> Step<'a, Vec<Value<'a>>> {
         let (member, mut written) = (call.member, Vec::new());
+        if let Some(Origin::ElementOf(field, owner)) = call.receiver().map(|it| it.origin)
+            && &*member.name == "setValue"
+            && member.class.ends_with("$Entry")
+        {
+            let map =
+                self.field_value(state.heap, field, Some(Value::new(owner, field.class.ty())))?;
+            self.use_content(state, map, Mode::Write);
+        }
         for (index, &argument) in call.arguments.iter().enumerate() {
             let writes = match index.checked_sub(usize::from(call.has_receiver)) {
                 Some(position) => jdk::borrows(member, position),
-                None if is_constructor && argument.content.is_none() => continue,
+                None if is_constructor => {
+                    written.push(argument);
+                    continue;
+                }
                 None => Some(
                     !jdk::only_reads(&member.name)
                         || member.name.starts_with("get")
@@ -294,6 +305,12 @@ impl<'a> Run<'_, 'a> {
             class == "java.lang.StringBuilder" && ty.class_name().is_some_and(|it| it == class);
         match call.receiver() {
             Some(receiver) if returns_itself => receiver,
+            Some(receiver)
+                if name == "next"
+                    && let Some((field, owner)) = receiver.source() =>
+            {
+                Value { origin: Origin::ElementOf(field, owner), ..result }
+            }
             Some(receiver)
                 if jdk::returns_view(name)
                     && class.starts_with("java.")

@@ -266,7 +266,12 @@ impl<'a> Run<'_, 'a> {
         let ty = array.ty.element().filter(|it| it.kind() == Some(kind)).unwrap_or(type_of(kind));
         let term = self.content_value(state, array, index, ty)?;
         self.assume(state, self.is_of_type(term, ty));
-        state.push(Value::new(term, ty));
+        let mut value = Value::new(term, ty);
+        // The rows of an array of arrays count as part of it.
+        if let Some((field, owner)) = array.source().filter(|_| ty.element().is_some()) {
+            (value.origin, value.content) = (Origin::ViewOf(field, owner), array.content);
+        }
+        state.push(value);
         Ok(())
     }
 
@@ -279,7 +284,7 @@ impl<'a> Run<'_, 'a> {
         ty: Type<'a>,
     ) -> Step<'a, Term<'a>> {
         let stored = self.heap.read(state.heap, element(container.term, index));
-        if self.is_pure && container.content.is_some() {
+        if self.is_pure && container.content.is_some_and(|it| it.root == container.term) {
             return Ok(stored);
         }
         let unknown = self.free_value("an array or collection that no footprint has", ty)?.term;

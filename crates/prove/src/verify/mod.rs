@@ -21,6 +21,7 @@ mod library;
 mod locks;
 mod loops;
 mod memory;
+mod names;
 mod run;
 mod sets;
 mod sharing;

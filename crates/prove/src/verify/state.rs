@@ -28,6 +28,8 @@ pub(super) enum Origin<'a> {
     },
     /// It is an iterator or a view of the collection in a field of this object.
     ViewOf(FieldRef<'a>, Term<'a>),
+    /// It came from an iterator over that collection, and so may be an entry of a map.
+    ElementOf(FieldRef<'a>, Term<'a>),
     /// It is a new object of just this class, or a new array with this descriptor.
     Made(&'a str),
     /// It is a copy of the array in a field.

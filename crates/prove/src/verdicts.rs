@@ -34,9 +34,13 @@ pub(crate) fn gather<'a>(
         let mut proofs = prover.prove_contract(class)?;
         let entries = model.entries(program, class);
         tallies.entry(class).or_default().methods = entries.len();
-        for method in entries {
+        for &method in &entries {
             proofs.extend(prover.prove_method(method)?);
         }
+        // A private method is proved alone too if some call had to go by its contract.
+        let internal =
+            model.involved(program, class).into_iter().filter(|it| !entries.contains(it));
+        proofs.extend(internal.filter_map(|method| prover.earlier_proof(method)));
         for proof in proofs {
             for failure in &proof.failures {
                 let classes =

@@ -269,3 +269,23 @@ class LockedWritesMore {
         right++;
     }
 }
+
+//@ method descend(n) { requires locked(this); }
+//= refuted access: BreaksDeepDown.other
+class BreaksDeepDown {
+    private static int other;
+    private int count;
+
+    synchronized void start() {
+        descend(0);
+    }
+
+    private void descend(int depth) {
+        count++;
+        if (depth == 0) {
+            descend(1);
+        } else {
+            other++;
+        }
+    }
+}

@@ -92,7 +92,8 @@ impl<'a> Model<'a> {
                 is_foreign |= matches!(&part.kind,
                     ExprKind::Field(object, _) if object.last_name() != Some("this"));
             });
-            let classes = if is_foreign { self.subjects.clone() } else { program.chain(class) };
+            let mut classes = if is_foreign { self.subjects.clone() } else { program.chain(class) };
+            classes.retain(|&class| self.is_subject(class));
             for (name, is_content) in members(set) {
                 let named = |field: &FieldRef<'a>| {
                     field.name() == name || name == "*" && !is_foreign && !field.is_static()

@@ -74,6 +74,9 @@ impl<'a> Run<'_, 'a> {
         is_explicit: bool,
     ) -> Vec<Hold<'a>> {
         self.transfers = true;
+        if is_explicit && self.program.class_of(value.ty).is_some() {
+            state.doubt = Some("it takes a lock whose class extends one of the JDK's".into());
+        }
         self.locks_of(value, is_explicit).unwrap_or_else(|| {
             if !matches!(value.origin, Origin::Made(_)) {
                 state.doubt = Some("it takes a lock that is not `this` or in a final field".into());

@@ -28,6 +28,7 @@ impl<'a> Run<'_, 'a> {
         object: Option<Value<'a>>,
     ) -> Step<'a, Value<'a>> {
         let Some(field) = self.program.field(member) else {
+            self.note_unknown(member, object);
             return self.free_value(&format!("{}.{}", member.class, member.name), member.ty());
         };
         let owner = object.map_or_else(|| self.class_object(field.class), |object| object.term);
@@ -90,6 +91,16 @@ impl<'a> Run<'_, 'a> {
         Ok(self.arbitrary(ty, Some(format!("nothing is known of the value of {name}"))))
     }
 
+    fn note_unknown(&mut self, member: &Member, object: Option<Value<'a>>) {
+        if object.is_some() {
+            let name = format!("{}.{}", member.class, member.name);
+            self.trust(
+                "these fields are declared in no class given, and are outside the proof",
+                name,
+            );
+        }
+    }
+
     fn note_unproved(&mut self, field: FieldRef<'a>) {
         if !field.field.flags.is_volatile() && !field.field.flags.is_synthetic() {
             let class = &field.class.name;
@@ -105,7 +116,10 @@ impl<'a> Run<'_, 'a> {
         value: Value<'a>,
     ) -> Step<'a> {
         self.impure("writes a field")?;
-        let Some(field) = self.program.field(member) else { return self.let_escape(state, value) };
+        let Some(field) = self.program.field(member) else {
+            self.note_unknown(member, object);
+            return self.let_escape(state, value);
+        };
         let owner = object.map_or_else(|| self.class_object(field.class), |object| object.term);
         self.survey_store(state, field, owner, value);
         let kind = self.model.kind(field);

@@ -198,6 +198,10 @@ impl<'p, 'a> Prover<'p, 'a> {
         Ok(Some(proof))
     }
 
+    pub(crate) fn earlier_proof(&self, method: MethodRef<'a>) -> Option<Rc<Proof<'a>>> {
+        self.proofs.borrow().get(&method).cloned().flatten()
+    }
+
     fn behaviour(&self, method: MethodRef<'a>) -> Result<Behaviour, ContractError> {
         let proof = self.proof(method)?.filter(|_| method.method.code.is_some());
         Ok(proof.map_or(WORST, |proof| proof.behaviour))

@@ -86,6 +86,13 @@ pub(super) struct Invocation<'a> {
     pub(super) is_caught: bool,
 }
 
+impl<'a> Invocation<'a> {
+    /// The method, if the program itself calls one.
+    pub(super) fn callee(&self) -> Option<Callee<'a>> {
+        if let Target::Method(callee) = self.target { Some(callee) } else { None }
+    }
+}
+
 /// A method's code, or that of the object which a lambda expression makes.
 #[derive(Default)]
 pub(super) struct Body<'a> {

@@ -272,13 +272,20 @@ pub(super) fn model(
         {
             Model::View
         }
-        "invoke" if exact == "java.lang.reflect.Method" => Model::Reflects,
-        "newInstance" if matches!(exact, "java.lang.Class" | "java.lang.reflect.Constructor") => {
-            Model::Reflects
-        }
-        "load" if exact == "java.util.ServiceLoader" => Model::Reflects,
+
+        _ if calls_by_name(exact, name) => Model::Reflects,
         _ => Model::Makes(made_by(exact, name)?),
     })
+}
+
+/// Whether the method runs code that it finds by name.
+pub(super) fn calls_by_name(class: &str, method: &str) -> bool {
+    matches!(
+        (class, method),
+        ("java.lang.reflect.Method", "invoke")
+            | ("java.lang.Class" | "java.lang.reflect.Constructor", "newInstance")
+            | ("java.util.ServiceLoader", "load")
+    )
 }
 
 /// The class of the object that a factory method makes.

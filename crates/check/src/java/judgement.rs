@@ -6,17 +6,15 @@ use contractmon_core::{
     value::Value,
 };
 
-use super::{
-    JavaProgram,
-    body::{Invocation, Target},
-    dependence::Dependences,
-    hierarchy::OBJECT,
-    jdk,
-};
+use super::{JavaProgram, body::Invocation, dependence::Dependences, hierarchy::OBJECT, jdk};
 use crate::{
+    graph::Assumption,
     report::Caveat,
     term::{Site, Term},
 };
+
+const LIST: &str = "java.util.List";
+const QUEUE: &str = "java.util.Queue";
 
 /// How the names of classes end whose objects each serve one request or connection.
 const PER_CLIENT: [&str; 9] = [
@@ -75,7 +73,7 @@ impl JavaProgram<'_> {
         let Some((from, to)) = dependences.node_of(first).zip(dependences.node_of(last)) else {
             return false;
         };
-        let admits_an_object = |own: &crate::graph::Assumption| {
+        let admits_an_object = |own: &Assumption| {
             own.call != first || own.operand != 0 || own.allows(1) || own.allows(-1)
         };
         dependences.after(from, false, |_| true)[to as usize]
@@ -96,6 +94,7 @@ impl JavaProgram<'_> {
         }
         clause.pack()?;
         let is_large = self.world.is_large_and_open();
+        let has_no_entry = self.world.is_library() && self.options.entries.is_empty();
         let other = *spoiler.last()?;
         if is_large && both.any(|&site| self.is_in_lifecycle(site)) {
             return Some(Caveat::StartUp);
@@ -117,7 +116,7 @@ impl JavaProgram<'_> {
                     (is_large && !self.may_meet(last, other)).then_some(Caveat::Confined)
                 })
             }
-            (Rule::Serial { .. }, &[call]) if is_large || self.world.is_library() => {
+            (Rule::Serial { .. }, &[call]) if is_large || has_no_entry => {
                 match self.is_locked_in_place(call) {
                     // Locks that differ here most often belong to objects that differ too.
                     true => Some(Caveat::Untraced),
@@ -140,8 +139,7 @@ impl JavaProgram<'_> {
         let derived = dependences.derived_from(first.result);
         let is_decided = dependences.decided_by(from, &derived)[to as usize];
         let value = dependences.options(last.arguments.iter().last()?);
-        let stores = matches!(last.target, Target::Method(callee) if jdk::stores_element(callee.selector.0))
-            && !self.is_on_list(last);
+        let stores = jdk::stores_element(last.callee()?.selector.0) && !self.is_on(last, LIST);
         // To put back the value that was read loses nothing.
         let used = if stores { value.clone() } else { last.arguments.iter().skip(1).collect() };
         let is_passed = used.iter().any(|own| {
@@ -159,7 +157,7 @@ impl JavaProgram<'_> {
             return Some(Caveat::Unrelated);
         }
         if self.allows_for_change(&dependences, last) {
-            return Some(Caveat::Unrelated);
+            return Some(Caveat::Handled);
         }
         // An object that was only taken out of another container is not lost.
         let is_lost = |&own: &Term| {
@@ -171,24 +169,21 @@ impl JavaProgram<'_> {
     /// Whether the code copes if another thread has taken away what this call is after: it tests or
     /// passes on the null that a map gives, or catches what a queue throws.
     fn allows_for_change(&self, dependences: &Dependences, call: &Invocation) -> bool {
-        let Target::Method(callee) = call.target else { return false };
+        let Some(callee) = call.callee() else { return false };
         let (body, (name, _)) = (dependences.body, callee.selector);
         let returns =
             |value| body.returns.iter().any(|&own| dependences.options(own).contains(&value));
         let is_null_expected = body.branches.iter().any(|&(_, value)| value == call.result)
             || returns(call.result) && returns(Term::number(0));
         match name {
-            "get" => is_null_expected && !self.is_on_list(call),
-            _ => {
-                self.world.is_large_and_open()
-                    && call.is_caught
-                    && self.hierarchy.is_a(callee.class, "java.util.Queue")
-            }
+            "get" => is_null_expected && !self.is_on(call, LIST),
+            _ => self.world.is_large_and_open() && call.is_caught && self.is_on(call, QUEUE),
         }
     }
 
-    fn is_on_list(&self, call: &Invocation) -> bool {
-        matches!(call.target, Target::Method(callee) if self.hierarchy.is_a(callee.class, "java.util.List"))
+    /// Whether the call is made through this type, or a subtype of it.
+    fn is_on(&self, call: &Invocation, ty: &str) -> bool {
+        call.callee().is_some_and(|callee| self.hierarchy.is_a(callee.class, ty))
     }
 
     /// Whether the value is mutable whatever object it is, and not just for one that may flow to it.
@@ -214,7 +209,6 @@ impl JavaProgram<'_> {
     fn may_meet(&self, target: Site, spoiler: Site) -> bool {
         let Some((field, _)) = self.receiver_field(target) else { return false };
         let Some((_, call)) = self.call_at(target) else { return false };
-        let is_on_queue = matches!(call.target, Target::Method(callee) if self.hierarchy.is_a(callee.class, "java.util.Queue"));
         if self.receiver_field(spoiler).is_none_or(|(other, _)| other != field) {
             return false;
         }
@@ -227,7 +221,7 @@ impl JavaProgram<'_> {
             self.links().is_of_one_task[self.hierarchy.instruction_at(site).0 as usize]
         };
         self.is_static(field)
-            || !(is_on_queue
+            || !(self.is_on(call, QUEUE)
                 || self.is_of_one_client(field)
                 || [target, spoiler].iter().all(is_in_task))
     }

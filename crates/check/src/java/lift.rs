@@ -1,12 +1,13 @@
 //! Lifts bytecode to [`Body`]s: the calls of each method, with symbolic values for their arguments.
 //!
 //! `blocks` cuts a method into basic blocks. `walk` runs through them with a frame of terms, `step`
-//! says what each instruction does to that frame, and `calls` what each call does. A call that can
+//! says what each instruction does to that frame, and `calls` and `lambdas` do so for calls. A call that can
 //! only run one method takes that method's result as its own if it is simple, so a getter is as
 //! good as the field that it reads.
 
 mod blocks;
 mod calls;
+mod lambdas;
 mod step;
 mod walk;
 

@@ -52,6 +52,8 @@ pub(in crate::java) struct Dispatch {
     pub(in crate::java) reach: Option<Reach>,
     /// It may run code that is not loaded.
     pub(in crate::java) is_foreign: bool,
+    /// It may run loaded code that `reach` leaves out.
+    pub(in crate::java) is_unfollowed: bool,
 }
 
 #[derive(Default)]
@@ -89,6 +91,7 @@ impl<'a> Dispatcher<'a> {
             class,
             reach: target.map(Reach::One),
             is_foreign: target.is_none(),
+            is_unfollowed: false,
         };
         let is_below = hierarchy.is_subtype(object.class, callee.class);
         let class = if is_below { object.class } else { callee.class };
@@ -107,8 +110,12 @@ impl<'a> Dispatcher<'a> {
             return Some(one(class, hierarchy.body_of(object.class, callee.selector).or(lambda)));
         }
         let reach = self.of_type(hierarchy, lifted, class, callee.selector);
+        let is_unfollowed = reach.is_none()
+            && (!hierarchy.implementations(class, callee.selector).is_empty()
+                || self.lambdas.contains_key(&class));
         Some(Dispatch {
             class,
+            is_unfollowed,
             is_foreign: reach.is_none() || hierarchy.file(class).is_none(),
             reach,
         })

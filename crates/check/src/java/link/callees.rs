@@ -64,11 +64,14 @@ impl<'a> Linker<'_, 'a> {
         let (mut callees, mut returning, mut choices) =
             (Callees::new(), Callees::new(), Vec::new());
         let (mut is_foreign, mut may_do_nothing) = (false, false);
+        let mut is_unfollowed =
+            jdk::calls_by_name(&hierarchy.class(callee.class).name, callee.selector.0);
         for receiver in receivers {
             let Some(dispatch) = dispatcher.dispatch(hierarchy, lifted, callee, receiver) else {
                 continue;
             };
             let mut own = Callees::new();
+            is_unfollowed |= dispatch.is_unfollowed;
             if let Some(reach) = &dispatch.reach {
                 // A hub that the flow of objects never needed has no function.
                 let has_hub = reach
@@ -108,7 +111,8 @@ impl<'a> Linker<'_, 'a> {
         } else if may_do_nothing && !callees.is_empty() {
             callees.push(self.role_function(Role::Opaque));
         }
-        if callees.is_empty() {
+        // A call with no callees is what the summary counts as not followed.
+        if callees.is_empty() && !is_unfollowed {
             return None;
         }
         self.merge_results(call, &returning, is_foreign);

@@ -319,3 +319,19 @@ class Logs {
         LOG.info("value " + value++);
     }
 }
+
+//= not_proved access: ByStamp.value is written without the lock `lock`
+class ByStamp {
+    private final java.util.concurrent.locks.StampedLock lock = new java.util.concurrent.locks.StampedLock();
+    @GuardedBy("lock") private int value;
+
+    void set() {
+        long stamp = lock.writeLock();
+        store();
+        lock.unlockWrite(stamp);
+    }
+
+    void store() {
+        value = 1;
+    }
+}

@@ -36,11 +36,23 @@ pub(crate) struct Lock<'a> {
     pub(crate) is_static: bool,
 }
 
-impl Lock<'_> {
+impl<'a> Lock<'a> {
     /// Whether it is taken by `lock()`, as against `synchronized`.
     pub(crate) fn is_explicit(self) -> bool {
         let class = self.field.and_then(|field| field.ty().class_name());
         class.is_some_and(|class| jdk::is_explicit_lock(&class))
+    }
+
+    /// Why the lock may be taken in a way that is not recognised, if its class looks like a lock's.
+    pub(crate) fn doubt(self, program: &Program<'a>) -> Option<String> {
+        let class = match self.field {
+            Some(field) => field.ty().class_name()?,
+            None => program.library_base(self.class).filter(|_| !self.is_static)?.to_owned(),
+        };
+        let is_lock =
+            ["Lock", "Monitor", "Mutex", "Semaphore"].iter().any(|it| class.ends_with(it));
+        (is_lock && !self.is_explicit())
+            .then(|| format!("`{self}` is a {class}, whose own methods are not modelled here"))
     }
 }
 

@@ -231,7 +231,9 @@ impl<'a> Run<'_, 'a> {
                 self.terms.bool(is_followed).and(self.is_building(state.heap, hold.owner));
             let is_held = self.count(state.heap, hold).at_least(1).or(is_building);
             let problem = format!("{method} is called without the lock `{}`", hold.lock);
-            let goal = self.require(state, Obligation::Precondition, is_held, problem);
+            let doubt = hold.lock.doubt(self.program);
+            let goal =
+                self.require(state, Obligation::Precondition, is_held, problem).doubted(doubt);
             goal.about(hold.lock.class, hold.owner).doubted(state.doubt.as_ref());
         }
         let with_locks = Scope { knows_locks: true, ..scope.clone() };

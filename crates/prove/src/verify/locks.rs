@@ -168,7 +168,10 @@ impl<'a> Run<'_, 'a> {
         let (lock, count) = (hold.lock, self.count(state.heap, hold));
         if lock.is_explicit() {
             let problem = format!("`{lock}` is released when it may not be held");
-            let goal = self.require(state, Obligation::Locking, count.at_least(1), problem);
+            let doubt = (count.constant() == Some(0))
+                .then_some("it may release a lock that its caller took");
+            let goal =
+                self.require(state, Obligation::Locking, count.at_least(1), problem).doubted(doubt);
             goal.about(lock.class, hold.owner).doubted(state.doubt.as_ref());
         }
         let (writer, reader) =

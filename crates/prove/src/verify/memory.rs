@@ -222,7 +222,10 @@ impl<'a> Run<'_, 'a> {
                     .to_owned(),
             ),
         };
-        let goal = self.require(state, Obligation::Access, location.when.implies(may), problem);
+        let doubt = lock.and_then(|lock| lock.doubt(self.program));
+        let goal = self
+            .require(state, Obligation::Access, location.when.implies(may), problem)
+            .doubted(doubt);
         goal.advise(advice).doubted(state.doubt.as_ref());
         match source {
             Some((field, owner)) => {

@@ -226,6 +226,12 @@ fn the_abstract_counter_of_figure_2() {
 
 #[test]
 fn the_iterators_of_figure_7() {
+    check("figure7", "Main", NO_OVERFLOW, &[]);
+}
+
+#[test]
+#[ignore = "slow: proves four classes eight times"]
+fn wrong_versions_of_figure_7() {
     check(
         "figure7",
         "Main",

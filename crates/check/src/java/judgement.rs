@@ -111,9 +111,13 @@ impl JavaProgram<'_> {
                         .as_str()
                         .contains(MUTABLE_PARAMETER)
                 });
-                let caveat = self.judge_pair([first, last], is_tested, is_fill);
-                caveat.or_else(|| {
-                    (is_large && !self.may_meet(last, other)).then_some(Caveat::Confined)
+                self.judge_pair([first, last], is_tested, is_fill).or_else(|| match is_large {
+                    true if !self.may_meet(last, other) => Some(Caveat::Confined),
+                    // Its own method has a lock for it, which may be one for each key.
+                    true if self.is_locked_in_place(first) && self.is_locked_in_place(last) => {
+                        Some(Caveat::Untraced)
+                    }
+                    _ => None,
                 })
             }
             (Rule::Serial { .. }, &[call]) if is_large || has_no_entry => {

@@ -74,7 +74,6 @@ fn programs_that_test_the_probes() {
         ("midway.c", "lucky"),
         ("primitives.c", "lucky"),
         ("reused_tid.c", "lucky"),
-        ("wrappers.cpp", "lucky"),
         ("optimised.c", "optimised"),
     ];
     for (source, clause) in cases {

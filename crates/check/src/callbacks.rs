@@ -66,6 +66,8 @@ pub(crate) struct Callbacks {
     pub(crate) run_from: FxHashMap<FunctionIndex, Vec<FunctionIndex>>,
     /// What a call hands to a library's threads.
     pub(crate) threaded: BTreeMap<Site, Handover>,
+    /// The callbacks in `threaded` that are known to run in threads, and not only able to.
+    pub(crate) surely_threaded: Vec<FunctionIndex>,
     /// The calls after which a library's threads are taken to be done.
     pub(crate) waits: FxHashMap<Site, Library>,
     /// The functions that have a call of `threaded` or `waits`.
@@ -145,7 +147,9 @@ impl Callbacks {
                     let registered = later.entry(library).or_default();
                     given.into_iter().for_each(|callback| register(registered, callback));
                 }
-                Timing::Threaded => {
+                Timing::Threaded | Timing::PerhapsThreaded => {
+                    let surely = given.iter().filter(|_| timing == Timing::Threaded);
+                    self.surely_threaded.extend(surely.map(|callback| callback.function));
                     self.handed_over.extend(data);
                     self.threaded.insert(call.site, Handover { library, callbacks: given });
                     self.managers.push(caller);

@@ -285,7 +285,6 @@ impl<'a> Graph<'a> {
 impl Function {
     /// The function at `index`, which passes its arguments on to one of `callees`. A front end
     /// calls through one where only some calls of a function answer to a contract's name.
-    #[allow(dead_code, reason = "no front end uses it yet")]
     pub(crate) fn forwarding(
         index: FunctionIndex,
         site: Site,

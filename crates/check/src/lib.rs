@@ -1,7 +1,7 @@
 //! Checks contracts on a program that is not running, on all of its paths, and proposes new ones.
 //!
-//! A *front end* reads one kind of file and implements the `Program` trait, in `program`; `elf` is
-//! the only one. It lifts the program to a `graph` of calls whose arguments are symbolic `term`s,
+//! A *front end* reads one kind of file and implements the `Program` trait, in `program`; `elf` and
+//! `java` are the two. It lifts the program to a `graph` of calls whose arguments are symbolic `term`s,
 //! and gives each function of the runtime its `role`. The rest of the crate is the engine, which
 //! knows of no file format or processor:
 //!
@@ -53,7 +53,6 @@ mod unify;
 mod verdicts;
 
 use self::engine::Facts;
-#[allow(unused_imports, unreachable_pub, reason = "the module is still empty")]
 pub use self::java::api::*;
 pub use self::{
     elf::{CheckError, check, infer},

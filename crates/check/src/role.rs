@@ -108,6 +108,8 @@ pub(crate) enum Timing {
     Later,
     /// In any number of the library's own threads.
     Threaded,
+    /// Likewise, though all that says so is that the library is able to start threads.
+    PerhapsThreaded,
     /// In the main thread, after `main`.
     AtExit,
 }

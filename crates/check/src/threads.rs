@@ -131,9 +131,8 @@ pub(crate) struct Threads {
     /// The one of them that stands for any number of threads, in any of `pooled`.
     pub(crate) pool: Option<ThreadIndex>,
     pooled: Vec<FunctionIndex>,
-    /// The entries that the user or the front end vouches for.
-    named: FxHashSet<FunctionIndex>,
-    has_many_callbacks: bool,
+    /// The entries that the user, the front end or a library's function says that threads run.
+    vouched: FxHashSet<FunctionIndex>,
     /// For the functions that start or join threads: each thread that runs them, in order, with its
     /// running children before each node.
     phases: FxHashMap<FunctionIndex, Vec<(ThreadIndex, Vec<ThreadSet>)>>,
@@ -151,12 +150,12 @@ impl Threads {
     }
 
     /// Whether it is only a guess that `thread` runs `entry`, or when: no path was seen to start it,
-    /// or it is one of a great many callbacks.
+    /// or a library may only perhaps run it in a thread.
     pub(crate) fn is_guess(&self, thread: ThreadIndex, entry: FunctionIndex) -> bool {
         self.lineage(thread).any(|own| match self.all[own] {
-            _ if self.pool == Some(own) && own == thread => !self.named.contains(&entry),
-            _ if self.pool == Some(own) => self.named.is_empty(),
-            Thread { kind: Kind::Library(_), .. } => self.has_many_callbacks,
+            _ if self.pool == Some(own) && own == thread => !self.vouched.contains(&entry),
+            _ if self.pool == Some(own) => self.vouched.is_empty(),
+            Thread { kind: Kind::Library(_), entry, .. } => !self.vouched.contains(&entry),
             Thread { parent, .. } => parent.is_none() && (own > 0 || self.around_main.is_none()),
         })
     }

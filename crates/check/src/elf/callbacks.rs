@@ -57,7 +57,8 @@ fn timing(symbol: &str, has_threads: bool) -> Option<Timing> {
     Some(match () {
         () if is_threaded && has_word(symbol, &["parallel"]) => Timing::Threaded,
         () if symbol == "sqlite3_exec" || has_word(symbol, &VISITS) => Timing::During,
-        () if is_threaded => Timing::Threaded,
+        () if is_threaded && has_word(symbol, &["thread", "pool", "async"]) => Timing::Threaded,
+        () if is_threaded => Timing::PerhapsThreaded,
         () => Timing::Later,
     })
 }

@@ -9,48 +9,62 @@ use crate::{
     term::{ArgumentSet, Base, Term},
 };
 
-const MAX_KEPT: usize = 12;
+const MAX_NAMES: usize = 24;
 
 /// The objects that the function made, and the arguments that it was given, which it has put nowhere
 /// but in its registers and on its stack.
 #[derive(Clone, Default)]
-pub(super) struct Kept(
-    /// Each with whether some other term may stand for it too.
-    SmallVec<[(Base, bool); 8]>,
-);
+pub(super) struct Kept(Vec<Name>);
+
+/// That a term with this base may point into a kept object. Each object is also its own name.
+#[derive(Clone, Copy, PartialEq)]
+struct Name {
+    name: Base,
+    object: Base,
+}
 
 impl Kept {
     pub(super) fn add(&mut self, object: Base) {
-        if !self.has(object) && self.0.len() < MAX_KEPT {
-            self.0.push((object, false));
+        if !self.has(object) && self.0.len() < MAX_NAMES {
+            self.0.push(Name { name: object, object });
         }
     }
 
     pub(super) fn has(&self, object: Base) -> bool {
-        self.0.iter().any(|(own, _)| *own == object)
+        self.0.contains(&Name { name: object, object })
     }
 
-    /// Notes that `pointer` has gone where it is not followed. One that was picked from several, or
-    /// worked out, may lead to any object that has lost its name in that way.
+    fn objects_of(&self, name: Base) -> SmallVec<[Base; 2]> {
+        self.0.iter().filter(|own| own.name == name).map(|own| own.object).collect()
+    }
+
+    /// Notes that `pointer` has gone where it is not followed.
     pub(super) fn leak(&mut self, pointer: Term) {
-        let is_nameless = matches!(pointer.base, Base::Merged(..) | Base::Element(_));
-        self.0.retain(|&mut (own, is_blurred)| own != pointer.base && !(is_blurred && is_nameless));
+        let objects = self.objects_of(pointer.base);
+        self.0.retain(|own| !objects.contains(&own.object));
     }
 
-    /// Notes that `pointer` goes on under another name.
-    pub(super) fn blur(&mut self, pointer: Term) {
-        self.0.iter_mut().for_each(|(own, is_blurred)| *is_blurred |= *own == pointer.base);
+    /// Notes that `pointer` goes on under another name too.
+    pub(super) fn rename(&mut self, pointer: Term, name: Base) {
+        self.objects_of(pointer.base)
+            .into_iter()
+            .for_each(|object| self.note(Name { name, object }));
     }
 
-    /// Joins another path.
-    pub(super) fn merge(&mut self, other: &Self) {
-        self.0.retain(|(own, _)| other.has(*own));
-        other.0.iter().filter(|own| own.1).for_each(|&(own, _)| self.blur(own.into()));
+    fn note(&mut self, name: Name) {
+        match self.0.len() {
+            _ if self.0.contains(&name) || !self.has(name.object) => {}
+            MAX_NAMES => self.leak(name.object.into()),
+            _ => self.0.push(name),
+        }
     }
 
-    /// Those that `other` no longer keeps.
-    pub(super) fn lost_in(&self, other: &Self) -> SmallVec<[Base; 2]> {
-        self.0.iter().map(|(own, _)| *own).filter(|&own| !other.has(own)).collect()
+    /// Joins another path, and returns whether that changed anything.
+    pub(super) fn merge(&mut self, other: &Self) -> bool {
+        let before = self.0.clone();
+        self.0.retain(|own| other.has(own.object));
+        other.0.iter().for_each(|&name| self.note(name));
+        self.0 != before
     }
 
     /// The positions of those of `pointers` that point into a kept object.

@@ -13,7 +13,7 @@ use super::{
     blocks::{self, Block, Blocks},
     containers,
     image::{Image, site_at},
-    leaks,
+    leaks::{self, Kept},
     lifter::{ARGUMENT_REGISTERS, CALLER_SAVED, FIRST_VECTOR, Instruction, RESULT, Translator},
     machine::Machine,
     state::{Cell, Comparison, Difference, MergeOption, State},
@@ -61,7 +61,7 @@ pub(super) fn all(image: &Image, graph: &mut Graph, progress: &Progress) {
             summaries: &summaries,
             function,
             changed_in_loop: vec![Vec::new(); blocks.blocks.len()],
-            leaked_in_loop: Vec::new(),
+            kept_in_loop: FxHashMap::default(),
             blocks: &blocks,
             results: FxHashMap::default(),
         };
@@ -98,8 +98,8 @@ struct Lifter<'a> {
     blocks: &'a Blocks,
     /// For each block that heads a loop, the cells that the loop changes.
     changed_in_loop: Vec<Vec<Cell>>,
-    /// Each object that a loop lets out, after the block that heads the loop.
-    leaked_in_loop: Vec<(u32, Base)>,
+    /// For each block that heads a loop, what is still kept when the loop comes round.
+    kept_in_loop: FxHashMap<u32, Kept>,
     /// For the results worth a test, the call that each came from.
     results: FxHashMap<Term, Site>,
 }
@@ -130,13 +130,14 @@ impl Lifter<'_> {
             for &cell in &self.changed_in_loop[index as usize] {
                 let merged = cell.merged_at(self.site_of(index));
                 let before = state.cell_mut(cell).map(|own| std::mem::replace(own, merged.into()));
-                before.into_iter().for_each(|value| state.kept.blur(value));
+                before.into_iter().for_each(|value| state.kept.rename(value, merged));
                 pass.merges.extend(before.map(|value| MergeOption { merged, value }));
             }
             if heads_loop[index as usize] {
                 state.compared = None;
-                let leaked = self.leaked_in_loop.iter().filter(|(head, _)| *head == index);
-                leaked.for_each(|&(_, object)| state.kept.leak(object.into()));
+                if let Some(kept) = self.kept_in_loop.get(&index) {
+                    state.kept.merge(kept);
+                }
                 entering[index as usize] = Some(state.clone());
             }
             let state = self.run_block(block, *state, pass, translator, &mut edges);
@@ -144,21 +145,19 @@ impl Lifter<'_> {
                 let site = self.site_of(next);
                 match &mut entering[next as usize] {
                     Some(head) if next <= index => {
-                        // What the loop carries round under another name is not followed.
-                        let carried =
-                            head.differences(&state).into_iter().map(|own| own.value.base);
-                        let carried = carried.filter(|&own| head.kept.has(own));
-                        for object in carried.chain(head.kept.lost_in(&state.kept)) {
-                            self.leaked_in_loop.push((next, object));
-                            is_stable = false;
-                        }
+                        let mut kept = state.kept.clone();
                         let changed = &mut self.changed_in_loop[next as usize];
                         for Difference { cell, value } in head.differences(&state) {
                             pass.merges.push(MergeOption { merged: cell.merged_at(site), value });
+                            kept.rename(value, cell.merged_at(site));
                             if !changed.contains(&cell) {
                                 changed.push(cell);
                                 is_stable = false;
                             }
+                        }
+                        if head.kept.merge(&kept) {
+                            self.kept_in_loop.insert(next, head.kept.clone());
+                            is_stable = false;
                         }
                     }
                     Some(other) => other.merge(&state, site, &mut pass.merges),

@@ -77,7 +77,7 @@ impl Machine<'_> {
             Operation::Select { to, options } => {
                 let merged = Base::Merged(site, u16::MAX);
                 let options = options.map(|from| MergeOption { merged, value: self.read(from) });
-                options.iter().for_each(|option| self.state.kept.blur(option.value));
+                options.iter().for_each(|option| self.state.kept.rename(option.value, merged));
                 self.merges.extend(options);
                 self.write(to, merged.into(), site);
             }
@@ -129,8 +129,11 @@ impl Machine<'_> {
             self.stores
                 .extend(pointers.map(|own| Store { address: own.address, value: own.value }));
         }
-        [start, index].into_iter().for_each(|part| self.state.kept.blur(part));
-        self.arrays.sum(start, index, scale, self.site)
+        let sum = self.arrays.sum(start, index, scale, self.site);
+        if sum.may_point() {
+            [start, index].into_iter().for_each(|part| self.state.kept.rename(part, sum.base));
+        }
+        sum
     }
 
     fn address(&mut self, memory: Memory) -> Term {

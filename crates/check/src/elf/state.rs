@@ -167,7 +167,7 @@ impl State {
             if let Some(own) = self.cell_mut(cell) {
                 let merged = cell.merged_at(site);
                 let own = std::mem::replace(own, merged.into());
-                [own, theirs].into_iter().for_each(|value| self.kept.blur(value));
+                [own, theirs].into_iter().for_each(|value| self.kept.rename(value, merged));
                 options.extend([own, theirs].map(|value| MergeOption { merged, value }));
             }
         }

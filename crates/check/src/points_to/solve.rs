@@ -27,7 +27,7 @@ impl PointsTo<'_> {
         // Where the table itself is in doubt, what follows its start may be anything.
         let words = self.objects(self.graph.loads.address(id));
         let mut found: SmallVec<[_; 2]> = functions_of(objects).collect();
-        if words.is_full() || found.is_empty() {
+        if words.is_full() {
             return found;
         }
         self.read(&words, |value| {

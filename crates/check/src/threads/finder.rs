@@ -4,7 +4,7 @@
 //! and makes a new thread to be walked in its turn. A join takes one off. What the list holds at
 //! each node is kept, and tells later which children may be running there.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{Actor, Actors, Kind, Thread, ThreadIndex, ThreadSet, Threads, bit};
@@ -21,8 +21,6 @@ use crate::{
 const MANY_THREADS: usize = 48;
 /// Beyond this they join the pool, since each thread adds to the work at every call that it reaches.
 const MAX_THREADS: usize = 96;
-/// A program that gives libraries more functions than this has few of them run in threads.
-const MANY_CALLBACKS: usize = 16;
 const MAX_DEPTH: usize = 48;
 const MAX_WALKS_PER_FUNCTION: usize = 32;
 /// After this many nodes each function is walked once for a thread, and after twice as many, not at all.
@@ -88,10 +86,7 @@ impl Threads {
         }
         left_over.append(&mut finder.left_over);
         finder.pool(left_over);
-        finder.threads.named = named.iter().copied().collect();
-        let given = callbacks.threaded.values().flat_map(|handover| &handover.callbacks);
-        finder.threads.has_many_callbacks =
-            given.map(|own| own.function).collect::<FxHashSet<_>>().len() > MANY_CALLBACKS;
+        finder.threads.vouched = named.iter().chain(&callbacks.surely_threaded).copied().collect();
         finder.threads
     }
 }

@@ -224,8 +224,7 @@ impl<'a> PointsTo<'a> {
         let objects = self.objects(term);
         let stays =
             |object: &Term| is_per_thread(object.base) && !self.shared.contains(&object.base);
-        self.graph.program.is_confined(term)
-            || self.graph.loads.root(term) == Base::ThreadLocal && !objects.is_closed()
+        self.graph.loads.root(term) == Base::ThreadLocal && !objects.is_closed()
             || objects.is_closed() && objects.seen.iter().all(stays)
     }
 

@@ -113,11 +113,6 @@ pub(crate) trait Program {
         false
     }
 
-    /// Whether the value is an object that never leaves its thread.
-    fn is_confined(&self, _value: Term) -> bool {
-        false
-    }
-
     /// Why a finding with these calls is probably harmless or false, if it is. To rank the spoilers,
     /// the engine also asks with each of them on both sides.
     fn caveat(&self, _clause: &Clause, _target: &[Site], _spoiler: &[Site]) -> Option<Caveat> {

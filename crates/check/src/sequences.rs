@@ -5,6 +5,7 @@
 //! its frame returns, so the frame that it is in when the automaton accepts is the lowest common
 //! caller. Each state meets each node of a summary or search once, which bounds loops and recursion.
 
+mod instances;
 mod runs;
 mod stale;
 
@@ -14,11 +15,14 @@ use contractmon_core::contract::{Automaton, Rule};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::runs::{Accepted, Origin, Run, State, Task, Token, Trail, Visit, Waiting};
-pub(crate) use self::stale::stale_spoilers;
+pub(crate) use self::{
+    instances::{Found, Instance, Side, Wanted},
+    stale::stale_spoilers,
+};
 use crate::{
     frames::{Event, FrameIndex, Frames, Point},
     graph::Step,
-    locks::{Lock, LockSet},
+    locks::Lock,
     points_to::Likeness,
     term::{Base, Outcome, Site},
     unify::{self, Bindings, Fit},
@@ -30,56 +34,6 @@ const STEPS_PER_NODE: usize = 2;
 /// Once it has an instance, a search for any stops after this much. That is enough to count all
 /// those of a small program.
 const STEPS_TO_COUNT: usize = 1 << 14;
-
-/// Which instances to look for.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Wanted {
-    All,
-    Any,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Side {
-    /// Its locks are those held from its first call to its last.
-    Target,
-    /// Its locks are all that it holds or takes at any call, since any of them keeps it out.
-    Spoiler,
-}
-
-impl Side {
-    /// A target starts inside a function of its clause's `within`, and ends before that returns.
-    fn may_be_in(self, frames: &Frames, frame: FrameIndex) -> bool {
-        self == Self::Spoiler || frames.frame(frame).is_within
-    }
-
-    /// Whether its first and last call must be made by one function. A pack's calls are so common
-    /// that any two follow each other somewhere, so its spoilers are held to that as well.
-    fn is_together(self, frames: &Frames) -> bool {
-        frames.is_together && (self == Self::Target || frames.is_of_pack)
-    }
-}
-
-pub(crate) struct Instance {
-    pub(crate) events: Vec<Event>,
-    /// The calls of the lowest common caller that lead to the first event and to the last.
-    pub(crate) span: [Point; 2],
-    pub(crate) bindings: Bindings,
-    pub(crate) locks: LockSet,
-    /// The calls agree for certain, and not just for all that is known.
-    pub(crate) is_certain: bool,
-}
-
-impl Instance {
-    pub(crate) fn sites(&self, frames: &Frames) -> Vec<Site> {
-        self.events.iter().map(|event| frames.site(event.point)).collect()
-    }
-}
-
-pub(crate) struct Found {
-    pub(crate) instances: Vec<Instance>,
-    /// Short sequences come first, so the long ones are what was left out.
-    pub(crate) was_cut_short: bool,
-}
 
 struct Matcher<'a> {
     frames: &'a Frames<'a>,

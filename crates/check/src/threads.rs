@@ -2,6 +2,7 @@
 
 mod finder;
 mod solitude;
+mod unjoined;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;

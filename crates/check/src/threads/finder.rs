@@ -5,9 +5,11 @@
 //! each node is kept, and tells later which children may be running there.
 
 use rustc_hash::FxHashMap;
-use smallvec::SmallVec;
 
-use super::{Actor, Actors, Kind, Thread, ThreadIndex, ThreadSet, Threads, bit};
+use super::{
+    Actor, Actors, Kind, Thread, ThreadIndex, ThreadSet, Threads, bit,
+    unjoined::{Phase, Unjoined, add_started, running, unite},
+};
 use crate::{
     callbacks::{Callbacks, Handover},
     graph::{Function, Graph, Step, ThreadStart},
@@ -25,7 +27,6 @@ const MAX_DEPTH: usize = 48;
 const MAX_WALKS_PER_FUNCTION: usize = 32;
 /// After this many nodes each function is walked once for a thread, and after twice as many, not at all.
 const MAX_NODES: usize = 1 << 21;
-const MAX_UNJOINED: usize = 16;
 
 /// The code that starts a task lets go of its own reference to it just after the start. That looks
 /// like the future's destructor, but waits for nothing. This marks a start that it has yet to follow.
@@ -88,46 +89,6 @@ impl Threads {
         finder.pool(left_over);
         finder.threads.vouched = named.iter().chain(&callbacks.surely_threaded).copied().collect();
         finder.threads
-    }
-}
-
-/// The threads that were started and not joined, oldest first. Handles are counted, not followed.
-type Unjoined = SmallVec<[ThreadSet; 2]>;
-
-#[derive(Clone)]
-struct Phase {
-    unjoined: Unjoined,
-    changed_at: Option<u32>,
-    was_joined: bool,
-}
-
-impl Phase {
-    /// A later join wins, because a loop that joins threads runs as often as the one that starts them.
-    fn merge(&mut self, other: &Self) {
-        let (mut later, earlier): (Self, &Self) = match self.changed_at >= other.changed_at {
-            true => (self.clone(), other),
-            false => (other.clone(), &*self),
-        };
-        if !later.was_joined {
-            unite(&mut later.unjoined, &earlier.unjoined);
-        }
-        *self = later;
-    }
-}
-
-fn unite(all: &mut Unjoined, other: &Unjoined) {
-    all.resize(all.len().max(other.len()), 0);
-    all.iter_mut().zip(other).for_each(|(own, theirs)| *own |= theirs);
-}
-
-fn running(unjoined: &Unjoined) -> ThreadSet {
-    unjoined.iter().fold(0, |all, set| all | set)
-}
-
-fn add_started(unjoined: &mut Unjoined, started: ThreadSet) {
-    match unjoined.len() {
-        MAX_UNJOINED => unjoined[0] |= started,
-        _ => unjoined.push(started),
     }
 }
 

@@ -148,8 +148,9 @@ impl Callbacks {
                     given.into_iter().for_each(|callback| register(registered, callback));
                 }
                 Timing::Threaded | Timing::PerhapsThreaded => {
-                    let surely = given.iter().filter(|_| timing == Timing::Threaded);
-                    self.surely_threaded.extend(surely.map(|callback| callback.function));
+                    // One that was found inside a structure may only lie near what the library reads.
+                    let direct = call.arguments.iter().flat_map(|own| search.functions(own));
+                    self.surely_threaded.extend(direct.filter(|_| timing == Timing::Threaded));
                     self.handed_over.extend(data);
                     self.threaded.insert(call.site, Handover { library, callbacks: given });
                     self.managers.push(caller);

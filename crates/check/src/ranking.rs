@@ -101,9 +101,8 @@ pub(crate) fn is_untraced(frames: &Frames, target: &Instance, spoiler: &Instance
         && both.any(|(ours, theirs)| {
             ours.zip(*theirs).is_some_and(|(ours, theirs)| {
                 // What two calls return is up to the library, and may well be its one buffer.
-                !(ours.is_result && theirs.is_result)
-                    && !ours.leaf.is_text()
-                    && !frames.facts.points_to.have_one_origin(ours.value, theirs.value)
+                let is_exempt = ours.is_result && theirs.is_result || ours.leaf.is_text();
+                !is_exempt && !frames.facts.points_to.have_one_origin(ours.value, theirs.value)
             })
         })
 }

@@ -76,7 +76,7 @@ fn a_method_that_hooks_would_make_too_large_to_compile_is_left_alone_and_named()
     let mut javac = std::process::Command::new(jvm::java(jvm::DEBIAN).with_file_name("javac"));
     Outcome::of(javac.arg(scratch.write("Large.java", source))).assert_says(0, &[]);
     let program = Jvm::new("Large").flag("-cp").flag(scratch.path("").display().to_string());
-    let outcome = program.run(&["-c", &jvm::contract("shop")]);
+    let outcome = program.run(&["-c", &jvm::contract("shop"), "--budget", "50%"]);
     jvm::assert_in_doubt(
         &outcome,
         "vanished",
@@ -158,14 +158,17 @@ fn every_class_of_debians_servers_verifies_after_rewriting() {
             .any(|start| name.starts_with(start));
         is_of_server && name.strip_suffix(".jar").is_some_and(|own| !own.contains('.'))
     };
-    let jars: Vec<String> =
+    let mut jars: Vec<String> =
         all.filter(is_wanted).map(|name| jar(name.trim_end_matches(".jar"))).collect();
+    jars.sort();
     let path = format!("{}:{}", jvm::classes().display(), jars.join(":"));
     let program = Jvm::new(&format!("demo.Verify {}", jars.join(" "))).flag("-cp").flag(path);
-    let plain = Outcome::of(&mut program.command()).stdout;
-    assert!(plain.trim().rsplit(' ').next().unwrap().parse::<u32>().unwrap() > 5000, "{plain}");
+    let plain = Outcome::of(&mut program.command());
+    let verified =
+        plain.stdout.trim().strip_prefix("verified ").map(|count| count.parse::<u32>().unwrap());
+    assert!(verified > Some(7000), "{plain:#?}");
     let watched = program.run(&[]);
-    assert_eq!(watched.stdout, plain);
+    assert_eq!(watched.stdout, plain.stdout);
     assert!(
         !watched.stderr.contains("could not be rewritten")
             && !watched.stderr.contains("no compiler does"),

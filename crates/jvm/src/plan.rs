@@ -276,7 +276,7 @@ impl Plan {
         let seed = noise_seed.map_or(0, NonZeroU64::get).cast_signed();
         let stacks_per_second = if has_budget { 16 } else { 256 };
         let mut text = format!(
-            "settings\t{ring}\t{predicts}\t{waits_for_room}\t{seed}\t{stacks_per_second}\n"
+            "settings\t{ring}\t{predicts}\t{waits_for_room}\t{seed}\t{stacks_per_second}\t{has_budget}\n"
         );
         // Writing to a string cannot fail.
         for (number, name) in &self.names {

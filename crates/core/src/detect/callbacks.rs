@@ -27,7 +27,7 @@ pub(super) struct OpenHandoff {
     sends: bool,
 }
 
-/// The state of all Java `sync` clauses. Each thread has its own [`OpenHandoff`]s.
+/// The state of all Java `sync` clauses, which count only while predictions are made. Each thread has its own [`OpenHandoff`]s.
 #[derive(Default)]
 pub(super) struct CallbackHandoffs {
     /// The threads that are inside a sender, once for each.
@@ -49,7 +49,6 @@ impl CallbackHandoffs {
             for (pattern, fit) in fits.filter(|(_, fit)| !matches!(fit, Fit::No)) {
                 step.output.tally.instances[mention.index][0] += u64::from(sends);
                 match fit {
-                    _ if !step.timeline.predicts() => {}
                     // A receiver that is told by its result is left to `finish`.
                     _ if !sends && pattern.result != Term::Any => {}
                     Fit::Yes(binding) if key & !binding.bound == 0 => {
@@ -121,7 +120,6 @@ impl CallbackHandoffs {
             step.output.tally.instances[mention.index][1] += u64::from(matches!(fit, Fit::Yes(_)));
             match fit {
                 Fit::No => {}
-                _ if !step.timeline.predicts() => {}
                 Fit::Yes(binding) => self.receive(step, &channel(mention.index, &binding, key)),
                 // Exceptions are common here, and one is no reason to doubt every clause.
                 Fit::Unknown if call.is_none() => step.timeline.causality.catch_up(step.slot),

@@ -122,7 +122,9 @@ impl Clauses {
             if let &Rule::Sync { key, .. } = rule
                 && mention.clause.is_java()
             {
-                self.callbacks.enter(step, mention, key, call);
+                if step.timeline.predicts() {
+                    self.callbacks.enter(step, mention, key, call);
+                }
                 continue;
             }
             description.is_library |= !rule.can_be_violated() && all_fits().next().is_some();
@@ -177,7 +179,9 @@ impl Clauses {
             let is_outermost = step.thread.clauses[mention.index].depth == 0;
             match &mention.clause.rule {
                 &Rule::Sync { key, .. } if mention.clause.is_java() => {
-                    self.callbacks.finish(step, mention, key, call)
+                    if step.timeline.predicts() {
+                        self.callbacks.finish(step, mention, key, call)
+                    }
                 }
                 &Rule::Sync { key, .. } if !is_described => {
                     self.sync.finish_sending(step, mention, key, call);

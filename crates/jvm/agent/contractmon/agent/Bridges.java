@@ -103,7 +103,7 @@ final class Bridges {
             }
             method.maxLocals += parameter.getSize();
         }
-        method.maxStack = method.maxLocals;
+        method.maxStack = method.maxLocals + Edit.EXTRA_STACK;
         method.instructions.add(call != null ? call : new MethodInsnNode(Opcodes.INVOKEVIRTUAL,
                 "java/lang/invoke/MethodHandle", "invoke", descriptor.replace(HANDLE, "")));
         method.visitInsn(Type.getReturnType(descriptor).getOpcode(Opcodes.IRETURN));

@@ -3,9 +3,11 @@ package contractmon.agent;
 import contractmon.runtime.Name;
 import contractmon.runtime.Plan;
 import java.util.ArrayList;
+import java.util.Collections;
 import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
+import java.util.WeakHashMap;
 import java.util.concurrent.ConcurrentHashMap;
 import org.objectweb.asm.Opcodes;
 import org.objectweb.asm.Type;
@@ -20,6 +22,8 @@ final class Candidates {
     /** By a dotted type that is not a glob. */
     private final Map<String, List<Name>> byType = new HashMap<>();
     private final Map<String, Shapes.Family> jdkTypes = new HashMap<>();
+    /** The answers so far, since most calls are of a few methods. */
+    private final Map<ClassLoader, Map<String, List<Name>>> known = Collections.synchronizedMap(new WeakHashMap<>());
 
     Candidates(Plan plan, Shapes shapes, Notes notes) {
         this.plan = plan;
@@ -90,14 +94,25 @@ final class Candidates {
 
     List<Name> of(ClassLoader loader, String owner, String method, String descriptor, boolean isStatic,
             boolean mayAsk, char jdkFlag) {
-        List<Name> named = named(method);
-        if (named.isEmpty() || owner.startsWith("[")) {
+        if (named(method).isEmpty() || owner.startsWith("[")) {
             return List.of();
         }
+        Map<String, List<Name>> cache = known.computeIfAbsent(loader, unused -> new ConcurrentHashMap<>());
+        String key = owner + "." + method + descriptor + isStatic + mayAsk + jdkFlag;
+        List<Name> found = cache.get(key);
+        if (found == null) {
+            found = search(loader, owner, method, descriptor, isStatic, mayAsk, jdkFlag);
+            cache.put(key, found);
+        }
+        return found;
+    }
+
+    private List<Name> search(ClassLoader loader, String owner, String method, String descriptor, boolean isStatic,
+            boolean mayAsk, char jdkFlag) {
         List<Name> found = new ArrayList<>();
         String[] parameters = parameters(descriptor);
         Shapes.Family written = null;
-        for (Name name : named) {
+        for (Name name : named(method)) {
             if (!name.fitsMethod(method, parameters, isStatic) || jdkFlag != 0 && !name.has(jdkFlag)) {
                 continue;
             }
@@ -149,10 +164,12 @@ final class Candidates {
             if (shape.name.equals("java/lang/Object") && Name.isGlob(name.method)) {
                 continue;
             }
-            for (String[] own : shape.methods) {
-                if (method == null ? name.fitsMethod(own[0], parameters(own[1]), false)
-                        : own[0].equals(method) && erased(own[1]).equals(erased(descriptor))) {
-                    return true;
+            for (String own : method == null ? shape.methods.keySet() : List.of(method)) {
+                for (String signature : shape.methods.getOrDefault(own, List.of())) {
+                    if (method != null ? erased(signature).equals(erased(descriptor))
+                            : Name.fits(name.method, own) && name.fitsMethod(own, parameters(signature), false)) {
+                        return true;
+                    }
                 }
             }
         }

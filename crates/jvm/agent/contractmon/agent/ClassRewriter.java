@@ -62,12 +62,28 @@ final class ClassRewriter {
         }
         // Up to Java 6, the JVM works out the types itself where a class does not give them.
         boolean hasFrames = bytes[VERSION_AT] > Opcodes.V1_6;
-        reader.accept(type, hasFrames ? ClassReader.EXPAND_FRAMES : ClassReader.SKIP_FRAMES);
+        int flags = hasFrames ? ClassReader.EXPAND_FRAMES : ClassReader.SKIP_FRAMES;
+        reader.accept(type, flags);
         for (int index = 0; index < type.methods.size(); index++) {
             MethodNode method = type.methods.get(index);
+            Edit edit = new Edit(this, method, hasFrames);
             if (method.instructions.size() > 0 && (method.access & Opcodes.ACC_BRIDGE) == 0) {
-                type.methods.set(index, rewrite(method, hasFrames));
+                putInHooks(edit);
             }
+            if (edit.hooked.count == 0) {
+                continue;
+            }
+            method.maxStack += Edit.EXTRA_STACK;
+            if (sizeOf(method).getMaxSize() > MAX_COMPILED_BYTES) {
+                ClassNode original = new ClassNode();
+                reader.accept(original, flags);
+                if (isTooLarge(method, original.methods.get(index))) {
+                    edit.giveUp("with hooks it would be too large for the JVM to compile", edit.hooked);
+                    type.methods.set(index, original.methods.get(index));
+                    continue;
+                }
+            }
+            hooked.merge(method.name, edit.hooked, Hooked::with);
         }
         if (hooked.isEmpty()) {
             return null;
@@ -95,11 +111,7 @@ final class ClassRewriter {
         return false;
     }
 
-    private MethodNode rewrite(MethodNode original, boolean hasFrames) {
-        MethodNode copy = new MethodNode(original.access, original.name, original.desc, original.signature,
-                original.exceptions.toArray(new String[0]));
-        original.accept(copy);
-        Edit edit = new Edit(this, copy, hasFrames);
+    private void putInHooks(Edit edit) {
         CallRewriter calls = new CallRewriter(edit);
         MonitorRewriter monitors = plan.predicts && jdkFlag != OrderRewriter.ONLY_THREADS
                 ? new MonitorRewriter(edit) : null;
@@ -123,19 +135,12 @@ final class ClassRewriter {
         if (order != null) {
             order.finish();
         }
-        if (edit.hooked.count == 0) {
-            return original;
-        }
-        int size = sizeOf(copy).getMaxSize();
-        if (size > MAX_BYTES || size > MAX_COMPILED_BYTES && sizeOf(original).getMinSize() <= MAX_COMPILED_BYTES) {
-            // An initialiser runs once, and is not compiled anyway.
-            if (size > MAX_BYTES || !original.name.equals("<clinit>")) {
-                edit.giveUp("with hooks it would be too large for the JVM to compile", edit.hooked);
-                return original;
-            }
-        }
-        hooked.merge(original.name, edit.hooked, Hooked::with);
-        return copy;
+    }
+
+    /** With no budget, a method that is only interpreted is better than one that is not seen. */
+    private boolean isTooLarge(MethodNode rewritten, MethodNode original) {
+        boolean wasCompiled = sizeOf(original).getMinSize() <= MAX_COMPILED_BYTES && !original.name.equals("<clinit>");
+        return sizeOf(rewritten).getMaxSize() > MAX_BYTES || wasCompiled && plan.hasBudget;
     }
 
     private static CodeSizeEvaluator sizeOf(MethodNode method) {

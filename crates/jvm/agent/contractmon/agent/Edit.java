@@ -28,7 +28,7 @@ final class Edit {
     static final String OBJECT = "Ljava/lang/Object;";
     private static final String HOOKS = Type.getInternalName(Hooks.class);
     /** No hook needs more of the operand stack than this. */
-    private static final int EXTRA_STACK = 6;
+    static final int EXTRA_STACK = 6;
 
     final ClassRewriter owner;
     final MethodNode method;
@@ -39,17 +39,19 @@ final class Edit {
     private final Map<Label, LabelNode> labels = new HashMap<>();
     private final AnalyzerAdapter types;
     private int line;
-    private List<Object> locals;
+    private AbstractInsnNode[] original;
+    /** How many of those have been visited, and how many the types have moved past. */
+    private int visited;
+    private int typed;
 
     Edit(ClassRewriter owner, MethodNode method, boolean hasFrames) {
         this.owner = owner;
         this.method = method;
         firstSpare = method.maxLocals;
-        method.maxStack += EXTRA_STACK;
         types = hasFrames ? new AnalyzerAdapter(owner.type.name, method.access, method.name, method.desc, null) : null;
     }
 
-    /** Gives each of the original instructions, once the types have moved past it. */
+    /** Gives each of the original instructions in turn. */
     void forEachInstruction(java.util.function.Consumer<AbstractInsnNode> visitor) {
         // A frame names an object that is being constructed by a label at its allocation.
         for (AbstractInsnNode instruction : method.instructions.toArray()) {
@@ -57,21 +59,25 @@ final class Edit {
                 method.instructions.insertBefore(instruction, new LabelNode());
             }
         }
-        AbstractInsnNode[] original = method.instructions.toArray();
-        for (AbstractInsnNode instruction : original) {
-            if (instruction instanceof LabelNode) {
-                labels.put(((LabelNode) instruction).getLabel(), (LabelNode) instruction);
-            }
-        }
+        original = method.instructions.toArray();
         for (AbstractInsnNode instruction : original) {
             if (instruction instanceof LineNumberNode) {
                 line = ((LineNumberNode) instruction).line;
             }
-            if (types != null) {
-                instruction.accept(types);
-                locals = types.locals;
-            }
+            visited++;
             visitor.accept(instruction);
+        }
+    }
+
+    /** Most methods get no handler, so the types are worked out only when one needs them. */
+    private void catchUpOnTypes() {
+        for (int index = 0; typed == 0 && index < original.length; index++) {
+            if (original[index] instanceof LabelNode) {
+                labels.put(((LabelNode) original[index]).getLabel(), (LabelNode) original[index]);
+            }
+        }
+        for (; typed < visited; typed++) {
+            original[typed].accept(types);
         }
     }
 
@@ -137,6 +143,9 @@ final class Edit {
      * ranges of the method's own handlers.
      */
     void after(AbstractInsnNode call, Object kept, InsnList onReturn, InsnList onThrow) {
+        if (types != null) {
+            catchUpOnTypes();
+        }
         LabelNode start = new LabelNode();
         LabelNode end = new LabelNode();
         LabelNode handler = new LabelNode();
@@ -154,6 +163,7 @@ final class Edit {
 
     /** The JVM drops the frames of classes that it does not verify, and the types are then unknown. */
     private void addFrame(InsnList into, Object kept, List<Object> stack) {
+        List<Object> locals = types == null ? null : types.locals;
         if (locals != null) {
             List<Object> slots = new ArrayList<>(locals.subList(0, Math.min(locals.size(), firstSpare)));
             slots.addAll(Collections.nCopies(firstSpare - slots.size(), Opcodes.TOP));

@@ -43,8 +43,8 @@ final class Shapes {
         final List<String> parents = new ArrayList<>();
         /** By name, whether each is volatile. */
         final Map<String, Boolean> fields = new HashMap<>();
-        /** Each is a name and a descriptor. */
-        final List<String[]> methods = new ArrayList<>();
+        /** By name, the descriptor of each overload. */
+        final Map<String, List<String>> methods = new HashMap<>();
         String name;
         int access;
         /** It is built to be changed while it is shared. */
@@ -77,7 +77,7 @@ final class Shapes {
         @Override
         public MethodVisitor visitMethod(int flags, String method, String descriptor, String signature,
                 String[] exceptions) {
-            methods.add(new String[] {method, descriptor});
+            methods.computeIfAbsent(method, unused -> new ArrayList<>()).add(descriptor);
             isThreadSafe |= (flags & (Opcodes.ACC_SYNCHRONIZED | Opcodes.ACC_STATIC)) == Opcodes.ACC_SYNCHRONIZED;
             return null;
         }

@@ -14,6 +14,7 @@ public final class Plan {
     public final List<String[]> jdkClasses = new ArrayList<>();
     public String ringPath;
     public boolean predicts;
+    public boolean hasBudget;
     /** Whether objects of a class of the program hold state that changes. */
     public volatile Predicate<Class<?>> inspector;
 
@@ -34,6 +35,7 @@ public final class Plan {
                     waitsForRoom = Boolean.parseBoolean(fields[3]);
                     noiseSeed = Long.parseLong(fields[4]);
                     stacksPerSecond = Integer.parseInt(fields[5]);
+                    hasBudget = Boolean.parseBoolean(fields[6]);
                     break;
                 case "name":
                     names.add(new Name(fields));

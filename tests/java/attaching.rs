@@ -64,6 +64,8 @@ fn every_jdk_is_attached_to_twice_and_the_twin_is_clean() {
         );
     }
     let mut twin = shop().fixed().start();
+    Outcome::of(&mut attach_command(twin.pid(), &["--duration", "100ms"]))
+        .assert_says(0, &["attached to java"]);
     let monitor = attach(twin.pid(), &["-c", &contract("shop")]);
     tell(&mut twin, "strike");
     twin.finish();
@@ -123,7 +125,7 @@ fn a_user_with_no_privileges_watches_their_own_jvm_and_no_other() {
         assert_eq!(stop(monitor).verdicts(), ["java_map_vanished observed"]);
     }
     let others = shop().start();
-    as_user(others.pid(), &NOBODY).finish().assert_says(2, &[]);
+    as_user(others.pid(), &NOBODY).finish().assert_says(2, &["a JVM of user 0"]);
     assert_eq!(others.finish().stdout, "ready\n");
 }
 
@@ -265,16 +267,8 @@ fn with_no_contract_a_jvm_that_a_script_starts_is_taken_over_from_the_probes() {
     let mut run = contractmon();
     run.args(["run", "--format", "json", "--", "sh", "-c", "\"$@\"; true", "sh"])
         .args(shop().words());
-    let mut program = ready(&mut run);
-    let has_agent = |script: &u32| {
-        let children = fs::read_to_string(format!("/proc/{script}/task/{script}/children"))
-            .unwrap_or_default();
-        children
-            .split_whitespace()
-            .any(|pid| crate::harmless::has_agent_thread(pid.parse().unwrap()))
-    };
-    wait_until("the agent is there", || program.children().iter().any(has_agent));
-    // Nothing says when its hooks are live, so the bug strikes until they must be.
-    (0..300).for_each(|_| tell(&mut program, "strike"));
+    let mut program = ready(run.env("RUST_LOG", "contractmon=debug"));
+    program.wait_for("attached to java");
+    tell(&mut program, "strike");
     assert_eq!(program.finish().verdicts(), ["java_map_vanished observed"]);
 }

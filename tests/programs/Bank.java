@@ -12,13 +12,19 @@ public class Bank {
         // Enough calls for the JIT to compile the loop and its stubs, with stack walks meanwhile.
         for (int round = 0; round < 3000; round++) {
             store(balance() + 1);
-            if (round % 1000 == 0) System.gc();
+            if (round % 1000 == 0) {
+                System.gc();
+            }
         }
         Thread closer = new Thread(() -> store(0));
         int balance = balance();
-        if (isBuggy) run(closer);
+        if (isBuggy) {
+            run(closer);
+        }
         store(balance + 1);
-        if (!isBuggy) run(closer);
+        if (!isBuggy) {
+            run(closer);
+        }
         System.out.println("balance " + balance());
     }
 

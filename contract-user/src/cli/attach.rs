@@ -53,13 +53,14 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
     live::runtime()?.block_on(async {
         let signals = signals.listen()?;
         let stops = Stops::hold()?;
+        let is_jvm = contractmon_jvm::is_jvm(args.pid);
         let mode = Mode {
             default_budget: Budget::DEFAULT,
             follows_children: false,
             follows_descendants: !args.no_follow,
             default_output: Box::new(io::stdout()),
             program: &program,
-            is_jvm: contractmon_jvm::is_jvm(args.pid),
+            is_jvm,
             announces: true,
             noise_seed: None,
         };
@@ -69,9 +70,13 @@ pub(super) fn run(args: &Args) -> anyhow::Result<u8> {
         live.source.attach(live.watch, args.pid, &mut live.sink)?;
         live.hurry_if_unbudgeted();
         live.announce();
-        let mut time_up =
-            std::pin::pin!(tokio::time::sleep(args.duration.unwrap_or(Duration::MAX)));
+        let timer = || tokio::time::sleep(args.duration.unwrap_or(Duration::MAX));
+        let mut time_up = std::pin::pin!(timer());
         while live.source.status(live.watch).has_work {
+            // A JVM takes a while to rewrite its classes, which is no part of the time that was asked for.
+            if is_jvm && !live.sink.has_resolved {
+                time_up.set(timer());
+            }
             tokio::select! {
                 () = live.source.wait() => live.step(),
                 () = &mut time_up => break,

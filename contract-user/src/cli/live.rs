@@ -115,7 +115,7 @@ pub(super) struct LiveSink {
     warnings: Warnings,
     announces: bool,
     budget: Budget,
-    has_resolved: bool,
+    pub(super) has_resolved: bool,
     /// Every clause is suppressed, so no probe will go live.
     is_idle: bool,
     is_waiting: bool,

@@ -155,12 +155,7 @@ impl Handover {
         let (own_user, own_group) = (rustix::process::getuid(), rustix::process::getgid());
         rustix::thread::set_thread_res_gid(own_group, group, own_group)
             .and_then(|()| rustix::thread::set_thread_res_uid(own_user, user, own_user))
-            .map_err(|_| {
-                SourceError::Privileges(format!(
-                    "process {} is a JVM of user {}; run as that user, or with CAP_SETUID and CAP_SETGID",
-                    self.process.pid, status.euid
-                ))
-            })
+            .map_err(|error| self.process.failure("become its user", error))
     }
 
     fn fill_folder<'a>(

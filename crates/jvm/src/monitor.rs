@@ -133,6 +133,7 @@ impl JvmMonitor {
             ));
         }
         let plan = Arc::new(self.plan(spec, is_awaited)?);
+        process.check_user()?;
         if !is_awaited {
             process.door()?;
         }
@@ -192,7 +193,7 @@ impl JvmMonitor {
             let pid = member.pid();
             match self.advance(id, member, sink) {
                 Ok(next) => {
-                    drop(self.watches.entry(id).and_modify(|watch| watch.members.extend(next)))
+                    self.watches.entry(id).and_modify(|watch| watch.members.extend(next));
                 }
                 Err(error) => self.fail(id, pid, error, sink),
             }

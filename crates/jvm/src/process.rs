@@ -14,6 +14,7 @@ use rustix::{
     event::{PollFd, PollFlags, Timespec},
     fs::{Mode, OFlags, ResolveFlags},
     process::{Pid, PidfdFlags, Signal},
+    thread::CapabilitySet,
 };
 
 /// The kernel keeps 15 bytes of a thread's name.
@@ -122,6 +123,22 @@ impl Process {
 
     pub(crate) fn status(&self) -> Result<Status, SourceError> {
         parse(format!("/proc/{}/status", self.pid)).ok_or(SourceError::NoProcess(self.pid))
+    }
+
+    /// Fails unless a thread of this process is, or can become, the JVM's user.
+    pub(crate) fn check_user(&self) -> Result<(), SourceError> {
+        let (status, needed) = (self.status()?, CapabilitySet::SETUID | CapabilitySet::SETGID);
+        let own = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let can_change =
+            rustix::thread::capabilities(None).is_ok_and(|sets| sets.effective.contains(needed));
+        if (status.euid, status.egid) == own || can_change {
+            return Ok(());
+        }
+        Err(self.refusal(format!(
+            "it is a JVM of user {}, and lets no other attach; run as that user or as root, or give the \
+             service its drop-in java.conf",
+            status.euid
+        )))
     }
 
     /// Its id as it knows it, which differs in a container.

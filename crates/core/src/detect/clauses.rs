@@ -178,10 +178,9 @@ impl Clauses {
         for mention in callee.mentions(&self.contracts) {
             let is_outermost = step.thread.clauses[mention.index].depth == 0;
             match &mention.clause.rule {
+                Rule::Sync { .. } if mention.clause.is_java() && !step.timeline.predicts() => {}
                 &Rule::Sync { key, .. } if mention.clause.is_java() => {
-                    if step.timeline.predicts() {
-                        self.callbacks.finish(step, mention, key, call)
-                    }
+                    self.callbacks.finish(step, mention, key, call)
                 }
                 &Rule::Sync { key, .. } if !is_described => {
                     self.sync.finish_sending(step, mention, key, call);

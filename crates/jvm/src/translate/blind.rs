@@ -61,7 +61,8 @@ impl Translator {
     fn stop_predicting(&mut self, reason: &str, output: &mut Output) {
         if self.predicts() {
             self.blind.misses_order = true;
-            output.event(self.pid, Event::Watching(Box::new(Watching::default())));
+            let watching = Watching { locks: false, ..Watching::default() };
+            output.event(self.pid, Event::Watching(Box::new(watching)));
             self.warn(
                 format!("process {}: nothing more is predicted, since {reason}", self.pid),
                 output,

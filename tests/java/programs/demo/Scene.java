@@ -9,6 +9,8 @@ import java.util.List;
 public final class Scene {
     public static final boolean FIXED = Boolean.getBoolean("fixed");
 
+    private static final long KEPT_OUT_NANOS = 30_000_000;
+
     private static Thread target;
     private static Thread spoiler;
     private static boolean isOpen;
@@ -67,8 +69,11 @@ public final class Scene {
     public static void gap() {
         if (Thread.currentThread() == target) {
             isOpen = true;
-            while (!isSpoilt && spoiler.getState() == Thread.State.RUNNABLE) {
+            // Only a twin has a lock that keeps it out. Any thread may wait a moment for a class to be loaded.
+            long lastRunning = System.nanoTime();
+            while (!isSpoilt && (!FIXED || System.nanoTime() - lastRunning < KEPT_OUT_NANOS)) {
                 Thread.yield();
+                lastRunning = spoiler.getState() == Thread.State.RUNNABLE ? System.nanoTime() : lastRunning;
             }
         }
     }

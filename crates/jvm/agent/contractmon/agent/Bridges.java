@@ -33,7 +33,8 @@ final class Bridges {
                 : target.getTag() == Opcodes.H_INVOKEINTERFACE ? Opcodes.INVOKEINTERFACE
                 : target.getTag() == Opcodes.H_INVOKESTATIC ? Opcodes.INVOKESTATIC : 0;
         return opcode == 0 ? null
-                : new MethodInsnNode(opcode, target.getOwner(), target.getName(), target.getDesc(), target.isInterface());
+                : new MethodInsnNode(opcode, target.getOwner(), target.getName(), target.getDesc(),
+                        target.isInterface());
     }
 
     private static boolean isDirect(MethodInsnNode call) {

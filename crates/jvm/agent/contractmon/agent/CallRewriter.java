@@ -148,7 +148,8 @@ final class CallRewriter {
         }
         if (!missed.names.isEmpty() && (!isBridged || owner.wasLoaded && owner.jdkFlag == 0)) {
             String what = "the method reference " + Name.dotted(call.owner) + "::" + call.name;
-            edit.giveUp(what + (isBridged ? " may have been made before attaching" : " has no call to rewrite"), missed);
+            String why = isBridged ? " may have been made before attaching" : " has no call to rewrite";
+            edit.giveUp(what + why, missed);
         }
     }
 

@@ -160,7 +160,8 @@ final class Transformer implements ClassFileTransformer {
             return rewrite(loader, name, isOfTheJdk ? jdkFlag(name) : 0, Stacks.moduleOf(module, domain),
                     redefined != null, bytes);
         } catch (RuntimeException | Error failure) {
-            notes.unwatched(String.valueOf(name).replace('/', '.'), "it could not be rewritten: " + failure, null, true);
+            String place = String.valueOf(name).replace('/', '.');
+            notes.unwatched(place, "it could not be rewritten: " + failure, null, true);
             return null;
         } finally {
             Hooks.mute(wasMuted);

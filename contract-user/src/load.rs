@@ -72,7 +72,8 @@ pub fn contracts_and(
     let files = Files { directory: directory.to_owned(), asked_for: RefCell::default(), carried };
     let mut contracts = Contracts::compile(names, &files)?;
     // Nothing can be predicted of a JVM without what its library says of order.
-    let has_order = contracts.clauses.iter().any(|own| own.place.source.identity == JAVA_ORDER);
+    // A user's own copy of it will do.
+    let has_order = contracts.clauses.iter().any(|own| own.name == "java_task");
     if !has_order && contracts.clauses.iter().any(|clause| clause.is_java()) {
         contracts = Contracts::compile(&[names, &[JAVA_ORDER.to_owned()][..]].concat(), &files)?;
     }

@@ -53,7 +53,10 @@ pub(crate) fn program_name(pid: u32) -> String {
 pub fn is_jvm(pid: u32) -> bool {
     let is_command =
         || fs::read_link(format!("/proc/{pid}/exe")).is_ok_and(|own| crate::is_launcher(&own));
-    is_command() || text(pid, "maps").contains("/libjvm.so")
+    // Of another user's process, only the names of its threads can be read.
+    let maps = text(pid, "maps");
+    let has_thread = || of_each_thread(pid, "comm").any(|name| name.trim_end() == "VM Thread");
+    is_command() || maps.contains("/libjvm.so") || maps.is_empty() && has_thread()
 }
 
 /// At any depth.
@@ -147,10 +150,14 @@ impl Process {
         Ok(status.nspid.and_then(|ids| ids.last().copied()).unwrap_or(status.pid))
     }
 
-    pub(crate) fn cpu_time(&self) -> Option<Duration> {
+    /// For how long its threads have had a CPU, and for how long those that are alive have waited for one.
+    pub(crate) fn cpu_times(&self) -> Option<[Duration; 2]> {
         let stat: Stat = parse(format!("/proc/{}/stat", self.pid))?;
         let ticks = rustix::param::clock_ticks_per_second();
-        Some(Duration::from_secs_f64((stat.utime + stat.stime) as f64 / ticks as f64))
+        let had = Duration::from_secs_f64((stat.utime + stat.stime) as f64 / ticks as f64);
+        let waits = of_each_thread(self.pid, "schedstat");
+        let waited = waits.filter_map(|line| line.split(' ').nth(1)?.parse::<u64>().ok()).sum();
+        Some([had, Duration::from_nanos(waited)])
     }
 
     /// Opens a path as the process sees it. No link can lead out of its container.

@@ -49,8 +49,9 @@ pub(crate) struct Watched {
     booked_at: Instant,
     /// The number of the window that was open then, and the seconds booked for it.
     booked_window: (u64, f64),
-    cpu: (Instant, Duration),
-    /// The CPUs that it has used lately, or 1 if that is more.
+    cpu: (Instant, [Duration; 2]),
+    /// Its running time for each second lately: the second less any waiting for a CPU, or its CPU time
+    /// if that is more.
     parallelism: f64,
 }
 
@@ -69,7 +70,7 @@ impl Watched {
         Self {
             translator: Translator::new(process.pid, plan.clone()),
             governor: Governor::new(budget.share(), plan.all_groups()),
-            cpu: (now, process.cpu_time().unwrap_or_default()),
+            cpu: (now, process.cpu_times().unwrap_or_default()),
             process,
             plan,
             ring,
@@ -104,7 +105,8 @@ impl Watched {
                 self.requests += 1;
             }
             if !is_paused
-                && wanted != self.plan.all_groups()
+                && self.plan.conditions.has_budget
+                && (wanted & on) != self.plan.all_groups()
                 && !std::mem::replace(&mut self.has_windows, true)
             {
                 let regime =
@@ -152,11 +154,12 @@ impl Watched {
             std::mem::replace(&mut self.booked_at, Instant::now()).elapsed().as_secs_f64();
         let Some(window) = self.translator.window else { return };
         if self.cpu.0.elapsed() > BETWEEN_CPU_READINGS
-            && let Some(time) = self.process.cpu_time()
+            && let Some(times) = self.process.cpu_times()
         {
-            self.parallelism =
-                time.saturating_sub(self.cpu.1).div_duration_f64(self.cpu.0.elapsed()).max(1.0);
-            self.cpu = (Instant::now(), time);
+            let (then, earlier) = std::mem::replace(&mut self.cpu, (Instant::now(), times));
+            let [had, waited] = [0, 1]
+                .map(|at| times[at].saturating_sub(earlier[at]).div_duration_f64(then.elapsed()));
+            self.parallelism = had.max(1.0 - waited);
         }
         if self.booked_window.0 != self.translator.windows {
             self.booked_window = (self.translator.windows, 0.0);

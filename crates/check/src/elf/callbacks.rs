@@ -36,8 +36,9 @@ fn timing_in_libc(symbol: &str) -> Option<Timing> {
         "atexit" | "__cxa_atexit" | "on_exit" | "at_quick_exit" | "__cxa_at_quick_exit" => {
             Timing::AtExit
         }
+        // These start a thread only if a structure that they are given asks for one.
         "timer_create" | "mq_notify" | "aio_read" | "aio_write" | "aio_fsync" | "lio_listio"
-        | "getaddrinfo_a" => Timing::Threaded,
+        | "getaddrinfo_a" => Timing::PerhapsThreaded,
         _ => return None,
     })
 }

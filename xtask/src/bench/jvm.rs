@@ -33,7 +33,9 @@ pub(super) fn run(tools: &Tools, seconds: f64) -> Result<()> {
 
 fn start(classes: &str, arguments: &[&str]) -> Result<Running> {
     Running::start(
-        Command::new(format!("{JDK}/bin/java")).args(["-Xmx512m", "-cp", classes]).args(arguments),
+        Command::new(format!("{JDK}/bin/java"))
+            .args(["-Xmx512m", "-XX:-UseDynamicNumberOfCompilerThreads", "-cp", classes])
+            .args(arguments),
     )
 }
 
@@ -93,6 +95,20 @@ fn web(tools: &Tools, classes: &str, name: &str) -> Result<Server> {
     Ok(Server { running, request: Box::new(request) })
 }
 
+/// The server shares a core with the client, and its compilers have the other, as on a host with CPU to spare.
+fn pin(server: &Running) -> Result<()> {
+    server.pin(0)?;
+    for thread in std::fs::read_dir(format!("/proc/{}/task", server.pid()))? {
+        let thread = thread?;
+        if std::fs::read_to_string(thread.path().join("comm"))?.contains("CompilerThre") {
+            crate::shell::output(
+                Command::new("taskset").args(["-pc", "1"]).arg(thread.file_name()),
+            )?;
+        }
+    }
+    Ok(())
+}
+
 /// The mean seconds for a request to each, and the number of requests to each.
 fn measure(servers: &mut [Server; 2], seconds: f64) -> Result<([f64; 2], f64)> {
     // On a thread of its own, so that the monitor does not inherit its core.
@@ -132,7 +148,7 @@ fn longest_pause_ms(tools: &Tools) -> Result<f64> {
 fn tomcat(tools: &Tools, classes: &str, seconds: f64) -> Result<()> {
     let mut servers = [web(tools, classes, "watched")?, web(tools, classes, "plain")?];
     ratio(&mut servers, seconds)?;
-    servers.iter().try_for_each(|server| server.running.pin(0))?;
+    servers.iter().try_for_each(|server| pin(&server.running))?;
     ratio(&mut servers, seconds / 3.0)?;
     // No two JVMs compile alike, so each later figure is relative to this.
     let before = ratio(&mut servers, seconds / 2.0)?;
@@ -173,7 +189,7 @@ fn tomcat(tools: &Tools, classes: &str, seconds: f64) -> Result<()> {
 
     let monitor = tools.attach(pid, MAPS, "off")?;
     monitor.pin(1)?;
-    let (_, warming) = measure(&mut servers, seconds / 2.0)?;
+    let (_, warming) = measure(&mut servers, seconds)?;
     let ([watched, plain], requests) = measure(&mut servers, seconds / 2.0)?;
     let calls = monitor.stop()?["events"].as_f64().unwrap_or(f64::NAN) / 2.0 / (warming + requests);
 

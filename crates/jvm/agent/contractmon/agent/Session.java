@@ -92,10 +92,13 @@ final class Session implements Runnable {
                 transformer.install();
             }
             long beat = 0;
+            int steadyGroups = -1;
             for (int tick = 0, silent = 0; beat != GOODBYE && silent < MAX_SILENT_TICKS; tick++) {
                 follow(false);
-                if (tick % TICKS_PER_SECOND == 0) {
-                    plan.renewAllowances();
+                steadyGroups &= (int) request;
+                if (tick % TICKS_PER_SECOND == TICKS_PER_SECOND - 1) {
+                    plan.renewAllowances(steadyGroups, tick / TICKS_PER_SECOND);
+                    steadyGroups = -1;
                     transformer.review();
                 }
                 pause(TICK_MILLIS);

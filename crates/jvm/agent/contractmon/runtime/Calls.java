@@ -1,5 +1,6 @@
 package contractmon.runtime;
 
+import java.util.Arrays;
 import jdk.internal.vm.annotation.DontInline;
 
 /**
@@ -45,12 +46,9 @@ final class Calls {
                 }
                 return null;
             }
-            thread.site = site;
-            thread.callee = callee;
-            thread.stagedWindow = window.number;
-            thread.unstaged = isStatic ? site.arguments : site.arguments | 1;
+            begin(thread, window, site, callee);
             if (!isStatic) {
-                thread.stage(receiver, 0, false);
+                add(thread, window, 0, receiver, 0, false);
             }
             return thread;
         } catch (VirtualMachineError | LinkageError | RuntimeException trouble) {
@@ -74,64 +72,128 @@ final class Calls {
         }
     }
 
+    private static void begin(ThreadState thread, Window window, Site site, Callee callee) {
+        boolean wantsStack = !callee.onlyOrders && site.method.jdkFlag == 0;
+        // A busy site is only read, so that threads do not fight over its memory.
+        if (wantsStack && site.callsThisSecond <= window.plan.stacksPerSecond) {
+            site.callsThisSecond++;
+        }
+        if (thread.window != window.number || site.declaredTo != window.plan || !callee.isDeclared
+                || wantsStack && (site.stacksLeft > 0 || thread.mayBeEnclosed)) {
+            announce(thread, window, site, callee, wantsStack);
+        }
+        thread.start = ++thread.calls % SAMPLE == 0 ? System.nanoTime() : 0;
+        thread.site = site.number;
+        thread.callee = callee.number;
+        thread.callWindow = window.number;
+        thread.awaited = site.arguments;
+        thread.record.begin(Record.ENTER, thread.id, callee.number, site.number);
+    }
+
+    /** Records what has to come before the call. */
     @DontInline
-    static int enter(ThreadState thread) {
-        Window window = Hooks.window;
+    private static void announce(ThreadState thread, Window window, Site site, Callee callee, boolean wantsStack) {
         thread.isMuted = true;
         try {
-            boolean isRecorded = window != null && window.number == thread.stagedWindow && record(thread, window);
-            thread.unstage();
-            return isRecorded ? thread.callee.number << 16 | window.number : 0;
-        } catch (VirtualMachineError | LinkageError | RuntimeException trouble) {
-            thread.staged = 0;
-            thread.areNumbers = 0;
-            if (window != null) {
-                window.hasFailed = true;
-                Hooks.enabled = 0;
-                try {
-                    window.closeIfFailed();
-                } catch (VirtualMachineError again) {
-                    // The session's thread closes it.
-                }
+            thread.introduce(window);
+            site.declare(window, thread);
+            callee.declare(window, thread);
+            if (wantsStack) {
+                Stacks.recordIfDue(thread, window, site);
             }
-            return 0;
         } finally {
             thread.isMuted = false;
         }
     }
 
-    private static boolean record(ThreadState thread, Window window) {
-        Callee callee = thread.callee;
-        Site site = thread.site;
-        thread.introduce(window);
-        site.declare(window, thread);
-        callee.declare(window, thread);
-        if (!callee.onlyOrders && site.method.jdkFlag == 0) {
-            Stacks.recordIfDue(thread, window);
+    @DontInline
+    static void add(ThreadState thread, Object object, long number, boolean isNumber) {
+        Window window = Hooks.window;
+        if (window == null || window.number != thread.callWindow) {
+            thread.callWindow = 0;
+            return;
         }
-        if (callee.isSpecial) {
-            prepare(thread, window);
-        }
-        long start = ++thread.calls % SAMPLE == 0 ? System.nanoTime() : 0;
-        Record record = thread.record.begin(Record.ENTER, thread.id, callee.number, site.number);
-        for (int bits = thread.staged; bits != 0; bits &= bits - 1) {
-            int position = Integer.numberOfTrailingZeros(bits);
-            int mode = callee.modes[position];
-            if (mode != Name.NOTHING && (thread.areNumbers >> position & 1) != 0) {
-                record.number(Record.NUMBER, position, thread.numbers[position]);
-            } else if (mode != Name.NOTHING) {
-                Values.add(record, position, mode, thread.objects[position], window.plan, window.ids);
+        try {
+            int position = Integer.numberOfTrailingZeros(thread.awaited);
+            thread.awaited &= thread.awaited - 1;
+            add(thread, window, position, object, number, isNumber);
+        } catch (VirtualMachineError | LinkageError | RuntimeException trouble) {
+            window.hasFailed = true;
+            Hooks.enabled = 0;
+            try {
+                window.closeIfFailed();
+            } catch (VirtualMachineError again) {
+                // The session's thread closes it.
             }
+            thread.callWindow = 0;
         }
-        boolean isRecorded = window.add(record);
-        if (start != 0) {
-            window.add(record.begin(Record.COST, thread.id, callee.number, 0).number(System.nanoTime() - start));
-        }
-        return isRecorded;
     }
 
-    private static void prepare(ThreadState thread, Window window) {
-        Callee callee = thread.callee;
+    private static void add(ThreadState thread, Window window, int position, Object object, long number,
+            boolean isNumber) {
+        Callee callee = window.plan.callees[thread.callee];
+        int mode = callee.modes[position];
+        if (mode != Name.NOTHING && isNumber) {
+            thread.record.number(Record.NUMBER, position, number);
+        } else if (mode != Name.NOTHING) {
+            addObject(thread, window, position, mode, object);
+        }
+        if (callee.isSpecial) {
+            thread.objects[position] = object;
+        }
+    }
+
+    /** Getting to know a class runs the JDK's code, which may have hooks. */
+    private static void addObject(ThreadState thread, Window window, int position, int mode, Object object) {
+        thread.isMuted = true;
+        try {
+            Values.add(thread.record, position, mode, object, window.plan, window.ids);
+        } finally {
+            thread.isMuted = false;
+        }
+    }
+
+    @DontInline
+    static int enter(ThreadState thread) {
+        Window window = Hooks.window;
+        if (window == null || window.number != thread.callWindow) {
+            return 0;
+        }
+        try {
+            Callee callee = window.plan.callees[thread.callee];
+            if (callee.isSpecial) {
+                prepareMuted(thread, window, callee);
+            }
+            boolean isRecorded = window.add(thread.record);
+            if (thread.start != 0 && !callee.takesNoise) {
+                long nanos = System.nanoTime() - thread.start;
+                window.add(thread.record.begin(Record.COST, thread.id, callee.number, 0).number(nanos));
+            }
+            return isRecorded ? callee.number << 16 | window.number : 0;
+        } catch (VirtualMachineError | LinkageError | RuntimeException trouble) {
+            window.hasFailed = true;
+            Hooks.enabled = 0;
+            try {
+                window.closeIfFailed();
+            } catch (VirtualMachineError again) {
+                // The session's thread closes it.
+            }
+            return 0;
+        }
+    }
+
+    @DontInline
+    private static void prepareMuted(ThreadState thread, Window window, Callee callee) {
+        thread.isMuted = true;
+        try {
+            prepare(thread, window, callee);
+        } finally {
+            thread.isMuted = false;
+            Arrays.fill(thread.objects, null);
+        }
+    }
+
+    private static void prepare(ThreadState thread, Window window, Callee callee) {
         if (callee.takesNoise && window.plan.noiseSeed != 0) {
             delay(window.plan.noiseSeed + callee.number, ++callee.noisyCalls);
         }
@@ -143,10 +205,9 @@ final class Calls {
                 invariant.show(thread.objects[invariant.position], window);
             }
         }
-        for (int bits = callee.releases ? thread.staged : 0; bits != 0; bits &= bits - 1) {
-            Object lock = thread.objects[Integer.numberOfTrailingZeros(bits)];
-            if (lock != null) {
-                Fields.snapshot(window.ids.of(lock), thread.site, thread, window);
+        for (Object lock : thread.objects) {
+            if (lock != null && callee.releases) {
+                Fields.snapshot(window.ids.of(lock), Site.numbered(thread.site), thread, window);
             }
         }
     }
@@ -170,25 +231,16 @@ final class Calls {
             return;
         }
         try {
-            ThreadState thread = ThreadState.current();
             Callee callee = window.plan.callees[token >>> 16];
-            Record record = thread.record.begin(kind, thread.id, callee.number, 0);
-            int mode = callee.modes[Plan.RESULT];
-            thread.isMuted = true;
-            try {
-                if (mode != Name.NOTHING && resultKind == NUMBER_RESULT) {
-                    record.number(Record.NUMBER, 0, number);
-                } else if (mode != Name.NOTHING && resultKind == OBJECT_RESULT) {
-                    Values.add(record, 0, mode, result, window.plan, window.ids);
-                    for (int index = 0; callee.isSpecial && index < callee.invariants.size(); index++) {
-                        Fields.Watch invariant = callee.invariants.get(index);
-                        invariant.show(invariant.position == Plan.RESULT ? result : null, window);
-                    }
+            int mode = resultKind == NO_RESULT ? Name.NOTHING : callee.modes[Plan.RESULT];
+            // Most results say only whether they are null, and then the thread's own record is not needed.
+            if (mode == Name.NOTHING || mode == Name.PRESENCE && resultKind == OBJECT_RESULT) {
+                long value = mode == Name.NOTHING ? Record.UNREADABLE : result == null ? Record.NULL : Record.OBJECT;
+                if (window.addShort(Record.header(kind, callee.number, 0), value)) {
+                    return;
                 }
-                window.add(record);
-            } finally {
-                thread.isMuted = false;
             }
+            leaveWithValue(window, callee, kind, mode, resultKind == NUMBER_RESULT, result, number);
         } catch (VirtualMachineError | LinkageError | RuntimeException trouble) {
             window.hasFailed = true;
             Hooks.enabled = 0;
@@ -198,5 +250,21 @@ final class Calls {
                 // The session's thread closes it.
             }
         }
+    }
+
+    private static void leaveWithValue(Window window, Callee callee, int kind, int mode, boolean isNumber,
+            Object result, long number) {
+        ThreadState thread = ThreadState.current();
+        Record record = thread.record.begin(kind, thread.id, callee.number, 0);
+        if (mode != Name.NOTHING && isNumber) {
+            record.number(Record.NUMBER, 0, number);
+        } else if (mode != Name.NOTHING) {
+            addObject(thread, window, 0, mode, result);
+            for (int index = 0; callee.isSpecial && index < callee.invariants.size(); index++) {
+                Fields.Watch invariant = callee.invariants.get(index);
+                invariant.show(invariant.position == Plan.RESULT ? result : null, window);
+            }
+        }
+        window.add(record);
     }
 }

@@ -76,7 +76,7 @@ final class Fields {
         void stateLock(ThreadState thread, Window window) {
             Object found = lockOf(position < 0 ? null : thread.objects[position]);
             long id = found == MISSING ? 0 : window.ids.of(found).id;
-            window.add(thread.record.begin(Record.GUARD, thread.id, clause, 0).number(id));
+            window.add(new Record().begin(Record.GUARD, thread.id, clause, 0).number(id));
         }
 
         /** From now on, the object's fields are recorded whenever its lock is released. */
@@ -123,7 +123,7 @@ final class Fields {
                 continue;
             }
             long id = window.ids.of(object).id;
-            Record record = thread.record.begin(Record.SNAPSHOT, thread.id, shown.watch.clause, site.number);
+            Record record = new Record().begin(Record.SNAPSHOT, thread.id, shown.watch.clause, site.number);
             record.number(id).number(lock.id);
             for (String[] path : shown.watch.fields) {
                 Object value = follow(object, path, 0);

@@ -20,7 +20,7 @@ public final class Hooks {
     @ForceInline
     public static Object argument(Object call, Object value) {
         if (call != null) {
-            ((ThreadState) call).stage(value, 0, false);
+            Calls.add((ThreadState) call, value, 0, false);
         }
         return call;
     }
@@ -28,7 +28,7 @@ public final class Hooks {
     @ForceInline
     public static Object argument(Object call, long value) {
         if (call != null) {
-            ((ThreadState) call).stage(null, value, true);
+            Calls.add((ThreadState) call, null, value, true);
         }
         return call;
     }

@@ -63,14 +63,14 @@ public final class Plan {
         TypeFacts.of(Name.class).inherits("hashCode", "()I");
     }
 
-    /** Call it once a second. */
-    public void renewAllowances() {
-        Site.renewAll(stacksPerSecond);
+    /** Call it once a second, with the groups that were on throughout it. */
+    public void renewAllowances(int steadyGroups, int second) {
+        Site.renewAll(stacksPerSecond, hasBudget ? steadyGroups : -1, second);
     }
 
     /** Lets go of all that was kept for this plan. */
     public void retire() {
-        Site.renewAll(0);
+        Site.renewAll(0, -1, 0);
         ThreadState.forgetAll();
         inspector = null;
     }

@@ -71,8 +71,13 @@ public final class Record {
         }
     }
 
+    /** Without the length. */
+    static long header(int kind, int first, int second) {
+        return kind | (long) first << 24 | (long) second << 40;
+    }
+
     public Record begin(int kind, long thread, int first, int second) {
-        words[0] = kind | (long) first << 24 | (long) second << 40;
+        words[0] = header(kind, first, second);
         words[1] = thread;
         length = 2;
         return this;

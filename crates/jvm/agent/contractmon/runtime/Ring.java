@@ -23,6 +23,8 @@ public final class Ring {
     private static final int HEAD = 0;
 
     private static final int DATA = 4096;
+    /** In words, how much is fetched ahead at a time. */
+    private static final int STRIDE = 128;
     private static final int WINDOW_SHIFT = 48;
     private static final long PLACE = (1L << WINDOW_SHIFT) - 1;
     private static final Unsafe MEMORY = Unsafe.getUnsafe();
@@ -62,16 +64,50 @@ public final class Ring {
 
     /** Returns false if the window is not open, or the monitor has granted no more room. */
     boolean addEvent(int window, Record record) {
+        long place = claim(window, record.length);
+        if (place >= 0) {
+            write(place, record);
+        }
+        return place >= 0;
+    }
+
+    boolean addShortEvent(int window, long header, long thread, long value) {
+        long place = claim(window, 3);
+        if (place >= 0) {
+            MEMORY.putLong(null, addressOf(place + 1), thread);
+            MEMORY.putLong(null, addressOf(place + 2), value);
+            MEMORY.putLongRelease(null, addressOf(place), header | 3 << 8);
+            Reference.reachabilityFence(mapping);
+        }
+        return place >= 0;
+    }
+
+    /** Returns the place of so many words, or -1. */
+    private long claim(int window, int length) {
         while (true) {
             long head = get(HEAD);
-            if (head >>> WINDOW_SHIFT != window || (head & PLACE) + record.length > get(LIMIT)) {
-                return false;
+            long place = head & PLACE;
+            if (head >>> WINDOW_SHIFT != window || place + length > get(LIMIT)) {
+                return -1;
             }
-            if (swap(head, head + record.length)) {
-                write(head, record);
-                return true;
+            if (swap(head, head + length)) {
+                if ((place ^ place + length) >= STRIDE) {
+                    fetchAhead(place + length);
+                }
+                return place;
             }
         }
+    }
+
+    /** The monitor's CPU had these lines last. Fetching many at once takes little longer than fetching one. */
+    private void fetchAhead(long place) {
+        for (int word = STRIDE; word < 2 * STRIDE; word += 8) {
+            MEMORY.getLongOpaque(null, addressOf(place + word));
+        }
+    }
+
+    private long addressOf(long place) {
+        return base + DATA + 8 * (place & capacity - 1);
     }
 
     boolean admits(int window) {
@@ -102,11 +138,10 @@ public final class Ring {
     /** The header goes last, since the monitor takes a record once that is not zero. */
     private void write(long place, Record record) {
         long[] words = record.words;
-        long mask = capacity - 1;
         for (int index = 1; index < record.length; index++) {
-            MEMORY.putLong(null, base + DATA + 8 * (place + index & mask), words[index]);
+            MEMORY.putLong(null, addressOf(place + index), words[index]);
         }
-        MEMORY.putLongRelease(null, base + DATA + 8 * (place & mask), words[0] | (long) record.length << 8);
+        MEMORY.putLongRelease(null, addressOf(place), words[0] | (long) record.length << 8);
         Reference.reachabilityFence(mapping);
     }
 }

@@ -12,6 +12,7 @@ import java.util.Map;
  */
 public final class Site {
     private static final int MAX_SITES = 1 << 20;
+    private static final int BUSY_SECONDS_PER_STACK = 16;
     private static final Map<String, Site> BY_KEY = new HashMap<>();
     private static volatile Site[] all = new Site[1024];
 
@@ -92,7 +93,7 @@ public final class Site {
             BY_KEY.put(key, site);
         }
         site.groups = groups;
-        site.stacksLeft = plan.stacksPerSecond;
+        site.stacksLeft = plan.hasBudget ? 2 : plan.stacksPerSecond;
         return site.number;
     }
 
@@ -100,11 +101,19 @@ public final class Site {
         return all[number];
     }
 
-    /** A stack costs as much as a hundred calls, so a busy site gets few. It also lets go of classes. */
-    static void renewAll(int stacksPerSecond) {
+    /**
+     * A stack costs as much as several hundred calls, so a busy site gets one only now and then. Its calls are counted
+     * only while it is on, which was throughout the last second for these groups. It also lets go of classes.
+     */
+    static void renewAll(int stacksPerSecond, int steadyGroups, int second) {
         for (Site site : all) {
             if (site != null) {
-                site.stacksLeft = site.callsThisSecond > stacksPerSecond ? stacksPerSecond / 16 : stacksPerSecond;
+                boolean isSteady = (site.groups & ~steadyGroups) == 0;
+                if (site.callsThisSecond > (isSteady ? stacksPerSecond : 1)) {
+                    site.stacksLeft = (second + site.number) % BUSY_SECONDS_PER_STACK == 0 ? 1 : 0;
+                } else {
+                    site.stacksLeft = isSteady ? stacksPerSecond : Math.max(site.stacksLeft, site.callsThisSecond);
+                }
                 site.callsThisSecond = 0;
                 site.first = null;
                 site.second = null;

@@ -22,12 +22,7 @@ public final class Stacks {
         return isFile ? source.getLocation().getPath() : module.isNamed() ? module.getName() : "";
     }
 
-    static void recordIfDue(ThreadState thread, Window window) {
-        Site site = thread.site;
-        // A busy site is only read, so that threads do not fight over its memory.
-        if (site.callsThisSecond <= window.plan.stacksPerSecond) {
-            site.callsThisSecond++;
-        }
+    static void recordIfDue(ThreadState thread, Window window, Site site) {
         if (thread.mayBeEnclosed) {
             long start = System.nanoTime();
             Record record = thread.record.begin(Record.ENCLOSED, thread.id, 0, 0);

@@ -24,16 +24,17 @@ final class ThreadState {
     int calls;
     int misses;
 
-    /** The call that is about to be entered. */
-    Site site;
-    Callee callee;
-    int stagedWindow;
+    /** The call that is about to be entered. Numbers stand for objects, since storing a reference costs more. */
+    int site;
+    int callee;
+    /** 0 if the call is not to be recorded after all. */
+    int callWindow;
+    /** The arguments that are still to come, with one bit for each position. */
+    int awaited;
+    /** When it began, if it is being timed. */
+    long start;
+    /** Only for a callee that is special. */
     final Object[] objects = new Object[Plan.RESULT];
-    final long[] numbers = new long[Plan.RESULT];
-    /** One bit for each position. */
-    int unstaged;
-    int staged;
-    int areNumbers;
 
     private final WeakReference<Thread> thread;
     private volatile boolean isKnown;
@@ -62,28 +63,6 @@ final class ThreadState {
         for (ThreadState other = KNOWN.poll(); other != null; other = KNOWN.poll()) {
             other.isKnown = false;
         }
-    }
-
-    void stage(Object object, long number, boolean isNumber) {
-        int bit = unstaged & -unstaged;
-        int position = Integer.numberOfTrailingZeros(bit) % Plan.RESULT;
-        unstaged ^= bit;
-        staged |= bit;
-        if (isNumber) {
-            areNumbers |= bit;
-            numbers[position] = number;
-        } else {
-            objects[position] = object;
-        }
-    }
-
-    /** Keeps none of the program's objects alive. */
-    void unstage() {
-        for (int bits = staged; bits != 0; bits &= bits - 1) {
-            objects[Integer.numberOfTrailingZeros(bits)] = null;
-        }
-        staged = 0;
-        areNumbers = 0;
     }
 
     /** Call it before each event. */

@@ -66,6 +66,11 @@ public final class Window {
         return ring.addEvent(number, record) || addWhenFull(record);
     }
 
+    /** For a record of the current thread with one word of a value. Returns false if there is no room just now. */
+    boolean addShort(long header, long value) {
+        return ring.addShortEvent(number, header, ThreadState.idOf(Thread.currentThread()), value);
+    }
+
     private boolean addWhenFull(Record record) {
         long start = System.nanoTime();
         while (ring.admits(number)) {

@@ -129,7 +129,7 @@ fn kill_under_load(cycles: usize) {
     wait_until("the agent has left", || !has_agent_thread(pid));
     // The class was replaced once for each session, and then once to put it back.
     let replaced = fs::read_to_string(log).unwrap().matches("redefined name=demo.Shop,").count();
-    assert!(replaced >= cycles && replaced % 2 == 0, "{replaced}");
+    assert!(replaced >= cycles && replaced.is_multiple_of(2), "{replaced}");
     let ended = program.finish();
     assert!(ended.status == 0 && ended.stderr.is_empty(), "{ended:#?}");
     assert!(ended.stdout.lines().skip(1).all(|line| line.starts_with("done ")), "{ended:#?}");

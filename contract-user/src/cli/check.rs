@@ -32,7 +32,7 @@ enum Format {
 }
 
 const AFTER_HELP: &str = "\
-Examples:
+Example:
   contractmon check -c shop.contract --format sarif -o shop.sarif ./shop
   contractmon check -c java --classpath 'lib/*' shop.jar
 

@@ -27,7 +27,7 @@ enum Format {
 }
 
 const AFTER_HELP: &str = "\
-Examples:
+Example:
   contractmon prove -c buffer.contract build/classes
   contractmon prove --class 'com.shop.*' shop.jar
 

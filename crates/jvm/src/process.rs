@@ -212,8 +212,12 @@ impl Process {
         if has_thread(DOORMAN_THREAD) {
             return Ok(Some(Door::Agent));
         }
-        // This one starts after the others that matter here, but is there with `-Xrs` too.
-        if !has_thread("VM Periodic Tas") && !has_thread(SIGNAL_THREAD) {
+        // A JVM takes the signal before it can load an agent. The last thread of its start-up is the
+        // first of these, or before Java 16 the second. A flag can do away with either.
+        let has_started = has_thread("Notification Th")
+            || has_thread("VM Periodic Tas") && !has_thread("Monitor Deflati")
+            || has_thread("VM Thread") && !self.is_young();
+        if !has_started {
             return Ok(None);
         }
         if !maps.contains("/lib/modules") {
@@ -226,8 +230,6 @@ impl Process {
         }
         match self.allows_attaching(&maps) {
             Some(true) => {}
-            // An agent on its command line may have yet to start its thread.
-            Some(false) if self.is_young() => return Ok(None),
             Some(false) => {
                 return Err(self.refusal(format!("it forbids attaching; {USE_THE_FLAG}")));
             }
@@ -240,7 +242,6 @@ impl Process {
         let handles_quit = status.sigcgt >> (Signal::QUIT.as_raw() - 1) & 1 == 1;
         match handles_quit && has_thread(SIGNAL_THREAD) {
             true => Ok(Some(Door::Signal)),
-            false if self.is_young() => Ok(None),
             false => Err(self.refusal(format!(
                 "it does not handle SIGQUIT, as with -Xrs, and has no socket to attach by; {USE_THE_FLAG}"
             ))),
@@ -248,7 +249,7 @@ impl Process {
     }
 
     fn is_young(&self) -> bool {
-        const SECONDS: u64 = 2;
+        const SECONDS: u64 = 15;
         let now =
             rustix::time::clock_gettime(rustix::time::ClockId::Boottime).tv_sec.cast_unsigned();
         let stat: Option<Stat> = parse(format!("/proc/{}/stat", self.pid));

@@ -45,10 +45,18 @@ final class OrderRewriter {
             visitField((FieldInsnNode) instruction);
         } else if (instruction instanceof MethodInsnNode && instruction.getOpcode() == Opcodes.INVOKEVIRTUAL) {
             visitCall((MethodInsnNode) instruction);
+        } else if (Edit.isReturn(instruction) && awaitsTask()) {
+            method.instructions.insertBefore(instruction, onThis(Record.READ));
         } else if (isInitialiser && Edit.isReturn(instruction) && !owner.wasLoaded) {
             method.instructions.insertBefore(instruction,
                     edit.order(Record.INITIALISED, 0, new InsnNode(Opcodes.ACONST_NULL)));
         }
+    }
+
+    /** A thread that helps the pool while it waits may learn that its task is done in code that has no hooks. */
+    private boolean awaitsTask() {
+        return owner.type.name.equals("java/util/concurrent/ForkJoinTask") && (method.access & Opcodes.ACC_STATIC) == 0
+                && method.name.matches("(?i).*(join|invoke|awaitDone).*|get");
     }
 
     private void visitInThread(AbstractInsnNode instruction) {

@@ -9,9 +9,9 @@ use super::CLEAN;
 const AFTER_HELP: &str = "\
 Example:
   contractmon agent /opt/shop/contractmon-agent.jar
-  java -javaagent:/opt/shop/contractmon-agent.jar -XX:+DisableAttachMechanism -jar shop.jar
 
-The agent does nothing until `attach` or `serve` comes. The jar works with later releases too.";
+Start the JVM with `-javaagent:` and that file. The agent does nothing until `attach` or `serve`
+comes. The jar works with later releases too.";
 
 /// Write the Java agent's jar, for a JVM that forbids attaching
 #[derive(clap::Args)]
